@@ -1,0 +1,9 @@
+version: "2"
+run:
+  tests: true
+  build-tags: [vm]
+linters:
+  default: standard
+  enable: [errorlint, misspell, nilerr, revive, unconvert, usetesting]
+  exclusions:
+    presets: [std-error-handling]
