@@ -1,0 +1,102 @@
+package nfcnl
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/mdlayher/genetlink"
+	"github.com/mdlayher/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// Client sends commands to the kernel. It is safe for concurrent use.
+type Client struct {
+	conn   *genetlink.Conn
+	family genetlink.Family
+	group  uint32 // the multicast group that carries events
+}
+
+// Dial connects to the kernel. It fails with [ErrUnavailable] if the kernel has
+// no NFC support loaded.
+func Dial() (*Client, error) {
+	conn, err := genetlink.Dial(nil)
+	if err != nil {
+		return nil, fmt.Errorf("open a generic netlink socket: %w", err)
+	}
+	c, err := newClient(conn)
+	if err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	return c, nil
+}
+
+func newClient(conn *genetlink.Conn) (*Client, error) {
+	family, err := conn.GetFamily(unix.NFC_GENL_NAME)
+	if err != nil {
+		return nil, fmt.Errorf("find the nfc netlink family: %w", translate(unix.NFC_CMD_UNSPEC, err))
+	}
+	i := slices.IndexFunc(family.Groups, func(g genetlink.MulticastGroup) bool {
+		return g.Name == unix.NFC_GENL_MCAST_EVENT_NAME
+	})
+	if i < 0 {
+		return nil, fmt.Errorf("the nfc netlink family has no event group: %w", ErrUnavailable)
+	}
+	return &Client{conn: conn, family: family, group: family.Groups[i].ID}, nil
+}
+
+// Close ends the polls that c started. Links and subscriptions go on.
+func (c *Client) Close() error { return c.conn.Close() }
+
+// request is one command for one adapter.
+type request struct {
+	action  string // for errors: a phrase that the adapter's name completes
+	command uint8
+	device  uint32
+	attrs   func(*netlink.AttributeEncoder) // beyond the device index; may be nil
+}
+
+func (r request) fail(err error) error {
+	return fmt.Errorf("%s %s%d: %w", r.action, namePrefix, r.device, err)
+}
+
+// do sends a request whose only answer is an acknowledgement.
+func (c *Client) do(r request) error {
+	_, err := c.send(r, netlink.Acknowledge)
+	return err
+}
+
+// get sends a request that has exactly one answer, and returns its attributes.
+func (c *Client) get(r request) ([]byte, error) {
+	replies, err := c.send(r, 0)
+	if err != nil {
+		return nil, err
+	}
+	if len(replies) != 1 {
+		return nil, r.fail(fmt.Errorf("%w: %d replies, not one", errMalformed, len(replies)))
+	}
+	return replies[0].Data, nil
+}
+
+func (c *Client) send(r request, flags netlink.HeaderFlags) ([]genetlink.Message, error) {
+	ae := netlink.NewAttributeEncoder()
+	ae.Uint32(unix.NFC_ATTR_DEVICE_INDEX, r.device)
+	if r.attrs != nil {
+		r.attrs(ae)
+	}
+	data, err := ae.Encode()
+	if err != nil {
+		return nil, r.fail(err)
+	}
+	replies, err := c.execute(r.command, flags, data)
+	if err != nil {
+		return nil, r.fail(err)
+	}
+	return replies, nil
+}
+
+func (c *Client) execute(command uint8, flags netlink.HeaderFlags, data []byte) ([]genetlink.Message, error) {
+	msg := genetlink.Message{Header: genetlink.Header{Command: command, Version: c.family.Version}, Data: data}
+	replies, err := c.conn.Execute(msg, c.family.ID, netlink.Request|flags)
+	return replies, translate(command, err)
+}
