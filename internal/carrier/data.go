@@ -1,0 +1,75 @@
+package carrier
+
+import (
+	"errors"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/nfcsec"
+)
+
+// Silence is how long a peer that owes an answer may say nothing. At 1 kB/s a
+// live one is still heard several times in that span.
+const Silence = 4 * time.Second
+
+func (c *carrier) lockStep() bool { return c.entity.Info(nfcsec.SCH).LockStep }
+
+func (c *carrier) deliver(now time.Time, packet []byte) {
+	c.heard, c.passAt = now, now.Add(idleHold)
+	if c.busy || len(packet) > 0 {
+		c.passAt = now.Add(busyHold)
+	}
+	if err := c.protocol.Receive(now, packet); err != nil {
+		c.terminate(now, err)
+	}
+}
+
+// send seals the protocol's next packet, if the link and the turn allow one.
+func (c *carrier) send(now time.Time) error {
+	if !c.entity.CanSend() && now.Sub(c.heard) >= Silence {
+		return ErrSilent
+	}
+	if !c.entity.CanSend() || !c.pipe.idle() {
+		return nil
+	}
+	pass := c.lockStep() && !now.Before(c.passAt)
+	packet, err := c.protocol.Next(now, pass)
+	switch {
+	case errors.Is(err, ErrSilent):
+		return err
+	case err != nil:
+		c.terminate(now, err)
+	case packet != nil || pass:
+		c.busy = len(packet) > 0
+		c.seal(now, packet)
+	}
+	return nil
+}
+
+func (c *carrier) seal(now time.Time, packet []byte) {
+	out := c.entity.SendData(packet)
+	c.pipe.queue(out.PDU)
+	if out.Err != nil {
+		c.terminate(now, out.Err)
+	}
+}
+
+// nextDeadline says when advance has something to do without any other event.
+func (c *carrier) nextDeadline() time.Time {
+	switch {
+	case c.protocol == nil:
+		return c.deadline
+	case !c.entity.CanSend():
+		return c.heard.Add(Silence)
+	}
+	deadline := time.Now().Add(time.Hour)
+	if !c.pipe.idle() {
+		return deadline
+	}
+	if c.lockStep() {
+		deadline = c.passAt
+	}
+	if d := c.protocol.Deadline(); !d.IsZero() && d.Before(deadline) {
+		deadline = d
+	}
+	return deadline
+}

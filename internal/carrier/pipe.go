@@ -1,0 +1,96 @@
+package carrier
+
+import (
+	"sync"
+
+	"github.com/nfcsecd/nfcsecd/internal/link"
+)
+
+// maxQueued is how many PDUs may wait for the link before reading pauses. Only
+// a peer that provokes answers faster than the link takes them gets there.
+const maxQueued = 16
+
+// A pipe turns a link's blocking calls into channels, so that the carrier goes
+// on reading while a write waits.
+type pipe struct {
+	link   link.Link
+	in     chan []byte
+	out    chan []byte
+	failed chan error
+	done   chan struct{}
+	wg     sync.WaitGroup
+
+	queued [][]byte
+}
+
+func startPipe(l link.Link) *pipe {
+	p := &pipe{link: l, in: make(chan []byte), out: make(chan []byte), failed: make(chan error, 2), done: make(chan struct{})}
+	p.wg.Go(p.read)
+	p.wg.Go(p.write)
+	return p
+}
+
+func (p *pipe) read() {
+	for {
+		pdu, err := p.link.ReadPDU()
+		if err != nil {
+			p.failed <- err
+			return
+		}
+		select {
+		case p.in <- pdu:
+		case <-p.done:
+			return
+		}
+	}
+}
+
+func (p *pipe) write() {
+	var err error
+	for pdu := range p.out {
+		if err != nil {
+			continue
+		}
+		if err = p.link.WritePDU(pdu); err != nil {
+			p.failed <- err
+		}
+	}
+}
+
+// queue adds pdu, unless it is nil, to what will be sent.
+func (p *pipe) queue(pdu []byte) {
+	if pdu != nil {
+		p.queued = append(p.queued, pdu)
+	}
+}
+
+func (p *pipe) idle() bool { return len(p.queued) == 0 }
+
+// pending returns the next PDU and the channel that takes it, or two nils.
+// After the send, call taken.
+func (p *pipe) pending() (chan<- []byte, []byte) {
+	if p.idle() {
+		return nil, nil
+	}
+	return p.out, p.queued[0]
+}
+
+func (p *pipe) taken() { p.queued = p.queued[1:] }
+
+func (p *pipe) reader() <-chan []byte {
+	if len(p.queued) >= maxQueued {
+		return nil
+	}
+	return p.in
+}
+
+// stop hands what is queued to the link and waits for both goroutines.
+func (p *pipe) stop() {
+	for _, pdu := range p.queued {
+		p.out <- pdu
+	}
+	close(p.out)
+	close(p.done)
+	p.link.Interrupt()
+	p.wg.Wait()
+}

@@ -1,0 +1,86 @@
+// Package link is the contract between the transports, which find a peer and
+// carry whole NFC-SEC PDUs to it, and the layers above them.
+package link
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/nfcsecd/nfcsecd/nfcsec"
+)
+
+// ErrLost is the usual end of a link, and no fault: the devices parted.
+var ErrLost = errors.New("the link was lost")
+
+// A Link is one tap. PDUs arrive whole and in order, but anyone in range may
+// add, drop or change them. After an error the link is down for good.
+type Link interface {
+	nfcsec.Link
+	Info() Info
+
+	// Interrupt makes ReadPDU fail, now and from now on. WritePDU needs no
+	// such help: it gives up by itself after a few seconds.
+	Interrupt()
+}
+
+// Info describes a link.
+type Info struct {
+	Adapter   string
+	Initiator bool
+
+	// FramePDU is the largest PDU that crosses in one frame, and so leaves the
+	// frame that comes back free for the peer's data. MaxPDU is the largest
+	// that should be sent at all.
+	FramePDU, MaxPDU int
+}
+
+// A Host is what a transport works for. Its methods are safe for concurrent use.
+type Host interface {
+	// Report replaces what is known of an adapter.
+	Report(Status)
+
+	// Forget drops an adapter that is gone.
+	Forget(adapter string)
+
+	// Serve uses a link until it fails or ctx ends, and says why it stopped.
+	// The transport then takes the link down.
+	Serve(ctx context.Context, l Link) error
+}
+
+// A State is what an adapter is doing.
+type State string
+
+// The states of an adapter.
+const (
+	Absent  State = "absent"  // it was asked for by name and is not plugged in
+	Down    State = "down"    // it cannot be used now; see Status.Err
+	Polling State = "polling" // it waits for a tap
+	Linked  State = "linked"
+)
+
+// Status is a transport's view of one adapter.
+type Status struct {
+	Adapter string
+	Role    Role
+	State   State
+	Err     error // a new failure, or nil to keep the last one on show
+}
+
+// A Role says which end of a link an adapter may be.
+type Role string
+
+// The roles.
+const (
+	Auto      Role = "auto"
+	Initiator Role = "initiator"
+	Target    Role = "target"
+)
+
+// ParseRole checks a role that a user typed.
+func ParseRole(s string) (Role, error) {
+	if r := Role(s); r == Auto || r == Initiator || r == Target {
+		return r, nil
+	}
+	return "", fmt.Errorf("unknown role %q; use auto, initiator or target", s)
+}

@@ -1,0 +1,81 @@
+package session
+
+import (
+	"context"
+	"crypto/ecdh"
+	"crypto/rand"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/carrier"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
+	"github.com/nfcsecd/nfcsecd/nfcsec"
+	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
+)
+
+// A device is everything from the carrier up to a session's host.
+type device struct {
+	manager  *Manager
+	suite    nfcsec.Suite
+	sessions chan *Session
+	incoming chan *Stream
+	seen     sync.Map
+}
+
+func newDevice(t *testing.T) *device {
+	key, err := ecdh.X25519().GenerateKey(rand.Reader)
+	must(t, err)
+	d := &device{sessions: make(chan *Session, 100), incoming: make(chan *Stream, 2*MaxStreams)}
+	d.suite, err = noise.New(key)
+	must(t, err)
+	d.manager = NewManager(d, "test")
+	return d
+}
+
+func (d *device) Changed(s *Session) {
+	if _, known := d.seen.LoadOrStore(s, true); !known {
+		d.sessions <- s
+	}
+}
+
+func (d *device) Incoming(st *Stream) { d.incoming <- st }
+
+func newAir(miu int, bytesPerSecond time.Duration) *linktest.Air {
+	return &linktest.Air{Info: link.Info{FramePDU: min(miu, 249), MaxPDU: min(miu, 500)}, PerByte: time.Second / bytesPerSecond}
+}
+
+// tap links two devices, and returns a function that waits for the link's end.
+func tap(t *testing.T, air *linktest.Air, initiator, target *device) (wait func()) {
+	var ends sync.WaitGroup
+	run := func(d *device, l link.Link) {
+		ends.Go(func() {
+			defer air.Cut()
+			_ = carrier.Run(context.Background(), l, carrier.Config{Suites: []nfcsec.Suite{d.suite}, Start: d.manager.Start, Failed: func(error) {}})
+		})
+	}
+	a, b := air.Ends()
+	run(initiator, a)
+	run(target, b)
+	t.Cleanup(func() { air.Cut(); ends.Wait() })
+	return ends.Wait
+}
+
+// open makes a stream in s, which leads to peer.
+func open(t *testing.T, s *Session, peer *device) (local, remote *Stream) {
+	t.Helper()
+	local, err := s.Open("test")
+	must(t, err)
+	remote = <-peer.incoming
+	must(t, remote.Accept())
+	must(t, local.Accepted(t.Context()))
+	return local, remote
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}

@@ -1,0 +1,64 @@
+package session
+
+import (
+	"bytes"
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/carrier"
+)
+
+// greetedConn returns a conn whose peer the test plays.
+func greetedConn(t *testing.T) (*conn, *device) {
+	d := newDevice(t)
+	ours, theirs := newConn(d.manager, carrier.Secure{FrameData: 231, MaxData: 482}), newConn(newDevice(t).manager, carrier.Secure{FrameData: 231, MaxData: 482})
+	_, err := ours.Next(time.Now(), false)
+	must(t, err)
+	greeting, err := theirs.Next(time.Now(), false)
+	must(t, err)
+	must(t, ours.Receive(time.Now(), greeting))
+	return ours, d
+}
+
+func packet(frames ...frame) []byte { return appendFrames([]byte{0}, frames) }
+
+func TestViolationsEndTheSession(t *testing.T) {
+	opened, fin := frame{frameOpen, 1, []byte("x")}, frame{typ: frameFin, stream: 1}
+	for name, packet := range map[string][]byte{
+		"acknowledges the future": {5},
+		"cut short":               {0, byte(frameData) | hasLength, 1, 9, 'x'},
+		"padded number":           {0, byte(framePing), 0x80, 0},
+		"unknown type":            packet(frame{typ: firstOptionalFrame - 1}),
+		"never opened":            packet(frame{frameData, 1, []byte("x")}),
+		"opened twice":            packet(opened, opened),
+		"opened with our ID":      packet(frame{frameOpen, 0, []byte("x")}),
+		"no name":                 packet(frame{typ: frameOpen, stream: 1}),
+		"accepts its own":         packet(opened, frame{typ: frameAccept, stream: 1}),
+		"data after FIN":          packet(opened, fin, frame{frameData, 1, []byte("x")}),
+		"two FINs":                packet(opened, fin, fin),
+		"beyond the credit":       packet(opened, frame{frameData, 1, make([]byte, window+1)}),
+		"credit overflow":         packet(opened, numberFrame(frameCredit, 1, 1<<63)),
+	} {
+		c, _ := greetedConn(t)
+		if err := c.Receive(time.Now(), packet); !errors.Is(err, ErrProtocol) {
+			t.Errorf("%s: got %v", name, err)
+		}
+	}
+}
+
+func TestOptionalFramesAreSkippedAndLabelsCleaned(t *testing.T) {
+	c, _ := greetedConn(t)
+	must(t, c.Receive(time.Now(), packet(frame{firstOptionalFrame + 9, 7, []byte("new")}, frame{typ: frameLabel, body: []byte("a\x1b[2J")})))
+	if label := c.session.Peer().Label; label != "a\ufffd[2J" {
+		t.Errorf("the label is %q", label)
+	}
+}
+
+// The bytes are the example in docs/protocol.md.
+func TestPacketEncoding(t *testing.T) {
+	got := packet(frame{frameOpen, 1, []byte("a")}, frame{frameData, 1, []byte("hi")}, frame{typ: frameFin, stream: 1})
+	if want := []byte{0, 0x81, 1, 1, 'a', 0x83, 1, 2, 'h', 'i', 5, 1}; !bytes.Equal(got, want) {
+		t.Errorf("got % x, want % x", got, want)
+	}
+}

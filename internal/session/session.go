@@ -1,0 +1,146 @@
+// Package session carries many named byte streams in one SCH, with flow control
+// and an authenticated end for each. docs/protocol.md gives the wire format.
+//
+// A [Manager] starts a conn for each SCH. The conn greets the peer, then paces
+// the packets of a [Session], which owns the [Stream]s.
+package session
+
+import (
+	"errors"
+	"slices"
+	"sync"
+
+	"github.com/nfcsecd/nfcsecd/internal/text"
+)
+
+const (
+	// MaxStreams is how many streams each side may have open in a session.
+	MaxStreams = 256
+
+	// MaxLabel is the length of a device's label, in bytes.
+	MaxLabel = 64
+
+	maxName = 80
+
+	// maxControl bounds the frames that wait for a peer which asks for answers
+	// and acknowledges none. Honest streams need fewer than eight each.
+	maxControl = 16 * MaxStreams
+)
+
+// ErrTooManyStreams is Open's error at [MaxStreams].
+var ErrTooManyStreams = errors.New("too many channels to this peer")
+
+// A Peer is the other end of a session.
+type Peer struct {
+	ID      string // the public key in hex; empty if the suite has none
+	Label   string // what the peer calls itself, made printable; not proof of anything
+	Suite   string
+	Adapter string
+	Sender  bool // this side invoked the SCH
+}
+
+// A Session is the streams to one peer.
+type Session struct {
+	host Host
+	wake chan struct{} // there may be something to send
+
+	mu      sync.Mutex // also guards every Stream of the session
+	peer    Peer
+	err     error // why the session ended
+	streams map[streamID]*Stream
+	opened  [2]uint64 // streams ever opened, by the low bit of their IDs
+	open    [2]int    // those still in streams
+
+	control  []frame   // to be sent before any stream's data
+	ready    []*Stream // streams with something to send, in turn
+	inFlight [][]frame // packets sent and not acknowledged, oldest first
+	acked    uint8     // packets acknowledged by the peer, modulo 256
+	received uint8     // packets received, modulo 256
+}
+
+func newSession(host Host, peer Peer, label string) *Session {
+	return &Session{
+		host: host, peer: peer, wake: make(chan struct{}, 1), streams: map[streamID]*Stream{},
+		control: []frame{{typ: frameLabel, body: []byte(text.Clean(label, MaxLabel))}},
+	}
+}
+
+// Peer describes the other end.
+func (s *Session) Peer() Peer {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.peer
+}
+
+// Err says why the session ended, or nil.
+func (s *Session) Err() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.err
+}
+
+// Open asks the peer for a stream to the named service. [Stream.Accepted] waits
+// for the answer.
+func (s *Session) Open(name string) (*Stream, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case s.err != nil:
+		return nil, s.err
+	case name == "" || len(name) > maxName:
+		return nil, errors.New("bad service name")
+	case s.open[1] == MaxStreams:
+		return nil, ErrTooManyStreams
+	}
+	st := s.addStream(1, name)
+	s.queue(frame{frameOpen, st.id, []byte(name)})
+	return st, nil
+}
+
+// nextID returns the ID of the next stream whose low bit is side.
+func (s *Session) nextID(side streamID) streamID { return streamID(s.opened[side])<<1 | side }
+
+func (s *Session) addStream(side streamID, name string) *Stream {
+	st := newStream(s, s.nextID(side), name)
+	s.streams[st.id] = st
+	s.opened[side]++
+	s.open[side]++
+	return st
+}
+
+func (s *Session) removeStream(st *Stream) {
+	if s.streams[st.id] == st {
+		delete(s.streams, st.id)
+		s.open[st.id&1]--
+		s.ready = slices.DeleteFunc(s.ready, func(other *Stream) bool { return other == st })
+	}
+}
+
+func (s *Session) queue(f frame) {
+	s.control = append(s.control, f)
+	s.signal()
+}
+
+func (s *Session) signal() {
+	select {
+	case s.wake <- struct{}{}:
+	default:
+	}
+}
+
+// end breaks every stream that has not finished.
+func (s *Session) end(reason error) {
+	s.mu.Lock()
+	first := s.err == nil
+	if first {
+		s.err = reason
+		s.control, s.ready, s.inFlight = nil, nil, nil
+		for _, st := range s.streams {
+			st.fail(reason)
+		}
+	}
+	s.mu.Unlock()
+	if first {
+		s.host.Changed(s)
+	}
+}

@@ -1,0 +1,141 @@
+package session
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/carrier"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+)
+
+// transfer moves size bytes in random pieces, with random pauses on both sides.
+func transfer(t *testing.T, from, to *Stream, seed uint64, size int) {
+	writing, reading := rand.New(rand.NewPCG(seed, 1)), rand.New(rand.NewPCG(seed, 2))
+	data := make([]byte, size)
+	for i := range data {
+		data[i] = byte(writing.Uint32())
+	}
+	var writer sync.WaitGroup
+	defer writer.Wait()
+	writer.Go(func() {
+		for rest := data; len(rest) > 0; {
+			n, err := from.Write(rest[:1+writing.IntN(min(len(rest), 9000))])
+			if rest = rest[n:]; err != nil {
+				t.Error(err)
+				return
+			}
+			time.Sleep(time.Duration(writing.IntN(300)) * time.Millisecond)
+		}
+		from.CloseWrite()
+		if err := from.Flush(t.Context()); err != nil {
+			t.Error(err)
+		}
+	})
+	var got bytes.Buffer
+	var err error
+	for err == nil {
+		_, err = io.CopyN(&got, to, 1+reading.Int64N(20_000))
+		time.Sleep(time.Duration(reading.IntN(8000)) * time.Millisecond)
+	}
+	if !errors.Is(err, io.EOF) || !bytes.Equal(got.Bytes(), data) {
+		t.Errorf("got %d of %d bytes, then %v", got.Len(), size, err)
+	}
+}
+
+// traffic runs streams in both directions at once, and checks that they are
+// forgotten afterwards.
+func traffic(t *testing.T, r *rand.Rand, a, b *device) {
+	sa, sb := <-a.sessions, <-b.sessions
+	var transfers sync.WaitGroup
+	for range 1 + r.IntN(5) {
+		s, peer := sa, b
+		if r.IntN(2) == 0 {
+			s, peer = sb, a
+		}
+		x, y := open(t, s, peer)
+		seed, there, back := r.Uint64(), r.IntN(3)*r.IntN(30_000), r.IntN(3)*r.IntN(30_000)
+		transfers.Go(func() { transfer(t, x, y, seed, there) })
+		transfers.Go(func() { transfer(t, y, x, seed+1, back) })
+	}
+	transfers.Wait()
+	for _, s := range []*Session{sa, sb} {
+		s.mu.Lock()
+		if len(s.streams) > 0 || s.err != nil {
+			t.Errorf("%d streams are left, with error %v", len(s.streams), s.err)
+		}
+		s.mu.Unlock()
+	}
+}
+
+func TestStreamsArriveWholeAtAnySpeed(t *testing.T) {
+	for seed := range uint64(18) {
+		miu, speed := []int{128, 249, 2175}[seed%3], []time.Duration{1000, 10_000, 50_000}[seed/3%3]
+		t.Run(fmt.Sprintf("seed %d MIU %d at %d", seed, miu, speed), func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				a, b := newDevice(t), newDevice(t)
+				tap(t, newAir(miu, speed), a, b)
+				traffic(t, rand.New(rand.NewPCG(seed, 0)), a, b)
+			})
+		})
+	}
+}
+
+func TestBreakIsNeverEndOfFile(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b, air := newDevice(t), newDevice(t), newAir(249, 10_000)
+		tap(t, air, a, b)
+		x, y := open(t, <-a.sessions, b)
+		_, err := x.Write(make([]byte, sendBuffer))
+		must(t, err)
+		x.CloseWrite()
+		time.Sleep(100 * time.Millisecond)
+		air.Cut()
+		if got, err := io.ReadAll(y); len(got) == 0 || !errors.Is(err, link.ErrLost) {
+			t.Errorf("read %d bytes, then %v", len(got), err)
+		}
+		if err := x.Flush(t.Context()); !errors.Is(err, link.ErrLost) {
+			t.Errorf("Flush = %v", err)
+		}
+	})
+}
+
+func TestSilentPeerIsNoticedAndIdleOneIsNot(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b, air := newDevice(t), newDevice(t), newAir(249, 1000)
+		silentFrom := time.Now().Add(time.Minute)
+		air.Filter = func(pdu []byte, _ bool) [][]byte {
+			if time.Now().After(silentFrom) {
+				return nil
+			}
+			return [][]byte{pdu}
+		}
+		tap(t, air, a, b)()
+		if late := time.Since(silentFrom); late < 0 || late > carrier.Silence+time.Second {
+			t.Errorf("the link ended %v after the silence began", late)
+		}
+	})
+}
+
+func TestStreamLimit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := newDevice(t), newDevice(t)
+		tap(t, newAir(249, 10_000), a, b)
+		s := <-a.sessions
+		var last *Stream
+		for range MaxStreams {
+			last, _ = open(t, s, b)
+		}
+		if _, err := s.Open("one-more"); !errors.Is(err, ErrTooManyStreams) {
+			t.Errorf("Open = %v", err)
+		}
+		last.Reset(Aborted)
+		open(t, s, b)
+	})
+}

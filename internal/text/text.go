@@ -1,0 +1,25 @@
+// Package text keeps what a peer or a user wrote from acting on a terminal, a
+// log or a protocol line.
+package text
+
+import (
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
+// Clean returns s as one line of printable UTF-8, at most limit bytes long.
+// Control, line-breaking and direction-changing characters become U+FFFD.
+func Clean(s string, limit int) string {
+	var b strings.Builder
+	for _, r := range s {
+		if !unicode.IsGraphic(r) {
+			r = utf8.RuneError
+		}
+		if b.Len()+utf8.RuneLen(r) > limit {
+			break
+		}
+		b.WriteRune(r)
+	}
+	return b.String()
+}
