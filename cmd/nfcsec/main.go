@@ -1,0 +1,10 @@
+// Nfcsec uses nfcsecd from the command line.
+package main
+
+import (
+	"os"
+
+	"github.com/nfcsecd/nfcsecd/internal/cli"
+)
+
+func main() { os.Exit(cli.Main()) }

@@ -1,0 +1,146 @@
+package adapter
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"syscall"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/nfcnl"
+)
+
+// linkTimeout is announced to the peer, whose kernel gives up after twice as
+// long. That span must hold our longest PDU and a frame in answer at 1 kB/s.
+const linkTimeout = 500 * time.Millisecond
+
+// An adapter drives one controller, one tap after another:
+//
+//	prepare ─▶ poll ─▶ activate (initiator only) ─▶ look up ─▶ serve ─▶ release
+//	   ▲                                                                   │
+//	   └──────────── at once, or after a back-off and a power cycle ───────┘
+//
+// Every socket and timer belongs to one tap, so nothing is left for the next.
+type adapter struct {
+	device nfcnl.Device
+	role   link.Role
+	host   link.Host
+	kernel kernel
+}
+
+// A deviceError is a failure of the controller, not of what is in its field.
+type deviceError struct{ error }
+
+func (e deviceError) Unwrap() error { return e.error }
+
+func (a *adapter) report(state link.State, err error) {
+	a.host.Report(link.Status{Adapter: a.device.Name, Role: a.role, State: state, Err: err})
+}
+
+func (a *adapter) run(ctx context.Context, dial func() (kernel, error)) {
+	if a.device.Protocols&nfcnl.ProtocolNFCDEP == 0 {
+		a.report(link.Down, errors.New("this adapter reads tags only; peer-to-peer needs one with NFC-DEP"))
+		return
+	}
+	var err error
+	if a.kernel, err = dial(); err != nil { // A poll belongs to the client that started it.
+		a.report(link.Down, err)
+		return
+	}
+	defer a.kernel.Close()
+	broken := backoff.Delay{Min: 100 * time.Millisecond, Max: 10 * time.Second}
+	stranger := backoff.Delay{Min: 100 * time.Millisecond, Max: time.Second}
+	for ctx.Err() == nil {
+		err := a.tap(ctx)
+		_, failed := errors.AsType[deviceError](err)
+		switch {
+		case ctx.Err() != nil:
+		case errors.Is(err, errNameTaken):
+			a.report(link.Down, err)
+			broken.Sleep(ctx)
+		case failed:
+			a.report(link.Down, err)
+			_ = a.kernel.PowerOff(a.device.Index) // The next tap reports an adapter that stays broken.
+			broken.Sleep(ctx)
+		case errors.Is(err, errNotPeer):
+			a.report(link.Polling, err)
+			stranger.Sleep(ctx)
+		default:
+			a.report(link.Polling, err)
+			broken.Reset()
+			stranger.Reset()
+		}
+	}
+}
+
+var errNameTaken = errors.New("another program holds the NFC-SEC service name on this adapter; stop it, or give each nfcsecd its own --adapter")
+
+// tap waits for one peer and serves it. It returns nil if none came.
+func (a *adapter) tap(ctx context.Context) error {
+	conn, err := a.prepare()
+	if err != nil {
+		return err
+	}
+	defer a.release()
+	defer conn.Close()
+	events, err := a.watch()
+	if err != nil {
+		return deviceError{err}
+	}
+	defer events.close()
+	mode, err := a.poll(ctx, events)
+	if mode == nfcnl.ModeNone {
+		return err
+	}
+	l, err := a.lookUp(ctx, events, conn, mode)
+	if err != nil {
+		return err
+	}
+	a.report(link.Linked, nil)
+	return a.serve(ctx, events, l)
+}
+
+// prepare leaves the adapter powered, idle and with our service bound.
+func (a *adapter) prepare() (packetConn, error) {
+	// Binding first shows whether a link that is up has a live owner. Taking a
+	// stale one down closes every socket, so the real binding comes after that.
+	probe, err := a.bind()
+	if err != nil {
+		return nil, err
+	}
+	probe.Close()
+	a.release()
+	err = a.kernel.PowerOn(a.device.Index)
+	if err == nil || errors.Is(err, nfcnl.ErrAlready) {
+		err = a.kernel.SetParams(a.device.Index, nfcnl.Params{LinkTimeout: linkTimeout})
+	}
+	if err != nil {
+		return nil, deviceError{err}
+	}
+	return a.bind()
+}
+
+func (a *adapter) bind() (packetConn, error) {
+	conn, err := a.kernel.bind(a.device.Index, serviceName)
+	switch {
+	case errors.Is(err, syscall.EADDRINUSE):
+		return nil, fmt.Errorf("%w (%w)", errNameTaken, syscall.EADDRINUSE)
+	case err != nil:
+		return nil, deviceError{err}
+	}
+	return conn, nil
+}
+
+// release ends any poll, link or activation, ours or a killed daemon's. Each
+// step fails when there is nothing to end, and a real failure shows at the next poll.
+func (a *adapter) release() {
+	dev := a.device.Index
+	_ = a.kernel.StopPoll(dev)
+	_ = a.kernel.LinkDown(dev)
+	targets, _ := a.kernel.Targets(dev)
+	for _, t := range targets {
+		_ = a.kernel.DeactivateTarget(dev, t.Index)
+	}
+}

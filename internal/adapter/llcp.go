@@ -1,0 +1,121 @@
+package adapter
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/llcp"
+	"github.com/nfcsecd/nfcsecd/nfcnl"
+	"github.com/nfcsecd/nfcsecd/nfcsec"
+)
+
+const serviceName = "urn:nfc:xsn:nfcsec.org:nfc-sec"
+
+const (
+	// An NFC-DEP frame holds 251 bytes, of which LLCP's header takes two. The
+	// longest PDU sent fills two such frames.
+	framePDU = 251 - 2
+	maxPDU   = 2*251 - 2
+
+	lookupTimeout = 3 * time.Second
+	writeTimeout  = 5 * time.Second
+	drainTimeout  = 500 * time.Millisecond
+
+	// No event says that the peer has looked us up.
+	sapCheckPeriod = 2 * time.Millisecond
+)
+
+// An llcpLink carries each PDU in one connectionless LLCP frame.
+type llcpLink struct {
+	conn packetConn
+	peer llcp.SAP
+	info link.Info
+	buf  []byte
+}
+
+// lookUp finds the peer's service, and waits until the peer has found ours:
+// only that gives our socket an address.
+func (a *adapter) lookUp(ctx context.Context, events events, conn packetConn, mode nfcnl.Mode) (*llcpLink, error) {
+	if err := a.kernel.Lookup(a.device.Index, serviceName); err != nil {
+		return nil, fmt.Errorf("%w (%w)", link.ErrLost, err)
+	}
+	noService := fmt.Errorf("%w: it speaks LLCP but does not offer the service; start nfcsecd on it", errNotPeer)
+	ctx, cancel := context.WithTimeoutCause(ctx, lookupTimeout, noService)
+	defer cancel()
+	var sap llcp.SAP
+	for sap == 0 {
+		event, err := events.await(ctx, 0, nfcnl.LookupResult)
+		if err != nil {
+			return nil, err
+		}
+		for _, s := range event.Services {
+			switch {
+			case s.Name != serviceName, s.TimedOut: // A timeout may be an earlier link's.
+			case s.SAP == 0:
+				return nil, noService
+			default:
+				sap = llcp.SAP(s.SAP)
+			}
+		}
+	}
+	for _, ok := conn.LocalSAP(); !ok; _, ok = conn.LocalSAP() {
+		if _, err := events.await(ctx, sapCheckPeriod); !errors.Is(err, errNoEvent) {
+			return nil, err
+		}
+	}
+	miu, err := conn.RemoteMIU()
+	if err != nil {
+		return nil, fmt.Errorf("%w (%w)", link.ErrLost, err)
+	}
+	return &llcpLink{conn: conn, peer: sap, buf: make([]byte, nfcsec.DefaultMaxPDU), info: link.Info{
+		Adapter: a.device.Name, Initiator: mode == nfcnl.ModeInitiator, FramePDU: min(miu, framePDU), MaxPDU: min(miu, maxPDU),
+	}}, nil
+}
+
+// serve gives the link to the host, then lets its last PDU leave.
+func (a *adapter) serve(ctx context.Context, events events, l *llcpLink) error {
+	watching, stop := context.WithCancel(context.WithoutCancel(ctx))
+	var watcher sync.WaitGroup
+	watcher.Go(func() {
+		// LinkDown closes the socket by itself, after what it has received.
+		// Some drivers end a target's link without doing so.
+		if event, _ := events.await(watching, 0); event.Kind == nfcnl.TargetModeDeactivated {
+			l.conn.Close()
+		}
+	})
+	defer watcher.Wait()
+	defer stop()
+	err := a.host.Serve(ctx, l)
+	draining, cancel := context.WithTimeout(watching, drainTimeout)
+	defer cancel()
+	_ = l.conn.Drain(draining) // Without our TMN, the peer only learns later.
+	return err
+}
+
+func (l *llcpLink) Info() link.Info { return l.info }
+
+func (l *llcpLink) ReadPDU() ([]byte, error) {
+	for {
+		n, from, err := l.conn.ReadFrom(l.buf)
+		if err != nil {
+			return nil, err
+		}
+		if from == l.peer { // Other programs on the peer can write to us too.
+			return bytes.Clone(l.buf[:n]), nil
+		}
+	}
+}
+
+func (l *llcpLink) WritePDU(pdu []byte) error {
+	if err := l.conn.SetWriteDeadline(time.Now().Add(writeTimeout)); err != nil {
+		return err
+	}
+	return l.conn.WriteTo(pdu, l.peer)
+}
+
+func (l *llcpLink) Interrupt() { _ = l.conn.SetReadDeadline(time.Unix(1, 0)) }

@@ -1,0 +1,124 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/fault"
+	"github.com/nfcsecd/nfcsecd/internal/session"
+)
+
+const (
+	// An incoming channel waits this long for its name to be held, so that two
+	// programs started together need not care which is first.
+	nameGrace = time.Second
+
+	// It waits this long for the name's holder to take it.
+	acceptGrace = 10 * time.Second
+)
+
+// A Listener holds a service name.
+type Listener struct {
+	broker   *Broker
+	request  Request
+	incoming chan *session.Stream
+	closed   chan struct{}
+}
+
+// Listen holds r.Name until Close. r.Timeout bounds each Accept.
+func (b *Broker) Listen(r Request) (*Listener, error) {
+	r, err := b.prepare(r)
+	if err != nil {
+		return nil, err
+	}
+	l := &Listener{broker: b, request: r, incoming: make(chan *session.Stream), closed: make(chan struct{})}
+	b.update(func() {
+		if b.listeners[r.Name] != nil {
+			err = fault.Quoting(fault.NameInUse, "another program holds the name %q; stop it or choose another name", r.Name)
+			return
+		}
+		b.listeners[r.Name] = l
+	})
+	if err != nil {
+		return nil, err
+	}
+	return l, nil
+}
+
+// Accept holds r.Name until one channel arrives.
+func (b *Broker) Accept(ctx context.Context, r Request) (*Channel, error) {
+	l, err := b.Listen(r)
+	if err != nil {
+		return nil, err
+	}
+	defer l.Close()
+	return l.Accept(ctx)
+}
+
+// Accept waits for a channel.
+func (l *Listener) Accept(ctx context.Context) (*Channel, error) {
+	ctx, cancel := l.request.bound(ctx)
+	defer cancel()
+	for {
+		select {
+		case st := <-l.incoming:
+			if st.Accept() == nil {
+				return l.broker.newChannel(st), nil
+			}
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		}
+	}
+}
+
+// Close frees the name. Channels that were accepted go on.
+func (l *Listener) Close() {
+	l.broker.update(func() {
+		if l.broker.listeners[l.request.Name] == l {
+			delete(l.broker.listeners, l.request.Name)
+			close(l.closed)
+		}
+	})
+}
+
+var errListenerClosed = errors.New("the listener closed")
+
+// route hands a stream that the peer opened to its listener, or refuses it.
+func (b *Broker) route(st *session.Stream) {
+	ctx, cancel := context.WithTimeout(st.Writable(), nameGrace)
+	defer cancel()
+	for {
+		var l *Listener
+		if b.await(ctx, func() bool { l = b.listeners[st.Name()]; return l != nil }) != nil {
+			st.Reset(session.NoService)
+			return
+		}
+		err := l.offer(st)
+		if refusal, ok := errors.AsType[*session.ResetError](err); ok {
+			st.Reset(refusal.Reason)
+		}
+		if !errors.Is(err, errListenerClosed) {
+			return
+		}
+	}
+}
+
+func (l *Listener) offer(st *session.Stream) error {
+	switch {
+	case !l.request.wants(st.Session().Peer()):
+		return &session.ResetError{Reason: session.Refused}
+	case l.request.Paired:
+		return &session.ResetError{Reason: session.NotPaired}
+	}
+	ctx, cancel := context.WithTimeout(st.Writable(), acceptGrace)
+	defer cancel()
+	select {
+	case l.incoming <- st:
+		return nil
+	case <-l.closed:
+		return errListenerClosed
+	case <-ctx.Done():
+		return &session.ResetError{Reason: session.TooMany}
+	}
+}

@@ -1,0 +1,71 @@
+package broker
+
+import (
+	"context"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/fault"
+	"github.com/nfcsecd/nfcsecd/internal/session"
+)
+
+// A Request names a service, and says which peers will do.
+type Request struct {
+	Name    string
+	Paired  bool
+	Peer    string // an ID, or a unique prefix of a known one
+	Adapter string
+	Timeout time.Duration // zero means for as long as the client stays
+}
+
+var (
+	namePattern = regexp.MustCompile(`^[a-z0-9._-]{1,64}$`)
+	idPattern   = regexp.MustCompile(`^[0-9a-f]{64}$`)
+)
+
+// prepare checks r and turns its Peer into a whole ID.
+func (b *Broker) prepare(r Request) (_ Request, err error) {
+	if !namePattern.MatchString(r.Name) {
+		return r, fault.Quoting(fault.BadRequest, "bad service name %q; use 1 to 64 of a-z 0-9 . _ -", r.Name)
+	}
+	if r.Peer != "" {
+		r.Peer, err = b.resolve(r.Peer)
+	}
+	return r, err
+}
+
+func (b *Broker) resolve(name string) (string, error) {
+	prefix := strings.ToLower(name)
+	if idPattern.MatchString(prefix) {
+		return prefix, nil
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	var ids []string
+	for _, s := range b.peers {
+		if id := s.Peer().ID; strings.HasPrefix(id, prefix) && !slices.Contains(ids, id) {
+			ids = append(ids, id)
+		}
+	}
+	if len(ids) != 1 {
+		return "", fault.Quoting(fault.UnknownPeer, "%q does not name exactly one known peer; give the whole ID, which nfcsec id prints on that device", name)
+	}
+	return ids[0], nil
+}
+
+// wants reports whether p is a peer that r asks for, paired or not.
+func (r Request) wants(p session.Peer) bool {
+	return (r.Peer == "" || r.Peer == p.ID) && (r.Adapter == "" || r.Adapter == p.Adapter)
+}
+
+// bound applies r's timeout.
+func (r Request) bound(ctx context.Context) (context.Context, context.CancelFunc) {
+	if r.Timeout == 0 {
+		return context.WithCancel(ctx)
+	}
+	return context.WithTimeoutCause(ctx, r.Timeout, fault.New(fault.Timeout,
+		fmt.Sprintf("no channel within %v; hold the devices together, and see nfcsec status on both", r.Timeout)))
+}

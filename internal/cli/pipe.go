@@ -1,0 +1,96 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"syscall"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/nfcsecd/nfcsecd/socket"
+)
+
+const pipeHelp = `Standard input goes to the peer, and what the peer sends goes to standard output.
+The command ends when both sides have reached the end of their input. It exits 0
+only if the incoming stream ended cleanly and the peer's daemon acknowledged
+every byte sent.`
+
+func (a *app) listenCommand() *cobra.Command {
+	return a.withPeerFlags(&cobra.Command{
+		Use: "listen NAME", Short: "Wait for one channel to NAME, and join it to stdin and stdout", Long: pipeHelp,
+		Example: "  nfcsec listen notes </dev/null >notes.txt", Args: exactly(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			a.say(fmt.Sprintf("waiting for a peer to connect to %q; hold the devices together", args[0]))
+			return a.pipe(a.client.Accept(cmd.Context(), args[0]))
+		},
+	})
+}
+
+func (a *app) connectCommand() *cobra.Command {
+	return a.withPeerFlags(&cobra.Command{
+		Use: "connect NAME", Short: "Open a channel to the peer's NAME, and join it to stdin and stdout", Long: pipeHelp,
+		Example: "  nfcsec connect notes <notes.txt", Args: exactly(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			a.say(fmt.Sprintf("waiting for a peer that offers %q; hold the devices together", args[0]))
+			return a.pipe(a.client.Connect(cmd.Context(), args[0]))
+		},
+	})
+}
+
+func (a *app) pipe(conn *socket.Conn, err error) error {
+	if err != nil {
+		return err
+	}
+	a.say("connected to " + describe(conn.Peer()))
+	return explainBreak(join(conn, os.Stdin, os.Stdout, func() error {
+		if term.IsTerminal(int(os.Stdin.Fd())) {
+			a.say("the peer has finished sending; press Ctrl-D to finish too")
+		}
+		return os.Stdout.Close()
+	}))
+}
+
+// join copies in to conn and conn to out, calls atEOF when the peer has finished,
+// and closes conn. It does not wait for a read of in once conn has broken.
+func join(conn *socket.Conn, in io.Reader, out io.Writer, atEOF func() error) error {
+	sent := make(chan error, 1)
+	go func() {
+		_, err := io.Copy(conn, in)
+		if err == nil {
+			err = conn.CloseWrite()
+		}
+		sent <- err
+		if err != nil && !errors.Is(err, syscall.ECONNRESET) { // in failed: the peer must not see a clean end.
+			_ = conn.Abort()
+		}
+	}()
+	_, err := io.Copy(out, conn)
+	if err == nil {
+		err = atEOF()
+	}
+	if err == nil {
+		err = conn.Wait()
+	}
+	if err == nil {
+		return errors.Join(<-sent, conn.Close())
+	}
+	_ = conn.Abort()
+	select {
+	case sendErr := <-sent:
+		if sendErr != nil {
+			return sendErr
+		}
+	default:
+	}
+	return err
+}
+
+func explainBreak(err error) error {
+	if errors.Is(err, syscall.ECONNRESET) {
+		return fmt.Errorf("the channel broke (%w): the devices parted, or a daemon or the peer's program stopped; the data may be incomplete, so try again", syscall.ECONNRESET)
+	}
+	return err
+}

@@ -1,0 +1,80 @@
+package cli
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"os"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nfcsecd/nfcsecd/internal/control"
+	"github.com/nfcsecd/nfcsecd/internal/report"
+)
+
+// shortID is how much of an ID a listing shows.
+const shortID = 16
+
+func (a *app) idCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "id", Short: "Print this device's ID", Args: exactly(0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			status, err := control.Status(cmd.Context(), a.client.Path)
+			if err == nil {
+				_, err = fmt.Println(status.ID)
+			}
+			return err
+		},
+	}
+}
+
+func (a *app) statusCommand() *cobra.Command {
+	return a.withJSONFlag(&cobra.Command{
+		Use: "status", Short: "Show adapters, peers, services and channels", Args: exactly(0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			status, err := control.Status(cmd.Context(), a.client.Path)
+			switch {
+			case err != nil:
+				return err
+			case a.json:
+				return jsonEncoder().Encode(status)
+			}
+			return printStatus(status)
+		},
+	})
+}
+
+func jsonEncoder() *json.Encoder {
+	encoder := json.NewEncoder(os.Stdout)
+	encoder.SetIndent("", "  ")
+	return encoder
+}
+
+func printStatus(s report.Status) error {
+	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	fmt.Fprintf(w, "device\t%s %q\n", s.ID, s.Label)
+	if len(s.Adapters) == 0 {
+		fmt.Fprintln(w, "adapter\tnone; plug one in")
+	}
+	for _, a := range s.Adapters {
+		fmt.Fprintf(w, "adapter\t%s %s, role %s\n", a.Name, a.State, a.Role)
+		if a.Error != "" {
+			fmt.Fprintf(w, "\tlast error: %s\n", a.Error)
+		}
+	}
+	if len(s.Peers) == 0 {
+		fmt.Fprintln(w, "peer\tnone; waiting for a tap")
+	}
+	for _, p := range s.Peers {
+		fmt.Fprintf(w, "peer\t%s %q on %s, suite %s\n", cmp.Or(p.ID, "anonymous"), p.Label, p.Adapter, p.Suite)
+	}
+	if len(s.Services) > 0 {
+		fmt.Fprintf(w, "services\t%s\n", strings.Join(s.Services, " "))
+	}
+	for _, c := range s.Channels {
+		fmt.Fprintf(w, "channel\t%s with %.*s, %d bytes sent, %d received\n", c.Service, shortID, cmp.Or(c.Peer, "anonymous"), c.Sent, c.Received)
+	}
+	return w.Flush()
+}

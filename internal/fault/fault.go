@@ -1,0 +1,55 @@
+// Package fault names the ways in which a client's request can fail. The codes
+// are a public promise: every front reports the same ones.
+package fault
+
+import (
+	"context"
+	"errors"
+	"fmt"
+)
+
+// A Code is the word after ERR.
+type Code string
+
+// The codes. docs/socket.md says what each means.
+const (
+	BadRequest     Code = "bad-request"
+	TooLong        Code = "too-long"
+	UnknownService Code = "unknown-service"
+	NameInUse      Code = "name-in-use"
+	UnknownPeer    Code = "unknown-peer"
+	NotPaired      Code = "not-paired"
+	Refused        Code = "refused"
+	Timeout        Code = "timeout"
+	Limit          Code = "limit"
+	Cancelled      Code = "cancelled"
+	Failed         Code = "failed"
+)
+
+// An Error is a code, and a message that names the cause and the cure.
+type Error struct {
+	Code    Code
+	Message string
+}
+
+func (e *Error) Error() string { return e.Message }
+
+// New returns an *Error.
+func New(code Code, message string) error { return &Error{code, message} }
+
+// Quoting returns an *Error whose message is format with text, which a peer or
+// a user chose, quoted in place of its one %q.
+func Quoting(code Code, format, text string) error {
+	return New(code, fmt.Sprintf(format, text))
+}
+
+// From gives any error a code.
+func From(err error) *Error {
+	if e, ok := errors.AsType[*Error](err); ok {
+		return e
+	}
+	if errors.Is(err, context.Canceled) {
+		return &Error{Cancelled, "the request was cancelled, or the daemon is stopping"}
+	}
+	return &Error{Failed, err.Error()}
+}

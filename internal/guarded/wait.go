@@ -1,0 +1,72 @@
+package guarded
+
+import (
+	"context"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// AwaitHangUp waits, in place of a read, until neither direction is open any
+// more, and reports false if ctx ended or c was closed first.
+func (c *Conn) AwaitHangUp(ctx context.Context) bool {
+	interrupted := make(chan struct{})
+	stop := context.AfterFunc(ctx, func() {
+		_ = c.SetReadDeadline(time.Unix(1, 0))
+		close(interrupted)
+	})
+	err := c.raw.Read(func(fd uintptr) bool {
+		fds := []unix.PollFd{{Fd: int32(fd)}}
+		for {
+			if _, err := unix.Poll(fds, 0); err != unix.EINTR { //nolint:errorlint // It is a bare errno.
+				return fds[0].Revents&unix.POLLHUP != 0
+			}
+		}
+	})
+	if !stop() {
+		<-interrupted
+		_ = c.SetReadDeadline(time.Time{})
+	}
+	return err == nil
+}
+
+// Unread reports whether bytes wait to be read.
+func (c *Conn) Unread() bool {
+	var queued int
+	err := c.control(func(fd int) (err error) {
+		queued, err = unix.IoctlGetInt(fd, unix.SIOCINQ)
+		return err
+	})
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return err == nil && queued > c.held
+}
+
+// AwaitFinish waits, once reading has reached end of file, for the Conn at the
+// other end to close. It returns nil for Finish and ECONNRESET for anything
+// else. End of file cannot tell: it may have come long before, by CloseWrite.
+func (c *Conn) AwaitFinish() (err error) {
+	waitErr := c.raw.Read(func(fd uintptr) bool {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		// The held byte is charged to this socket until it is read or thrown
+		// away. That wakes a reader too, since end of file counts as readable,
+		// and does so while one unit of the charge is left.
+		var charged, pending int
+		if charged, err = unix.IoctlGetInt(int(fd), unix.SIOCOUTQ); err == nil && charged > 1 {
+			return false
+		}
+		if err == nil {
+			pending, err = unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_ERROR)
+		}
+		if pending != 0 {
+			err = unix.Errno(pending)
+		}
+		err = c.failure("flush", err, nil)
+		return true
+	})
+	if waitErr != nil {
+		return waitErr
+	}
+	return err
+}

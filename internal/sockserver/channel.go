@@ -1,0 +1,88 @@
+package sockserver
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/guarded"
+	"github.com/nfcsecd/nfcsecd/internal/line"
+)
+
+// channel serves CONNECT and ACCEPT: the connection becomes the channel.
+func (c *client) channel(ctx context.Context, open func(context.Context, broker.Request) (*broker.Channel, error)) error {
+	waiting, stop := c.whilePresent(ctx)
+	ch, err := open(waiting, c.brokerRequest())
+	stop()
+	if err != nil {
+		return err
+	}
+	// A client that has left may have left data behind, which is still sent.
+	if err := c.reply(channelLine(ch)); err != nil && (c.request.Guard || !c.conn.Unread()) {
+		ch.Abort()
+		return err
+	}
+	ch.Serve(ctx, c.conn, c.request.Guard)
+	return nil
+}
+
+func channelLine(ch *broker.Channel) string {
+	return line.OK(
+		line.Field{Key: "peer", Value: ch.Peer.ID},
+		line.Field{Key: "paired", Value: line.YesNo(ch.Paired)},
+		line.Field{Key: "suite", Value: ch.Peer.Suite},
+		line.Field{Key: "adapter", Value: ch.Peer.Adapter},
+	)
+}
+
+// listen serves LISTEN. Its channels outlive the connection that held the name.
+func (c *client) listen(ctx context.Context) error {
+	l, err := c.broker.Listen(c.brokerRequest())
+	if err != nil {
+		return err
+	}
+	var channels sync.WaitGroup
+	defer channels.Wait()
+	waiting, stop := c.whilePresent(ctx)
+	for err = c.reply(line.OK()); err == nil; {
+		var ch *broker.Channel
+		if ch, err = l.Accept(waiting); err != nil {
+			break
+		}
+		var conn *guarded.Conn
+		if conn, err = c.handOver(ch); err != nil {
+			ch.Abort()
+			break
+		}
+		channels.Go(func() { ch.Serve(ctx, conn, c.request.Guard) })
+	}
+	l.Close()
+	stop()
+	c.refuse(err)
+	return nil
+}
+
+// handOver sends the client one end of a new socket pair, and returns the other.
+func (c *client) handOver(ch *broker.Channel) (*guarded.Conn, error) {
+	conn, theirs, err := guarded.Pair()
+	if err != nil {
+		return nil, err
+	}
+	defer theirs.Close()
+	if c.request.Guard {
+		_, err = io.WriteString(conn, "\n") // the byte for the client to keep
+	}
+	if err == nil {
+		_ = c.conn.SetWriteDeadline(time.Now().Add(replyTimeout))
+		_, _, err = c.conn.Unix().WriteMsgUnix([]byte(channelLine(ch)), unix.UnixRights(int(theirs.Fd())), nil)
+	}
+	if err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	return conn, nil
+}

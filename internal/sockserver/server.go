@@ -1,0 +1,150 @@
+// Package sockserver is the daemon's side of the Unix socket protocol. It turns
+// lines into calls on the broker, and holds no policy.
+package sockserver
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/fault"
+	"github.com/nfcsecd/nfcsecd/internal/guarded"
+	"github.com/nfcsecd/nfcsecd/internal/line"
+)
+
+const (
+	maxClients     = 1024
+	requestTimeout = 30 * time.Second // for the request line to arrive
+	replyTimeout   = 10 * time.Second // for a client to make room for a reply
+	lingerTimeout  = time.Second      // for a refused client to stop writing
+
+	// A client that writes its request and some data and leaves at once still
+	// gets them delivered, if a peer takes them within orphanGrace.
+	orphanGrace = 5 * time.Second
+)
+
+// Serve answers the clients of l until ctx ends, then closes l and them.
+func Serve(ctx context.Context, l *net.UnixListener, b *broker.Broker, log *slog.Logger) {
+	defer context.AfterFunc(ctx, func() { l.Close() })()
+	var clients sync.WaitGroup
+	defer clients.Wait()
+	slots := make(chan struct{}, maxClients)
+	retry := backoff.Delay{Min: 10 * time.Millisecond, Max: time.Second}
+	for {
+		conn, err := l.AcceptUnix()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil {
+			log.Warn("cannot accept a client", "error", err)
+			retry.Sleep(ctx)
+			continue
+		}
+		retry.Reset()
+		select {
+		case slots <- struct{}{}:
+			clients.Go(func() {
+				defer func() { <-slots }()
+				serveClient(ctx, conn, b)
+			})
+		default:
+			_, _ = io.WriteString(conn, line.Err(fault.New(fault.Limit, fmt.Sprintf("the daemon has %d clients; close some", maxClients))))
+			conn.Close()
+		}
+	}
+}
+
+// A client is one connection, and its request.
+type client struct {
+	conn    *guarded.Conn
+	broker  *broker.Broker
+	request line.Request
+}
+
+func serveClient(ctx context.Context, unix *net.UnixConn, b *broker.Broker) {
+	conn, err := guarded.New(unix)
+	if err != nil {
+		return
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	c := &client{conn: conn, broker: b}
+	if c.request, err = c.readRequest(); err == nil {
+		err = c.dispatch(ctx)
+	}
+	if err != nil {
+		c.refuse(err)
+	}
+}
+
+func (c *client) readRequest() (line.Request, error) {
+	_ = c.conn.SetReadDeadline(time.Now().Add(requestTimeout))
+	s, err := c.conn.ReadLine(line.MaxLen)
+	_ = c.conn.SetReadDeadline(time.Time{})
+	switch {
+	case errors.Is(err, guarded.ErrLineTooLong):
+		return line.Request{}, fault.New(fault.TooLong, fmt.Sprintf("the request is over %d bytes; send one short line first", line.MaxLen))
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return line.Request{}, fault.New(fault.Timeout, fmt.Sprintf("no request line within %v", requestTimeout))
+	case err != nil:
+		return line.Request{}, fault.New(fault.BadRequest, "the request has no line ending; end it with LF")
+	}
+	return line.ParseRequest(s)
+}
+
+// dispatch serves the request. An error is for the client to read.
+func (c *client) dispatch(ctx context.Context) error {
+	switch c.request.Verb {
+	case line.Connect:
+		return c.channel(ctx, c.broker.Connect)
+	case line.Accept:
+		return c.channel(ctx, c.broker.Accept)
+	case line.Listen:
+		return c.listen(ctx)
+	default:
+		return c.status(ctx)
+	}
+}
+
+func (c *client) brokerRequest() broker.Request {
+	r := c.request
+	return broker.Request{Name: r.Name, Paired: r.Paired, Peer: r.Peer, Adapter: r.Adapter, Timeout: r.Timeout}
+}
+
+func (c *client) reply(s string) error {
+	_ = c.conn.SetWriteDeadline(time.Now().Add(replyTimeout))
+	defer func() { _ = c.conn.SetWriteDeadline(time.Time{}) }()
+	_, err := io.WriteString(c.conn, s)
+	return err
+}
+
+// refuse sends ERR, and lets a client that is still writing get as far as reading it.
+func (c *client) refuse(err error) {
+	_ = c.reply(line.Err(err))
+	_ = c.conn.CloseWrite()
+	_ = c.conn.SetReadDeadline(time.Now().Add(lingerTimeout))
+	_, _ = io.Copy(io.Discard, c.conn)
+	_ = c.conn.Finish()
+}
+
+// whilePresent returns a context that ends when the client hangs up. A client
+// that only stops writing is still present. Call stop before reading again.
+func (c *client) whilePresent(ctx context.Context) (_ context.Context, stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var watcher sync.WaitGroup
+	watcher.Go(func() {
+		defer cancel()
+		if c.conn.AwaitHangUp(ctx) && c.request.Verb == line.Connect && c.conn.Unread() {
+			(&backoff.Delay{Min: orphanGrace, Max: orphanGrace}).Sleep(ctx)
+		}
+	})
+	return ctx, func() { cancel(); watcher.Wait() }
+}

@@ -1,0 +1,83 @@
+// Package socket is the Go client of nfcsecd: it gives a program encrypted
+// channels to programs on the device that this one is tapped against.
+//
+// One side calls [Client.Listen] or [Client.Accept], and the other
+// [Client.Connect] with the same name. The zero Client uses the system's daemon.
+//
+// A channel reads io.EOF only if the peer's program finished it. If the link,
+// either daemon or the peer's program fails, reads and writes return an error
+// that matches syscall.ECONNRESET.
+package socket
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/control"
+	"github.com/nfcsecd/nfcsecd/internal/fault"
+	"github.com/nfcsecd/nfcsecd/internal/line"
+)
+
+// A Client says which daemon to ask, and which peers will do.
+type Client struct {
+	// Path is the daemon's socket. If empty, it is $NFCSEC_SOCKET or else
+	// /run/nfcsec/nfcsec.sock.
+	Path string
+
+	// Paired admits only paired peers.
+	Paired bool
+
+	// Peer admits only the peer with this ID, or unique prefix of a known one.
+	Peer string
+
+	// Adapter admits only peers on this adapter, such as "nfc0".
+	Adapter string
+
+	// Timeout bounds each wait for a channel. Zero means no bound but the context.
+	Timeout time.Duration
+}
+
+// Connect waits for a tap and opens a channel to the peer's service name.
+func (c Client) Connect(ctx context.Context, name string) (*Conn, error) {
+	return c.open(ctx, line.Connect, name)
+}
+
+// Accept holds name until one channel arrives.
+func (c Client) Accept(ctx context.Context, name string) (*Conn, error) {
+	return c.open(ctx, line.Accept, name)
+}
+
+func (c Client) open(ctx context.Context, verb line.Verb, name string) (*Conn, error) {
+	r, err := c.request(verb, name)
+	if err != nil {
+		return nil, err
+	}
+	conn, fields, err := control.Do(ctx, c.Path, r)
+	if err != nil {
+		return nil, public(err)
+	}
+	return newConn(conn, name, fields), nil
+}
+
+func (c Client) request(verb line.Verb, name string) (line.Request, error) {
+	if name == "" { // The first option would be taken for the name.
+		return line.Request{}, &Error{string(fault.BadRequest), "the service name is empty"}
+	}
+	return line.Request{Verb: verb, Name: name, Paired: c.Paired, Peer: c.Peer, Adapter: c.Adapter, Timeout: c.Timeout, Guard: true}, nil
+}
+
+// An Error is the daemon's refusal of a request.
+type Error struct {
+	Code    string // such as "unknown-service"; docs/socket.md lists them
+	Message string
+}
+
+func (e *Error) Error() string { return e.Message + " (" + e.Code + ")" }
+
+func public(err error) error {
+	if f, ok := errors.AsType[*fault.Error](err); ok {
+		return &Error{string(f.Code), f.Message}
+	}
+	return err
+}

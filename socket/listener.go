@@ -1,0 +1,129 @@
+package socket
+
+import (
+	"context"
+	"errors"
+	"net"
+	"os"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nfcsecd/nfcsecd/internal/control"
+	"github.com/nfcsecd/nfcsecd/internal/guarded"
+	"github.com/nfcsecd/nfcsecd/internal/line"
+)
+
+// A Listener holds a service name. Its channels are of type *Conn.
+type Listener struct {
+	name string
+	conn *net.UnixConn
+
+	mu  sync.Mutex // one Accept reads at a time
+	err error      // why the name was lost
+}
+
+var _ net.Listener = (*Listener)(nil)
+
+// Listen holds name until the listener is closed. It does not wait for a tap,
+// and ctx does not outlast the call.
+func (c Client) Listen(ctx context.Context, name string) (*Listener, error) {
+	r, err := c.request(line.Listen, name)
+	if err != nil {
+		return nil, err
+	}
+	conn, err := control.Send(ctx, c.Path, r)
+	if err != nil {
+		return nil, err
+	}
+	l := &Listener{name: name, conn: conn}
+	if _, _, err := l.next(ctx); err != nil {
+		return nil, err
+	}
+	return l, nil
+}
+
+// Accept implements net.Listener.
+func (l *Listener) Accept() (net.Conn, error) {
+	conn, err := l.AcceptConn()
+	if err != nil {
+		return nil, err
+	}
+	return conn, nil
+}
+
+// AcceptConn waits for the next channel. After an error the name is no longer held.
+func (l *Listener) AcceptConn() (*Conn, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.err != nil {
+		return nil, l.err
+	}
+	conn, err := l.accept()
+	if l.err = err; err != nil {
+		l.Close()
+	}
+	return conn, err
+}
+
+func (l *Listener) accept() (*Conn, error) {
+	fields, file, err := l.next(context.Background())
+	if err != nil {
+		return nil, err
+	}
+	if file == nil {
+		return nil, errors.New("a channel arrived without its descriptor; this process may have too many open files")
+	}
+	conn, err := guarded.FromFile(file)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := conn.ReadLine(1); err != nil { // the guard byte
+		conn.Close()
+		return nil, err
+	}
+	return newConn(conn, l.name, fields), nil
+}
+
+// next reads one reply, and the descriptor that came with it.
+func (l *Listener) next(ctx context.Context) (fields map[string]string, file *os.File, err error) {
+	fields, err = control.Reply(ctx, l.conn, func() (string, error) {
+		// Byte by byte, so that no read takes the next line's descriptor.
+		text, oob := make([]byte, line.MaxLen), make([]byte, unix.CmsgSpace(4))
+		for i := range text {
+			_, oobn, _, _, err := l.conn.ReadMsgUnix(text[i:i+1], oob)
+			if err != nil {
+				return "", err
+			}
+			if oobn > 0 && file == nil {
+				file = receivedFile(oob[:oobn])
+			}
+			if text[i] == '\n' {
+				return string(text[:i]), nil
+			}
+		}
+		return "", guarded.ErrLineTooLong
+	})
+	if err != nil && file != nil {
+		file.Close()
+	}
+	return fields, file, public(err)
+}
+
+func receivedFile(oob []byte) *os.File {
+	messages, err := unix.ParseSocketControlMessage(oob)
+	if err != nil || len(messages) != 1 {
+		return nil
+	}
+	fds, err := unix.ParseUnixRights(&messages[0])
+	if err != nil || len(fds) != 1 {
+		return nil
+	}
+	return os.NewFile(uintptr(fds[0]), "channel")
+}
+
+// Close frees the name. Channels that were accepted go on.
+func (l *Listener) Close() error { return l.conn.Close() }
+
+// Addr returns the service name.
+func (l *Listener) Addr() net.Addr { return addr(l.name) }
