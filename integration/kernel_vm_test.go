@@ -1,0 +1,72 @@
+//go:build vm
+
+package integration
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/vmtest"
+	"github.com/nfcsecd/nfcsecd/nfcnl"
+)
+
+// overNFCSim returns the maker that gives nfc0 and nfc1 these roles.
+func overNFCSim(roleA, roleB string) maker {
+	return func(t *testing.T, args ...string) *world {
+		w := newWorld(t)
+		w.a = w.start("a", slices.Concat([]string{"--adapter", "nfc0", "--role", roleA}, args)...)
+		w.b = w.start("b", slices.Concat([]string{"--adapter", "nfc1", "--role", roleB}, args)...)
+		cuts := 0
+		w.cut = func() {
+			cuts++
+			vmtest.DropFrames(t, []string{"nfc0", "nfc1"}[cuts%2], 1)
+		}
+		return w
+	}
+}
+
+var (
+	autoRoles  = overNFCSim("auto", "auto")
+	fixedRoles = overNFCSim("initiator", "target")
+)
+
+// inGuests runs body on each kernel, beside the other VM tests: a guest spends
+// most of its time waiting for nfcsim.
+func inGuests(t *testing.T, body func(*testing.T)) {
+	t.Parallel()
+	vmtest.Run(t, body)
+}
+
+func TestVMAutoRoles(t *testing.T) {
+	inGuests(t, func(t *testing.T) { testMainJob(t, autoRoles) })
+}
+
+func TestVMFixedRoles(t *testing.T) {
+	inGuests(t, func(t *testing.T) { testMainJob(t, fixedRoles) })
+}
+
+func testMainJob(t *testing.T, start maker) {
+	testTransfers(t, start)
+	t.Run("eight streams", func(t *testing.T) { testEightStreams(start(t), bulk) })
+	t.Run("stalled reader", func(t *testing.T) { testStalledReader(start(t), 30*time.Second) })
+	testBreaks(t, start)
+	t.Run("MIU 128", func(t *testing.T) {
+		setMIU(t, 1, 128)
+		defer setMIU(t, 1, 2175)
+		w := start(t)
+		w.exchange(w.a, w.b, "small", 10_000)
+	})
+	testSocketProtocol(t, start)
+}
+
+func setMIU(t *testing.T, dev uint32, miu int) {
+	client, err := nfcnl.Dial()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer client.Close()
+	if err := client.SetParams(dev, nfcnl.Params{MIU: miu}); err != nil {
+		t.Fatal(err)
+	}
+}

@@ -1,0 +1,149 @@
+// Package integration tests the programs as users run them: over the sim
+// transport on the host and, with the build tag vm, on real kernels.
+package integration
+
+import (
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/nfcsecd/nfcsecd/internal/cli"
+	"github.com/nfcsecd/nfcsecd/internal/daemon"
+	"github.com/nfcsecd/nfcsecd/internal/report"
+	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/socket"
+)
+
+// patience limits each test. Nothing waits this long unless it has failed.
+const patience = 5 * time.Minute
+
+// TestMain puts this binary on PATH as the two programs, so that they too run
+// under the race detector.
+func TestMain(m *testing.M) {
+	os.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0")
+	testscript.Main(m, map[string]func(){
+		"nfcsecd": func() { os.Exit(daemon.Main()) },
+		"nfcsec":  func() { os.Exit(cli.Main()) },
+	})
+}
+
+// A world is two daemons that touch, and the test that runs them.
+type world struct {
+	*testing.T
+	ctx  context.Context
+	dir  string
+	a, b *rig.Device
+
+	cut   func()     // ends the current link; the next comes by itself
+	field *rig.Field // on the sim transport only
+}
+
+// A maker starts a world in which both daemons have the given flags.
+type maker func(t *testing.T, args ...string) *world
+
+func newWorld(t *testing.T) *world {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(t.Context()), patience)
+	t.Cleanup(cancel)
+	// A socket's path is too short for t.TempDir, which holds the test's name.
+	dir, err := os.MkdirTemp("", "nfcsec") //nolint:usetesting
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { os.RemoveAll(dir) })
+	return &world{T: t, ctx: ctx, dir: dir}
+}
+
+// overSim is the maker that needs no kernel. a is the initiator.
+func overSim(t *testing.T, args ...string) *world { return overSimWith(t, args, args) }
+
+func overSimWith(t *testing.T, argsA, argsB []string) *world {
+	w := newWorld(t)
+	var err error
+	w.field, err = rig.NewField(w.path("air"), w.path("b.air"))
+	w.must(err)
+	t.Cleanup(w.field.Close)
+	w.cut = w.field.Cut
+	w.b = w.simTarget("b", argsB...)
+	w.a = w.start("a", slices.Concat([]string{"--role", "initiator", "--transport", "sim:" + w.path("air")}, argsA)...)
+	return w
+}
+
+func (w *world) simTarget(name string, args ...string) *rig.Device {
+	return w.start(name, slices.Concat([]string{"--role", "target", "--transport", "sim:" + w.path(name+".air")}, args)...)
+}
+
+func (w *world) path(name string) string { return filepath.Join(w.dir, name) }
+
+func (w *world) start(name string, args ...string) *rig.Device {
+	w.Helper()
+	d := rig.NewDevice(w.dir, name, args...)
+	w.Cleanup(func() {
+		if err := d.Stop(); err != nil {
+			w.Error(err)
+		}
+		if w.Failed() {
+			log := d.Log()
+			w.Logf("log of %s:\n%s", name, log[max(0, len(log)-6000):])
+		}
+	})
+	w.must(d.Start(w.ctx))
+	return d
+}
+
+func (w *world) await(d *rig.Device, done func(report.Status) bool) report.Status {
+	w.Helper()
+	status, err := d.Await(w.ctx, done)
+	w.must(err)
+	return status
+}
+
+// open makes a channel, and returns its end on from and its end on to.
+func (w *world) open(from, to *rig.Device, name string) (client, server *socket.Conn) {
+	w.Helper()
+	client, server, err := rig.Open(w.ctx, from.Client(), to.Client(), name)
+	w.must(err)
+	w.Cleanup(func() { _, _ = client.Abort(), server.Abort() })
+	return client, server
+}
+
+// exchange moves n checked bytes each way on a new channel.
+func (w *world) exchange(from, to *rig.Device, name string, n int) {
+	w.Helper()
+	client, server := w.open(from, to, name)
+	w.must(rig.Both(client, server, uint64(n), n))
+}
+
+func (w *world) must(err error) {
+	w.Helper()
+	if err != nil {
+		w.Fatal(err)
+	}
+}
+
+func (w *world) is(got, want error) {
+	w.Helper()
+	if !errors.Is(got, want) || errors.Is(got, rig.ErrCorrupt) {
+		w.Fatalf("got error %v, want %v", got, want)
+	}
+}
+
+// refused requires err to be the daemon's ERR with the given code.
+func (w *world) refused(err error, code string) {
+	w.Helper()
+	if e, ok := errors.AsType[*socket.Error](err); !ok || e.Code != code {
+		w.Fatalf("got error %v, want code %s", err, code)
+	}
+}
+
+// background runs op, and returns a function that waits for its result.
+func background(op func() error) func() error {
+	done := make(chan error, 1)
+	go func() { done <- op() }()
+	return func() error { return <-done }
+}
