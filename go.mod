@@ -3,6 +3,7 @@ module github.com/nfcsecd/nfcsecd
 go 1.26.0
 
 require (
+	filippo.io/bigmod v0.1.0
 	github.com/flynn/noise v1.1.0
 	github.com/google/go-cmp v0.7.0
 	github.com/mdlayher/genetlink v1.4.0

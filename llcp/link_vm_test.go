@@ -30,11 +30,9 @@ const (
 func TestVMSockets(t *testing.T) {
 	vmtest.Run(t, func(t *testing.T) {
 		defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
-		// The sniffer's cases reload nfcsim, so they go first: a stream leaks a
-		// reference to its adapter, which would come back under another number.
-		t.Run("sniffer", testSniffer)
 		t.Run("packet", testPacketConn)
 		t.Run("stream", testConn)
+		t.Run("sniffer", testSniffer) // last, since it unplugs the adapters
 		if strings.Contains(vmtest.KernelLog(t), "Could not allocate PDU") {
 			t.Error("a send buffer was full")
 		}
@@ -85,7 +83,7 @@ func (p *pair) linkUp() {
 func (p *pair) linkDown() {
 	p.t.Helper()
 	for dev := range uint32(2) {
-		if err := p.client.LinkDown(dev); !errors.Is(err, nfcnl.ErrAlready) {
+		if err := p.client.LinkDown(dev); !errors.Is(err, nfcnl.ErrAlready) && !errors.Is(err, nfcnl.ErrNoDevice) {
 			must(p.t, err)
 		}
 	}

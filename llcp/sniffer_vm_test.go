@@ -15,8 +15,8 @@ import (
 )
 
 func testSniffer(t *testing.T) {
-	t.Run("frames", testSnifferFrames)
 	t.Run("unprivileged", testUnprivileged)
+	t.Run("frames", testSnifferFrames)
 }
 
 func testSnifferFrames(t *testing.T) {
@@ -37,7 +37,6 @@ func testSnifferFrames(t *testing.T) {
 	// The capture outlasts the link, and what it holds outlasts the adapter.
 	p.linkDown()
 	vmtest.Unload(t)
-	vmtest.Load(t)
 	is(t, readError(a), ErrDisconnected)
 	var datagrams []Frame
 	for {

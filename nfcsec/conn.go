@@ -94,7 +94,7 @@ func (c *Conn) Receive() ([]byte, error) { return c.await(DataAvailable) }
 // Close terminates the service and destroys its keys. It leaves the link open.
 func (c *Conn) Close() error {
 	if c.ended() != nil {
-		return nil
+		return nil //nolint:nilerr // It has ended already.
 	}
 	return c.request(func(e *Entity) Output { return e.Terminate(c.service) }).Err
 }

@@ -118,3 +118,25 @@ func TestPeerTextIsBoundedAndQuoted(t *testing.T) {
 		t.Errorf("answered %x and reported %q", out.PDU, text)
 	}
 }
+
+func TestSecretsAreFreshAndBoundToTheNFCID3s(t *testing.T) {
+	for _, pid := range pids {
+		a, b := newEntity(t, seededConfig(t, pid, 1)), newEntity(t, seededConfig(t, pid, 2))
+		seen := map[string]bool{}
+		for range 5 {
+			handshake(t, a, b, nfcsec.SSE, pid)
+			seen[string(a.RetrieveSecret().Data)] = true
+			b.Receive(a.Terminate(nfcsec.SSE).PDU)
+		}
+		if len(seen) != 5 {
+			t.Errorf("%v made %d different secrets in 5 invocations", pid, len(seen))
+		}
+	}
+	ours, theirs := seededConfig(t, pids[1], 1), seededConfig(t, pids[1], 2)
+	ours.LocalID, ours.PeerID = nfcsec.NFCID3{1}, nfcsec.NFCID3{2}
+	theirs.LocalID, theirs.PeerID = ours.PeerID, ours.LocalID
+	handshake(t, newEntity(t, ours), newEntity(t, theirs), nfcsec.SSE, pids[1])
+	theirs.PeerID = nfcsec.NFCID3{3}
+	a, b := newEntity(t, ours), newEntity(t, theirs)
+	expect(t, b.Receive(a.Receive(b.Receive(a.Invoke(nfcsec.SSE, pids[1]).PDU).PDU).PDU), nfcsec.Error, nfcsec.ErrInvalid)
+}

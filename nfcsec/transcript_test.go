@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/nfcsecd/nfcsecd/nfcsec"
+	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
 )
 
 type hexBytes []byte
@@ -17,7 +18,7 @@ func (h *hexBytes) UnmarshalText(text []byte) (err error) {
 	return err
 }
 
-type transcriptSide struct{ Static, Eph hexBytes }
+type transcriptSide struct{ Static, Eph, D, Nonce hexBytes }
 
 // A transcript is a whole exchange made by a separate implementation.
 type transcript struct {
@@ -35,6 +36,9 @@ type transcript struct {
 }
 
 func (s transcriptSide) config(t *testing.T) nfcsec.Config {
+	if s.Static == nil {
+		return nfcsec.Config{Suites: []nfcsec.Suite{sec01.New()}, Rand: bytes.NewReader(append(s.D, s.Nonce...))}
+	}
 	return nfcsec.Config{Suites: []nfcsec.Suite{noiseSuite(t, s.Static)}, Rand: bytes.NewReader(s.Eph)}
 }
 
@@ -47,15 +51,11 @@ func TestTranscripts(t *testing.T) {
 	if err := json.Unmarshal(raw, &all); err != nil {
 		t.Fatal(err)
 	}
-	ran := 0
 	for _, tr := range all {
-		if tr.Suite == "noise" {
-			ran++
-			t.Run(tr.Suite+"/"+tr.Service, tr.check)
-		}
+		t.Run(tr.Suite+"/"+tr.Service, tr.check)
 	}
-	if ran != 2 {
-		t.Errorf("ran %d transcripts, want 2", ran)
+	if len(all) != 4 {
+		t.Errorf("ran %d transcripts, want 4", len(all))
 	}
 }
 
