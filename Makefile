@@ -5,7 +5,7 @@ KERNEL ?= 6.12
 IN_VM := PATH="$(CURDIR)/bin:$$PATH" bin/tools/nfcvm -kernel $(KERNEL)
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-.PHONY: build tools demo test test-unit test-vm lint bench clean
+.PHONY: build tools demo test test-unit test-vm lint fuzz bench clean
 
 build:
 	$(BUILD) -o bin/ ./cmd/...
@@ -32,7 +32,15 @@ test-vm:
 lint:
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "run gofmt -w on: $$unformatted"; exit 1; }
 	go vet -tags vm ./...
+	GOOS=darwin go vet ./nfcsec/...
+	GOOS=windows go vet ./nfcsec/...
 	go run $(GOLANGCI_LINT) run
+
+FUZZTIME ?= 2m
+fuzz:
+	@grep -rEo --include='*_test.go' '^func Fuzz[A-Za-z]+' . | while IFS=': ' read -r file _ target; do \
+		echo "$$target"; go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) "$$(dirname "$$file")" || exit; \
+	done
 
 bench: tools
 	$(IN_VM) -timeout 30m -- bin/tools/bench

@@ -46,6 +46,10 @@ func TestVMFixedRoles(t *testing.T) {
 	inGuests(t, func(t *testing.T) { testMainJob(t, fixedRoles) })
 }
 
+func TestVMSuites(t *testing.T) {
+	inGuests(t, func(t *testing.T) { testSuites(t, fixedRoles, 10_000) })
+}
+
 func testMainJob(t *testing.T, start maker) {
 	testTransfers(t, start)
 	t.Run("eight streams", func(t *testing.T) { testEightStreams(start(t), bulk) })

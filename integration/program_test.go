@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/rig"
@@ -24,6 +25,15 @@ type program struct {
 func (w *world) run(d *rig.Device, name string, args ...string) *program {
 	w.Helper()
 	return w.launch(d.Command(w.ctx, name, args...))
+}
+
+// shell prepares a script, in which $ROOT is the top of the source tree.
+func (w *world) shell(script string) *exec.Cmd {
+	root, err := filepath.Abs("..")
+	w.must(err)
+	cmd := exec.CommandContext(w.ctx, "bash", "-ec", script)
+	cmd.Env = append(os.Environ(), "ROOT="+root, "TMPDIR="+w.dir)
+	return cmd
 }
 
 func (w *world) launch(cmd *exec.Cmd) *program {

@@ -8,7 +8,6 @@ import (
 	"io"
 	"net"
 	"os"
-	"os/exec"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -166,9 +165,7 @@ func TestClientIsANetConn(t *testing.T) {
 
 func TestReadmeExample(t *testing.T) {
 	w := newWorld(t)
-	cmd := exec.CommandContext(w.ctx, "bash", "-ec", w.fromDocs("README.md", "sim:air"))
-	cmd.Env = append(os.Environ(), "TMPDIR="+w.dir)
-	if got := w.launch(cmd).succeeds(); got != "hello\n" {
+	if got := w.launch(w.shell(w.fromDocs("README.md", "sim:air"))).succeeds(); got != "hello\n" {
 		t.Errorf("it printed %q", got)
 	}
 }

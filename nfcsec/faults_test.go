@@ -24,6 +24,7 @@ const (
 	noSuite    fate = "suite refused"
 	terminated fate = "terminated"
 	toldError  fate = "it received ERROR"
+	unbound    fate = "the channel bindings differ"
 	peerCaught fate = "the peer found its answer invalid"
 )
 
@@ -121,6 +122,8 @@ func (tr trial) flipFate(at, i int, original, changed []byte) fate {
 		return noSuite
 	case at == 2 && i == lastSNByte && changed[i] == original[i]-1:
 		return tr.afterLoss(at) // SN equals SNV, so 12.3 discards it.
+	case at == 0 && tr.pid == sec01.PID && i >= len(original)-4:
+		return unbound // No MAC of the suite covers a nonce's last four bytes.
 	case at > 0, tr.pid == noise.PID && !actReq:
 		return invalid
 	case tr.pid == noise.PID:

@@ -2,10 +2,12 @@ package nfcsec_test
 
 import (
 	"bytes"
+	"errors"
 	"slices"
 	"testing"
 
 	"github.com/nfcsecd/nfcsecd/nfcsec"
+	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
 )
 
 // faults are the misbehaving peer's switches. They act on one of its PDUs.
@@ -21,6 +23,8 @@ type faults struct {
 	cross   bool // first sends an ACT_REQ of its own
 	tmn     bool // first sends a TMN
 }
+
+var errBindings = errors.New(string(unbound))
 
 // messages are what each side sends in an exchange. The PDUs of index 2 and up.
 var messages = []string{"first", "second", "third"}
@@ -118,6 +122,12 @@ func (x *exchange) toVictim(pdu []byte) (answer []byte) {
 		return nil
 	}
 	out := x.victim.Receive(pdu)
+	// This user compares bindings, as sec01's documentation says it must.
+	if out.Confirm == nfcsec.DataAvailable && x.pid == sec01.PID &&
+		!bytes.Equal(x.victim.Info(nfcsec.SCH).Binding, x.peer.Info(nfcsec.SCH).Binding) && x.peer.State(nfcsec.SCH) != nfcsec.Idle {
+		x.err = errBindings
+		return x.victim.Terminate(nfcsec.SCH).PDU
+	}
 	if out.Confirm == nfcsec.DataAvailable {
 		x.received = append(x.received, string(x.victim.RetrieveData().Data))
 	}

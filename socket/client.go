@@ -11,6 +11,7 @@ package socket
 
 import (
 	"context"
+	"encoding/hex"
 	"errors"
 	"time"
 
@@ -46,6 +47,25 @@ func (c Client) Connect(ctx context.Context, name string) (*Conn, error) {
 // Accept holds name until one channel arrives.
 func (c Client) Accept(ctx context.Context, name string) (*Conn, error) {
 	return c.open(ctx, line.Accept, name)
+}
+
+// Secret waits until a program on the peer asks for a secret of the same name.
+// Both get the same fresh one: 32 bytes with the suite noise, 16 with nfc-sec-01.
+func (c Client) Secret(ctx context.Context, name string) ([]byte, Peer, error) {
+	r, err := c.request(line.Secret, name)
+	if err != nil {
+		return nil, Peer{}, err
+	}
+	r.Guard = false
+	fields, err := control.Ask(ctx, c.Path, r)
+	if err != nil {
+		return nil, Peer{}, public(err)
+	}
+	secret, err := hex.DecodeString(fields["secret"])
+	if err != nil || len(secret) == 0 {
+		return nil, Peer{}, errors.New("the daemon's answer holds no secret")
+	}
+	return secret, peerOf(fields), nil
 }
 
 func (c Client) open(ctx context.Context, verb line.Verb, name string) (*Conn, error) {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/nfcsecd/nfcsecd/internal/carrier"
@@ -19,6 +20,7 @@ import (
 type Config struct {
 	ID, Label string
 	Suites    []nfcsec.Suite
+	Plain     bool
 	Log       *slog.Logger
 }
 
@@ -34,13 +36,15 @@ type Broker struct {
 	peers     []*session.Session // oldest first
 	listeners map[string]*Listener
 	channels  []*Channel
+	meetings  map[meeting]bool
+	unclaimed []*session.Stream
 }
 
 // New returns a broker with no adapters.
 func New(c Config) *Broker {
 	b := &Broker{
 		config: c, log: c.Log, changed: make(chan struct{}),
-		adapters: map[string]link.Status{}, listeners: map[string]*Listener{},
+		adapters: map[string]link.Status{}, listeners: map[string]*Listener{}, meetings: map[meeting]bool{},
 	}
 	b.sessions = session.NewManager((*sessionHost)(b), c.Label)
 	return b
@@ -96,9 +100,12 @@ func (b *Broker) Forget(adapter string) {
 
 // Serve implements link.Host.
 func (b *Broker) Serve(ctx context.Context, l link.Link) error {
+	start := b.sessions.Start
+	if b.config.Plain {
+		start = b.sessions.StartPlain
+	}
 	return carrier.Run(ctx, l, carrier.Config{
-		Suites: b.config.Suites,
-		Start:  b.sessions.Start,
+		Suites: b.config.Suites, Foreign: b.config.Plain, Start: start,
 		Failed: func(err error) {
 			b.mu.Lock()
 			status := b.adapters[l.Info().Adapter]
@@ -128,7 +135,13 @@ func (h *sessionHost) Changed(s *session.Session) {
 	})
 }
 
-func (h *sessionHost) Incoming(st *session.Stream) { go (*Broker)(h).route(st) }
+func (h *sessionHost) Incoming(st *session.Stream) {
+	if b := (*Broker)(h); b.config.Plain || strings.Contains(st.Name(), "/") {
+		b.keep(st)
+	} else {
+		go b.route(st)
+	}
+}
 
 func (b *Broker) clearError(adapter string) {
 	if status, ok := b.adapters[adapter]; ok {

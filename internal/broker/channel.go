@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"slices"
 	"syscall"
 
 	"github.com/nfcsecd/nfcsecd/internal/guarded"
@@ -27,12 +26,19 @@ type Channel struct {
 	stream *session.Stream
 
 	// Peer is the other end, as it was when the channel opened.
-	Peer   session.Peer
+	Peer Peer
+}
+
+// A Peer is the other end of a channel or a secret.
+type Peer struct {
+	session.Peer
 	Paired bool
 }
 
+func (b *Broker) describe(s *session.Session) Peer { return Peer{Peer: s.Peer()} }
+
 func (b *Broker) newChannel(st *session.Stream) *Channel {
-	c := &Channel{broker: b, stream: st, Peer: st.Session().Peer()}
+	c := &Channel{broker: b, stream: st, Peer: b.describe(st.Session())}
 	b.update(func() { b.channels = append(b.channels, c) })
 	return c
 }
@@ -46,7 +52,7 @@ func (c *Channel) end(reason error) {
 		c.stream.Reset(session.Aborted)
 		b.log.Info("channel broken", "service", c.stream.Name(), "peer", c.Peer.ID, "reason", reason)
 	}
-	b.update(func() { b.channels = slices.DeleteFunc(b.channels, func(other *Channel) bool { return other == c }) })
+	b.update(func() { b.channels = without(b.channels, c) })
 }
 
 // Serve joins the channel to a program's socket until both directions have

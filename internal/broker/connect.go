@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,47 +12,82 @@ import (
 
 var errNotPaired = fault.New(fault.NotPaired, "the peer is not paired with this device")
 
-// Connect waits for a tap and opens a channel to a service of the peer. If the
-// link is lost before the peer answers, it waits for the next tap.
-func (b *Broker) Connect(ctx context.Context, r Request) (*Channel, error) {
-	r, err := b.prepare(r)
-	if err != nil {
+// Connect waits for a tap and opens a channel to a service of the peer.
+func (b *Broker) Connect(ctx context.Context, r Request) (c *Channel, err error) {
+	if r, err = b.prepare(r); err != nil {
 		return nil, err
 	}
-	ctx, cancel := r.bound(ctx)
+	if b.config.Plain {
+		return b.plainChannel(ctx, r)
+	}
+	err = b.withPeer(ctx, r, func(ctx context.Context, s *session.Session) error {
+		st, err := open(ctx, s, r.Name)
+		if err == nil {
+			c = b.newChannel(st)
+		}
+		return err
+	})
+	return c, err
+}
+
+// An attempt is what a request does with a peer.
+type attempt func(context.Context, *session.Session) error
+
+// A final error ends a request even if the peer has gone: its caller may have
+// seen success, and will not come again.
+type final struct{ error }
+
+func (f final) Unwrap() error { return f.error }
+
+// withPeer waits for a peer that r wants, and calls try. If try fails because the
+// peer has gone, it waits for the next tap.
+func (b *Broker) withPeer(ctx context.Context, r Request, try attempt) error {
+	ctx, cancel := b.bound(ctx, r)
 	defer cancel()
 	for {
-		s, err := b.awaitPeer(ctx, r)
-		if err != nil {
-			return nil, err
+		var s *session.Session
+		var refusal error
+		if err := b.await(ctx, func() bool { s, refusal = b.findPeer(r); return s != nil || refusal != nil }); s == nil {
+			return cmp.Or(err, refusal)
 		}
-		st, err := s.Open(r.Name)
-		if err == nil {
-			if err = st.Accepted(ctx); err == nil {
-				return b.newChannel(st), nil
-			}
-			st.Reset(session.Aborted)
-		}
-		if s.Err() == nil {
-			return nil, explainRefusal(r.Name, err)
+		err := try(ctx, s)
+		if _, isFinal := errors.AsType[final](err); err == nil || isFinal || s.Err() == nil {
+			return err
 		}
 	}
 }
 
-func (b *Broker) awaitPeer(ctx context.Context, r Request) (found *session.Session, err error) {
-	err = b.await(ctx, func() bool {
-		for _, s := range b.peers {
-			if s.Err() == nil && r.wants(s.Peer()) {
-				found = s
-				return true
+// findPeer returns a peer that will do for r, or why those that are there will
+// not. The lock must be held.
+func (b *Broker) findPeer(r Request) (_ *session.Session, refusal error) {
+	for _, s := range b.peers {
+		if s.Err() == nil && r.wants(s.Peer()) {
+			if refusal = b.admit(r, s); refusal == nil {
+				return s, nil
 			}
 		}
-		return false
-	})
-	if err == nil && r.Paired {
-		return nil, errNotPaired
 	}
-	return found, err
+	return nil, refusal
+}
+
+// admit says whether a peer is trusted enough for r.
+func (b *Broker) admit(r Request, s *session.Session) error {
+	if r.Paired && !b.describe(s).Paired {
+		return errNotPaired
+	}
+	return nil
+}
+
+// open opens a stream and waits until the peer has accepted it.
+func open(ctx context.Context, s *session.Session, name string) (*session.Stream, error) {
+	st, err := s.Open(name)
+	if err == nil {
+		if err = st.Accepted(ctx); err == nil {
+			return st, nil
+		}
+		st.Reset(session.Aborted)
+	}
+	return nil, explainRefusal(name, err)
 }
 
 func explainRefusal(name string, err error) error {

@@ -32,6 +32,9 @@ func (b *Broker) Listen(r Request) (*Listener, error) {
 	if err != nil {
 		return nil, err
 	}
+	if b.config.Plain && r.Name != session.PlainName {
+		return nil, errPlainName
+	}
 	l := &Listener{broker: b, request: r, incoming: make(chan *session.Stream), closed: make(chan struct{})}
 	b.update(func() {
 		if b.listeners[r.Name] != nil {
@@ -58,7 +61,10 @@ func (b *Broker) Accept(ctx context.Context, r Request) (*Channel, error) {
 
 // Accept waits for a channel.
 func (l *Listener) Accept(ctx context.Context) (*Channel, error) {
-	ctx, cancel := l.request.bound(ctx)
+	if l.broker.config.Plain {
+		return l.broker.plainChannel(ctx, l.request)
+	}
+	ctx, cancel := l.broker.bound(ctx, l.request)
 	defer cancel()
 	for {
 		select {
@@ -108,7 +114,7 @@ func (l *Listener) offer(st *session.Stream) error {
 	switch {
 	case !l.request.wants(st.Session().Peer()):
 		return &session.ResetError{Reason: session.Refused}
-	case l.request.Paired:
+	case l.broker.admit(l.request, st.Session()) != nil:
 		return &session.ResetError{Reason: session.NotPaired}
 	}
 	ctx, cancel := context.WithTimeout(st.Writable(), acceptGrace)

@@ -61,11 +61,21 @@ func (r Request) wants(p session.Peer) bool {
 	return (r.Peer == "" || r.Peer == p.ID) && (r.Adapter == "" || r.Adapter == p.Adapter)
 }
 
-// bound applies r's timeout.
-func (r Request) bound(ctx context.Context) (context.Context, context.CancelFunc) {
+// bound applies r's timeout. Its error names what was wrong with the adapters then.
+func (b *Broker) bound(ctx context.Context, r Request) (context.Context, func()) {
+	ctx, cancel := context.WithCancelCause(ctx)
 	if r.Timeout == 0 {
-		return context.WithCancel(ctx)
+		return ctx, func() { cancel(nil) }
 	}
-	return context.WithTimeoutCause(ctx, r.Timeout, fault.New(fault.Timeout,
-		fmt.Sprintf("no channel within %v; hold the devices together, and see nfcsec status on both", r.Timeout)))
+	timer := time.AfterFunc(r.Timeout, func() {
+		message := fmt.Sprintf("no peer answered within %v; hold the devices together, and see nfcsec status on both", r.Timeout)
+		status, _ := b.Status()
+		for _, a := range status.Adapters {
+			if a.Error != "" {
+				message += fmt.Sprintf("; %s reports: %s", a.Name, a.Error)
+			}
+		}
+		cancel(fault.New(fault.Timeout, message))
+	})
+	return ctx, func() { timer.Stop(); cancel(nil) }
 }

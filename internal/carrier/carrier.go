@@ -34,6 +34,9 @@ var (
 	// ErrSilent ends a link that is up but has no live program behind it.
 	ErrSilent = errors.New("the peer stopped answering")
 
+	// ErrDone is how a Protocol ends an SCH that has served its purpose.
+	ErrDone = errors.New("the channel was closed on this side")
+
 	errStopping = errors.New("the daemon is stopping")
 )
 
@@ -42,6 +45,7 @@ type Secure struct {
 	nfcsec.Info
 	Adapter string
 	Sender  bool // this side invoked it
+	Secrets *Secrets
 
 	// FrameData and MaxData are link.Info's sizes, less NFC-SEC's overhead.
 	FrameData, MaxData int
@@ -62,6 +66,9 @@ type Protocol interface {
 	Deadline() time.Time
 	Wake() <-chan struct{}
 
+	// While Full is true, the link is not read.
+	Full() bool
+
 	// Close is the last call. The reason is never nil.
 	Close(reason error)
 }
@@ -71,10 +78,14 @@ type Config struct {
 	// Suites are all accepted, and the first is offered.
 	Suites []nfcsec.Suite
 
+	// Foreign says that the peer need not be nfcsecd. It may then hold its turn
+	// for any time, and a TMN is its only way to close a channel.
+	Foreign bool
+
 	// Start is called for each SCH, once it is confirmed.
 	Start func(Secure) Protocol
 
-	// Failed hears why an SCH ended, or did not start, on a link that is still up.
+	// Failed hears why an SCH failed, or did not start, on a link that is still up.
 	Failed func(error)
 }
 
@@ -92,6 +103,9 @@ type carrier struct {
 	heard    time.Time // when its last ENC arrived
 	passAt   time.Time // in lock step, when to pass the turn with nothing to say
 	busy     bool      // in lock step, the last packet sent was not empty
+
+	secrets    *Secrets // nil without a confirmed SCH
+	invocation *invocation
 }
 
 // Run serves l until it fails or ctx ends, and returns the reason.
@@ -113,6 +127,7 @@ func Run(ctx context.Context, l link.Link, config Config) error {
 	c.entity.LinkDown()
 	if c.protocol != nil {
 		c.protocol.Close(err)
+		c.closeSecrets()
 	}
 	c.pipe.stop()
 	return err
@@ -127,15 +142,20 @@ func (c *carrier) loop(ctx context.Context) error {
 		}
 		timer.Reset(time.Until(c.nextDeadline()))
 		var wake <-chan struct{}
+		reader := c.pipe.reader()
 		if c.protocol != nil {
-			wake = c.protocol.Wake()
+			if wake = c.protocol.Wake(); c.protocol.Full() {
+				reader = nil
+			}
 		}
 		writer, pdu := c.pipe.pending()
 		select {
 		case writer <- pdu:
 			c.pipe.taken()
-		case pdu := <-c.pipe.reader():
+		case pdu := <-reader:
 			c.handle(time.Now(), pdu)
+		case answer := <-c.secretRequests():
+			c.invokeSecret(time.Now(), answer)
 		case err := <-c.pipe.failed:
 			return fmt.Errorf("%w (%w)", link.ErrLost, err)
 		case <-ctx.Done():
@@ -148,6 +168,9 @@ func (c *carrier) loop(ctx context.Context) error {
 
 // advance does whatever is due.
 func (c *carrier) advance(now time.Time) error {
+	if c.invocation != nil && !now.Before(c.invocation.deadline) {
+		c.abandonSecret(errSlowSecret)
+	}
 	switch {
 	case c.protocol != nil:
 		return c.send(now)
@@ -167,9 +190,7 @@ func (c *carrier) handle(now time.Time, pdu []byte) {
 	out := c.entity.Receive(pdu)
 	c.pipe.queue(out.PDU)
 	if out.Service != nfcsec.SCH {
-		if out.Confirm == nfcsec.Established { // Nobody here asked for a secret.
-			c.pipe.queue(c.entity.Terminate(nfcsec.SSE).PDU)
-		}
+		c.handleSSE(out)
 		return
 	}
 	_, refused := errors.AsType[*nfcsec.SuiteError](out.Err)
@@ -179,15 +200,15 @@ func (c *carrier) handle(now time.Time, pdu []byte) {
 	case out.Confirm == nfcsec.DataAvailable:
 		c.deliver(now, c.entity.RetrieveData().Data)
 	case out.Err != nil && (before != nfcsec.Idle || refused): // The rest are echoes of an earlier failure.
-		c.ended(now, out.Err)
+		c.ended(now, c.explain(out.Err, before))
 	}
 }
 
 func (c *carrier) start(now time.Time, sender bool) {
 	maxData := c.entity.MaxData()
-	c.since, c.heard, c.passAt = now, now, now
+	c.since, c.heard, c.passAt, c.secrets = now, now, now, newSecrets()
 	c.protocol = c.Start(Secure{
-		Info: c.entity.Info(nfcsec.SCH), Adapter: c.link.Adapter, Sender: sender,
+		Info: c.entity.Info(nfcsec.SCH), Adapter: c.link.Adapter, Sender: sender, Secrets: c.secrets,
 		FrameData: maxData - (c.link.MaxPDU - c.link.FramePDU), MaxData: maxData,
 	})
 }
@@ -200,14 +221,18 @@ func (c *carrier) terminate(now time.Time, reason error) {
 
 // ended handles an SCH that fell to Idle, and plans the next.
 func (c *carrier) ended(now time.Time, reason error) {
+	closed := c.protocol != nil && (errors.Is(reason, ErrDone) || errors.Is(reason, nfcsec.ErrTerminated))
 	if c.protocol != nil {
 		c.protocol.Close(reason)
 		c.protocol = nil
-		if now.Sub(c.since) >= steadyAfter {
+		c.closeSecrets()
+		if now.Sub(c.since) >= steadyAfter || closed && c.Foreign {
 			c.retry.Reset()
 		}
 	}
-	c.Failed(reason)
+	if !closed {
+		c.Failed(reason)
+	}
 	c.deadline = now.Add(idleTimeout)
 	if c.link.Initiator {
 		c.deadline = now.Add(c.retry.Next())

@@ -25,7 +25,7 @@ func (c *carrier) deliver(now time.Time, packet []byte) {
 
 // send seals the protocol's next packet, if the link and the turn allow one.
 func (c *carrier) send(now time.Time) error {
-	if !c.entity.CanSend() && now.Sub(c.heard) >= Silence {
+	if !c.entity.CanSend() && !c.Foreign && now.Sub(c.heard) >= Silence {
 		return ErrSilent
 	}
 	if !c.entity.CanSend() || !c.pipe.idle() {
@@ -55,21 +55,27 @@ func (c *carrier) seal(now time.Time, packet []byte) {
 
 // nextDeadline says when advance has something to do without any other event.
 func (c *carrier) nextDeadline() time.Time {
+	deadline := time.Now().Add(time.Hour)
+	atMost := func(t time.Time) {
+		if !t.IsZero() && t.Before(deadline) {
+			deadline = t
+		}
+	}
+	if c.invocation != nil {
+		atMost(c.invocation.deadline)
+	}
 	switch {
 	case c.protocol == nil:
-		return c.deadline
+		atMost(c.deadline)
 	case !c.entity.CanSend():
-		return c.heard.Add(Silence)
-	}
-	deadline := time.Now().Add(time.Hour)
-	if !c.pipe.idle() {
-		return deadline
-	}
-	if c.lockStep() {
-		deadline = c.passAt
-	}
-	if d := c.protocol.Deadline(); !d.IsZero() && d.Before(deadline) {
-		deadline = d
+		if !c.Foreign {
+			atMost(c.heard.Add(Silence))
+		}
+	case c.pipe.idle():
+		atMost(c.protocol.Deadline())
+		if c.lockStep() {
+			atMost(c.passAt)
+		}
 	}
 	return deadline
 }

@@ -43,7 +43,7 @@ func Command() *cobra.Command {
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.client.Path, "socket", "", "`PATH` of the daemon's socket (default $NFCSEC_SOCKET or "+control.DefaultPath+")")
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print only data and errors")
-	root.AddCommand(a.listenCommand(), a.connectCommand(), a.statusCommand(), a.idCommand())
+	root.AddCommand(a.listenCommand(), a.connectCommand(), a.secretCommand(), a.statusCommand(), a.idCommand())
 	return root
 }
 

@@ -23,7 +23,7 @@ func (a *app) listenCommand() *cobra.Command {
 		Use: "listen NAME", Short: "Wait for one channel to NAME, and join it to stdin and stdout", Long: pipeHelp,
 		Example: "  nfcsec listen notes </dev/null >notes.txt", Args: exactly(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			a.say(fmt.Sprintf("waiting for a peer to connect to %q; hold the devices together", args[0]))
+			defer a.waitFor(cmd.Context(), fmt.Sprintf("a peer to connect to %q", args[0]))()
 			return a.pipe(a.client.Accept(cmd.Context(), args[0]))
 		},
 	})
@@ -34,7 +34,7 @@ func (a *app) connectCommand() *cobra.Command {
 		Use: "connect NAME", Short: "Open a channel to the peer's NAME, and join it to stdin and stdout", Long: pipeHelp,
 		Example: "  nfcsec connect notes <notes.txt", Args: exactly(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			a.say(fmt.Sprintf("waiting for a peer that offers %q; hold the devices together", args[0]))
+			defer a.waitFor(cmd.Context(), fmt.Sprintf("a peer that offers %q", args[0]))()
 			return a.pipe(a.client.Connect(cmd.Context(), args[0]))
 		},
 	})

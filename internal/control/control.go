@@ -59,6 +59,15 @@ func Do(ctx context.Context, path string, r line.Request) (*guarded.Conn, map[st
 	return conn, fields, nil
 }
 
+// Ask is Do for a request that has nothing after its OK.
+func Ask(ctx context.Context, path string, r line.Request) (map[string]string, error) {
+	conn, fields, err := Do(ctx, path, r)
+	if err == nil {
+		conn.Close()
+	}
+	return fields, err
+}
+
 // Reply parses the line that read returns. On failure, or if ctx ends first, it
 // closes conn.
 func Reply(ctx context.Context, conn io.Closer, read func() (string, error)) (fields map[string]string, err error) {

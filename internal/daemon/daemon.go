@@ -3,6 +3,7 @@ package daemon
 
 import (
 	"context"
+	"crypto/ecdh"
 	"fmt"
 	"log/slog"
 	"net"
@@ -22,6 +23,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
+	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
 )
 
 const socketGroup = "nfcsec"
@@ -45,7 +47,7 @@ func Run(ctx context.Context, c config.Config, log *slog.Logger, ready func()) e
 	if err != nil {
 		return err
 	}
-	suite, err := noise.New(key)
+	suites, err := makeSuites(c.Suites, key, log)
 	if err != nil {
 		return err
 	}
@@ -59,7 +61,7 @@ func Run(ctx context.Context, c config.Config, log *slog.Logger, ready func()) e
 		return err
 	}
 
-	b := broker.New(broker.Config{ID: state.ID(key), Label: c.Name, Suites: []nfcsec.Suite{suite}, Log: log})
+	b := broker.New(broker.Config{ID: state.ID(key), Label: c.Name, Suites: suites, Plain: c.Plain, Log: log})
 	var parts sync.WaitGroup
 	parts.Go(func() { t.Run(ctx, b) })
 	parts.Go(func() { sockserver.Serve(ctx, listener, b, log) })
@@ -67,6 +69,19 @@ func Run(ctx context.Context, c config.Config, log *slog.Logger, ready func()) e
 	ready()
 	parts.Wait()
 	return nil
+}
+
+func makeSuites(names []string, key *ecdh.PrivateKey, log *slog.Logger) (suites []nfcsec.Suite, err error) {
+	for _, name := range names {
+		suite := sec01.New()
+		if name == sec01.PID.String() {
+			log.Warn("nfc-sec-01 does not authenticate the peer, and is not verified against ECMA-386")
+		} else if suite, err = noise.New(key); err != nil {
+			return nil, err
+		}
+		suites = append(suites, suite)
+	}
+	return suites, nil
 }
 
 func openTransport(c config.Config, log *slog.Logger) (transport, error) {

@@ -5,6 +5,7 @@ import (
 	"strings"
 	"testing"
 	"time"
+	"unicode"
 
 	"github.com/nfcsecd/nfcsecd/internal/fault"
 )
@@ -34,4 +35,27 @@ func TestTextCannotAddWordsOrLines(t *testing.T) {
 	if s := Err(errors.New(strings.Repeat(hostile, 100))); strings.Count(s, "\n") != 1 || len(s) > MaxLen {
 		t.Errorf("the line is %q", s)
 	}
+}
+
+func FuzzLines(f *testing.F) {
+	for _, seed := range []string{"connect a%20b paired peer=ab timeout=1s guard\r\n", "SECRET x", "OK peer=- secret=00", "ERR limit \x1b[2J"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, s string) {
+		r, err := ParseRequest(s)
+		if err == nil {
+			if again, err := ParseRequest(r.String()); again != r || err != nil {
+				t.Errorf("%q is %+v, which comes back as %+v, %v", s, r, again, err)
+			}
+		}
+		_, replyErr := ParseReply(s)
+		for _, err := range []error{err, replyErr} {
+			if err == nil {
+				continue
+			}
+			if line := Err(err); len(line) > MaxLen || strings.IndexFunc(line, unicode.IsControl) != len(line)-1 {
+				t.Errorf("%q is refused with %q", s, line)
+			}
+		}
+	})
 }

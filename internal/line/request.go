@@ -23,6 +23,7 @@ const (
 	Connect Verb = "CONNECT"
 	Accept  Verb = "ACCEPT"
 	Listen  Verb = "LISTEN"
+	Secret  Verb = "SECRET"
 	Status  Verb = "STATUS"
 )
 
@@ -38,6 +39,7 @@ var grammars = map[Verb]grammar{
 	Connect: channelGrammar,
 	Accept:  channelGrammar,
 	Listen:  channelGrammar,
+	Secret:  {"a name", []string{"paired", "peer", "adapter", "timeout"}},
 	Status:  {options: []string{"watch"}},
 }
 
@@ -62,7 +64,7 @@ func ParseRequest(s string) (Request, error) {
 	r := Request{Verb: Verb(strings.ToUpper(words[0]))}
 	g, known := grammars[r.Verb]
 	if !known {
-		return r, fault.Quoting(fault.BadRequest, "unknown request %.40q; try CONNECT, ACCEPT, LISTEN or STATUS", words[0])
+		return r, fault.Quoting(fault.BadRequest, "unknown request %.40q; try CONNECT, ACCEPT, LISTEN, SECRET or STATUS", words[0])
 	}
 	if words = words[1:]; g.argument != "" {
 		if len(words) == 0 {

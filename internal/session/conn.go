@@ -1,12 +1,19 @@
 package session
 
 import (
+	"bytes"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/carrier"
 )
 
-const version = 1
+const (
+	version = 1
+
+	// A greeting repeats this much of the channel binding. nfc-sec-01 does not
+	// authenticate all of its nonces, so only this shows that both sides decrypt alike.
+	checkLen = 8
+)
 
 // The kernel drops what overflows its queues and reports nothing, so a sender
 // paces itself by the peer's acknowledgements.
@@ -54,6 +61,8 @@ func (c *conn) Wake() <-chan struct{} {
 	return c.session.wake
 }
 
+func (c *conn) Full() bool { return false }
+
 func (c *conn) Close(reason error) {
 	if c.session != nil {
 		c.session.end(reason)
@@ -93,10 +102,11 @@ func (c *conn) Receive(now time.Time, packet []byte) error {
 // receiveGreeting starts the session. Both sides speak the lower of their two
 // versions, and a later version may add to the greeting.
 func (c *conn) receiveGreeting(packet []byte) error {
-	if packet[0] < version {
-		return violation("its first packet has no version; is it running with --plain?")
+	if packet[0] < version || !bytes.HasPrefix(packet[1:], c.secure.Binding[:checkLen]) {
+		return violation("its first packet is no greeting; use --plain on both sides or on neither")
 	}
-	c.session = newSession(c.manager.host, peerOf(c.secure), c.manager.label)
+	c.session = newSession(c.manager.host, c.secure)
+	c.session.queue(frame{typ: frameLabel, body: []byte(c.manager.label)})
 	c.manager.host.Changed(c.session)
 	return nil
 }
@@ -149,7 +159,7 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 	switch {
 	case !c.greeted:
 		c.greeted = true
-		return []byte{version}, nil
+		return append([]byte{version}, c.secure.Binding[:checkLen]...), nil
 	case now.Sub(c.heard) >= carrier.Silence:
 		return nil, carrier.ErrSilent
 	case c.session == nil:

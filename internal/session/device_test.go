@@ -13,6 +13,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
+	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
 )
 
 // A device is everything from the carrier up to a session's host.
@@ -24,7 +25,14 @@ type device struct {
 	seen     sync.Map
 }
 
-func newDevice(t *testing.T) *device {
+// newLockStepDevice returns a device with the suite nfc-sec-01.
+func newLockStepDevice(t testing.TB) *device {
+	d := newDevice(t)
+	d.suite = sec01.New()
+	return d
+}
+
+func newDevice(t testing.TB) *device {
 	key, err := ecdh.X25519().GenerateKey(rand.Reader)
 	must(t, err)
 	d := &device{sessions: make(chan *Session, 100), incoming: make(chan *Stream, 2*MaxStreams)}
@@ -73,7 +81,7 @@ func open(t *testing.T, s *Session, peer *device) (local, remote *Stream) {
 	return local, remote
 }
 
-func must(t *testing.T, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)

@@ -28,5 +28,5 @@ func NewManager(host Host, label string) *Manager { return &Manager{host: host, 
 func (m *Manager) Start(secure carrier.Secure) carrier.Protocol { return newConn(m, secure) }
 
 func peerOf(secure carrier.Secure) Peer {
-	return Peer{ID: hex.EncodeToString(secure.PeerKey), Suite: secure.PID.String(), Adapter: secure.Adapter, Sender: secure.Sender}
+	return Peer{ID: hex.EncodeToString(secure.PeerKey), Suite: secure.PID.String(), Adapter: secure.Adapter, Lead: secure.Sender}
 }

@@ -7,12 +7,14 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/carrier"
+	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 
 // greetedConn returns a conn whose peer the test plays.
-func greetedConn(t *testing.T) (*conn, *device) {
+func greetedConn(t testing.TB) (*conn, *device) {
 	d := newDevice(t)
-	ours, theirs := newConn(d.manager, carrier.Secure{FrameData: 231, MaxData: 482}), newConn(newDevice(t).manager, carrier.Secure{FrameData: 231, MaxData: 482})
+	secure := carrier.Secure{Info: nfcsec.Info{Binding: make([]byte, bindingLen)}, FrameData: 231, MaxData: 482}
+	ours, theirs := newConn(d.manager, secure), newConn(newDevice(t).manager, secure)
 	_, err := ours.Next(time.Now(), false)
 	must(t, err)
 	greeting, err := theirs.Next(time.Now(), false)
@@ -61,4 +63,25 @@ func TestPacketEncoding(t *testing.T) {
 	if want := []byte{0, 0x81, 1, 1, 'a', 0x83, 1, 2, 'h', 'i', 5, 1}; !bytes.Equal(got, want) {
 		t.Errorf("got % x, want % x", got, want)
 	}
+}
+
+func FuzzPacket(f *testing.F) {
+	f.Add(packet(frame{frameOpen, 1, []byte("a")}, frame{frameData, 1, []byte("hi")}, frame{typ: frameFin, stream: 1}), packet(numberFrame(frameStop, 1, 0)))
+	f.Fuzz(func(t *testing.T, first, second []byte) {
+		if frames, err := parseFrames(first); err == nil && !bytes.Equal(appendFrames(nil, frames), first) {
+			t.Errorf("%x does not encode back to itself", first)
+		}
+		c, _ := greetedConn(t)
+		for _, p := range [][]byte{first, second} {
+			if err := c.Receive(time.Now(), p[:min(len(p), 1000)]); err != nil {
+				if !errors.Is(err, ErrProtocol) {
+					t.Errorf("%x gave %v", p, err)
+				}
+				return
+			}
+			if answer, err := c.Next(time.Now(), true); err != nil || len(answer) > c.secure.MaxData {
+				t.Errorf("%x was answered with %x, %v", p, answer, err)
+			}
+		}
+	})
 }

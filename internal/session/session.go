@@ -10,7 +10,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/nfcsecd/nfcsecd/internal/text"
+	"github.com/nfcsecd/nfcsecd/internal/carrier"
 )
 
 const (
@@ -36,16 +36,20 @@ type Peer struct {
 	Label   string // what the peer calls itself, made printable; not proof of anything
 	Suite   string
 	Adapter string
-	Sender  bool // this side invoked the SCH
+	Lead    bool // true on exactly one side: the one that invoked the first SCH
 }
 
 // A Session is the streams to one peer.
 type Session struct {
-	host Host
-	wake chan struct{} // there may be something to send
+	host  Host
+	wake  chan struct{} // there may be something to send
+	plain bool          // there are no frames; see plainConn
+
+	secretTurn chan struct{} // held for one SSE at a time
 
 	mu      sync.Mutex // also guards every Stream of the session
 	peer    Peer
+	secrets *carrier.Secrets
 	err     error // why the session ended
 	streams map[streamID]*Stream
 	opened  [2]uint64 // streams ever opened, by the low bit of their IDs
@@ -58,10 +62,10 @@ type Session struct {
 	received uint8     // packets received, modulo 256
 }
 
-func newSession(host Host, peer Peer, label string) *Session {
+func newSession(host Host, secure carrier.Secure) *Session {
 	return &Session{
-		host: host, peer: peer, wake: make(chan struct{}, 1), streams: map[streamID]*Stream{},
-		control: []frame{{typ: frameLabel, body: []byte(text.Clean(label, MaxLabel))}},
+		host: host, peer: peerOf(secure), secrets: secure.Secrets, streams: map[streamID]*Stream{},
+		wake: make(chan struct{}, 1), secretTurn: make(chan struct{}, 1),
 	}
 }
 
@@ -117,7 +121,9 @@ func (s *Session) removeStream(st *Stream) {
 }
 
 func (s *Session) queue(f frame) {
-	s.control = append(s.control, f)
+	if !s.plain {
+		s.control = append(s.control, f)
+	}
 	s.signal()
 }
 

@@ -82,6 +82,12 @@ func (st *Stream) Counts() (read, written uint64) {
 	return st.read, st.written
 }
 
+// Spent reports whether the stream has broken and left nothing to read.
+func (st *Stream) Spent() bool {
+	defer st.lock()()
+	return st.err != nil && len(st.in) == 0
+}
+
 // Accept agrees to a stream that the peer opened. To refuse it, call Reset.
 func (st *Stream) Accept() error {
 	defer st.lock()()

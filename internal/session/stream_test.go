@@ -75,11 +75,14 @@ func traffic(t *testing.T, r *rand.Rand, a, b *device) {
 }
 
 func TestStreamsArriveWholeAtAnySpeed(t *testing.T) {
-	for seed := range uint64(18) {
+	for seed := range uint64(27) {
 		miu, speed := []int{128, 249, 2175}[seed%3], []time.Duration{1000, 10_000, 50_000}[seed/3%3]
 		t.Run(fmt.Sprintf("seed %d MIU %d at %d", seed, miu, speed), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				a, b := newDevice(t), newDevice(t)
+				if seed >= 18 {
+					a, b = newLockStepDevice(t), newLockStepDevice(t)
+				}
 				tap(t, newAir(miu, speed), a, b)
 				traffic(t, rand.New(rand.NewPCG(seed, 0)), a, b)
 			})

@@ -2,6 +2,7 @@ package sockserver
 
 import (
 	"context"
+	"encoding/hex"
 	"errors"
 	"io"
 	"sync"
@@ -23,7 +24,7 @@ func (c *client) channel(ctx context.Context, open func(context.Context, broker.
 		return err
 	}
 	// A client that has left may have left data behind, which is still sent.
-	if err := c.reply(channelLine(ch)); err != nil && (c.request.Guard || !c.conn.Unread()) {
+	if err := c.reply(peerLine(ch.Peer)); err != nil && (c.request.Guard || !c.conn.Unread()) {
 		ch.Abort()
 		return err
 	}
@@ -31,13 +32,26 @@ func (c *client) channel(ctx context.Context, open func(context.Context, broker.
 	return nil
 }
 
-func channelLine(ch *broker.Channel) string {
-	return line.OK(
-		line.Field{Key: "peer", Value: ch.Peer.ID},
-		line.Field{Key: "paired", Value: line.YesNo(ch.Paired)},
-		line.Field{Key: "suite", Value: ch.Peer.Suite},
-		line.Field{Key: "adapter", Value: ch.Peer.Adapter},
-	)
+// peerLine is the OK line that says who is at the other end.
+func peerLine(p broker.Peer, more ...line.Field) string {
+	return line.OK(append([]line.Field{
+		{Key: "peer", Value: p.ID},
+		{Key: "paired", Value: line.YesNo(p.Paired)},
+		{Key: "suite", Value: p.Suite},
+		{Key: "adapter", Value: p.Adapter},
+	}, more...)...)
+}
+
+// secret serves SECRET.
+func (c *client) secret(ctx context.Context) error {
+	waiting, stop := c.whilePresent(ctx)
+	secret, peer, err := c.broker.Secret(waiting, c.brokerRequest())
+	stop()
+	if err != nil {
+		return err
+	}
+	defer clear(secret)
+	return c.conclude(peerLine(peer, line.Field{Key: "secret", Value: hex.EncodeToString(secret)}))
 }
 
 // listen serves LISTEN. Its channels outlive the connection that held the name.
@@ -79,7 +93,7 @@ func (c *client) handOver(ch *broker.Channel) (*guarded.Conn, error) {
 	}
 	if err == nil {
 		_ = c.conn.SetWriteDeadline(time.Now().Add(replyTimeout))
-		_, _, err = c.conn.Unix().WriteMsgUnix([]byte(channelLine(ch)), unix.UnixRights(int(theirs.Fd())), nil)
+		_, _, err = c.conn.Unix().WriteMsgUnix([]byte(peerLine(ch.Peer)), unix.UnixRights(int(theirs.Fd())), nil)
 	}
 	if err != nil {
 		return nil, errors.Join(err, conn.Close())

@@ -109,6 +109,8 @@ func (c *client) dispatch(ctx context.Context) error {
 		return c.channel(ctx, c.broker.Accept)
 	case line.Listen:
 		return c.listen(ctx)
+	case line.Secret:
+		return c.secret(ctx)
 	default:
 		return c.status(ctx)
 	}
@@ -124,6 +126,14 @@ func (c *client) reply(s string) error {
 	defer func() { _ = c.conn.SetWriteDeadline(time.Time{}) }()
 	_, err := io.WriteString(c.conn, s)
 	return err
+}
+
+// conclude sends the last reply, and closes cleanly.
+func (c *client) conclude(s string) error {
+	if err := c.reply(s); err != nil {
+		return err
+	}
+	return c.conn.Finish()
 }
 
 // refuse sends ERR, and lets a client that is still writing get as far as reading it.

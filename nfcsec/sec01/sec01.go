@@ -6,6 +6,11 @@
 // bits of security and does not authenticate the peer: it stops an eavesdropper,
 // not a device in the middle. Prefer package noise where the peer has it.
 //
+// No MAC covers the last four bytes of either nonce, which go only into the IV.
+// If they are changed on the way, the handshake succeeds and data decrypts to
+// noise. The two sides' nfcsec.Info.Binding then differ, so have each send its
+// own as its first data, and check the peer's.
+//
 // Both directions share one key and one counter, so the sides take turns.
 package sec01
 

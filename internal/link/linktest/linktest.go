@@ -22,13 +22,24 @@ type Air struct {
 	free time.Time // when the air is next unused
 	ctx  context.Context
 	cut  context.CancelFunc
+
+	there, back chan arrival
 }
 
 // Ends starts the link.
 func (a *Air) Ends() (initiator, target link.Link) {
 	a.ctx, a.cut = context.WithCancel(context.Background())
-	there, back := make(chan arrival, 1024), make(chan arrival, 1024)
-	return a.end(true, back, there), a.end(false, there, back)
+	a.there, a.back = make(chan arrival, 1024), make(chan arrival, 1024)
+	return a.end(true, a.back, a.there), a.end(false, a.there, a.back)
+}
+
+// Inject delivers a PDU that neither end sent.
+func (a *Air) Inject(pdu []byte, toInitiator bool) {
+	if toInitiator {
+		a.back <- arrival{pdu: pdu}
+	} else {
+		a.there <- arrival{pdu: pdu}
+	}
 }
 
 // Cut parts the devices. What is on its way is lost.

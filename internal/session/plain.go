@@ -1,0 +1,86 @@
+package session
+
+import (
+	"errors"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/carrier"
+)
+
+// PlainName is the name of a plain SCH's one stream.
+const PlainName = "plain"
+
+// plainBuffer is how much waits for the program before the link is no longer read.
+const plainBuffer = 256 << 10
+
+var errPlainOverrun = errors.New("the program stopped reading, and --plain cannot ask the peer to wait")
+
+// A plainConn is the carrier.Protocol for a peer that has no session layer: each
+// ENC holds bytes of one stream, which can only end in an error.
+type plainConn struct {
+	session   *Session
+	stream    *Stream
+	maxData   int
+	fullSince time.Time
+}
+
+// StartPlain is Start for a peer that has no session layer.
+func (m *Manager) StartPlain(secure carrier.Secure) carrier.Protocol {
+	s := newSession(m.host, secure)
+	s.plain = true
+	c := &plainConn{session: s, stream: s.addStream(0, PlainName), maxData: secure.MaxData}
+	c.stream.accepted = true
+	m.host.Changed(s)
+	m.host.Incoming(c.stream)
+	return c
+}
+
+func (c *plainConn) Wake() <-chan struct{} { return c.session.wake }
+func (c *plainConn) Close(reason error)    { c.session.end(reason) }
+
+func (c *plainConn) Full() bool {
+	defer c.stream.lock()()
+	if len(c.stream.in) < plainBuffer {
+		c.fullSince = time.Time{}
+	} else if c.fullSince.IsZero() {
+		c.fullSince = time.Now()
+	}
+	return !c.fullSince.IsZero()
+}
+
+func (c *plainConn) Deadline() time.Time {
+	if !c.Full() {
+		return time.Time{}
+	}
+	return c.fullSince.Add(carrier.Silence)
+}
+
+func (c *plainConn) Receive(_ time.Time, packet []byte) error {
+	st := c.stream
+	defer st.lock()()
+	if !st.stopped {
+		st.in = append(st.in, packet...)
+		st.changed.Broadcast()
+	}
+	return nil
+}
+
+func (c *plainConn) Next(now time.Time, _ bool) ([]byte, error) {
+	if c.Full() && !now.Before(c.Deadline()) {
+		return nil, errPlainOverrun
+	}
+	st := c.stream
+	defer st.lock()()
+	defer st.settle()
+	c.session.ready, st.scheduled = nil, false
+	if n := min(len(st.out), c.maxData); n > 0 {
+		packet := st.out[:n:n]
+		st.out = st.out[n:]
+		return packet, nil
+	}
+	st.finAcked = st.closing
+	if st.err != nil || st.stopped && st.closing {
+		return nil, carrier.ErrDone
+	}
+	return nil, nil
+}

@@ -1,0 +1,133 @@
+package session
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/nfcsecd/nfcsecd/internal/carrier"
+)
+
+const (
+	bindingLen = 32
+
+	// A lost link spoils a try, so there are several.
+	maxSecretTries = 8
+
+	yes, no = 'y', 'n'
+)
+
+var errNoSecret = errors.New("no secret could be agreed; hold the devices still and try again")
+
+func (s *Session) currentSecrets() *carrier.Secrets {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.secrets
+}
+
+// AgreeSecret runs an SSE for the callers at the two ends of st, and finishes st.
+// The lead invokes it and names it by its binding, inside the SCH; the other
+// side says whether that is the one it has.
+func (st *Stream) AgreeSecret(ctx context.Context) (secret []byte, err error) {
+	err = st.converse(ctx, func() error {
+		step := st.takeSecret
+		if st.id.local() {
+			step = func() ([]byte, error) { return st.offerSecret(ctx) }
+		}
+		for range maxSecretTries {
+			if secret, err = step(); secret != nil || err != nil {
+				return err
+			}
+		}
+		return errNoSecret
+	})
+	return secret, err
+}
+
+// offerSecret returns nil, and no error, if the try failed.
+func (st *Stream) offerSecret(ctx context.Context) ([]byte, error) {
+	s := st.session
+	select { // The peer keeps only the latest secret.
+	case s.secretTurn <- struct{}{}:
+		defer func() { <-s.secretTurn }()
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
+	}
+	// After a failure the binding is zeros. Its answer shows that the link is back.
+	secret, _ := s.currentSecrets().Invoke(ctx)
+	binding := make([]byte, bindingLen)
+	copy(binding, secret.Binding)
+	answer, err := st.trade(binding, 1)
+	if err != nil || answer[0] != yes {
+		clear(secret.Value)
+		return nil, err
+	}
+	return secret.Value, nil
+}
+
+func (st *Stream) takeSecret() ([]byte, error) {
+	binding, err := st.trade(nil, bindingLen)
+	if err != nil {
+		return nil, err
+	}
+	secret, answer := st.session.currentSecrets().Take(binding), byte(yes)
+	if secret == nil {
+		answer = no
+	}
+	if _, err = st.Write([]byte{answer}); err == nil && answer == yes {
+		st.CloseWrite()
+		err = st.Flush(context.Background()) // Only our answer lets the lead use the secret.
+	}
+	if err != nil {
+		clear(secret)
+		return nil, err
+	}
+	return secret, nil
+}
+
+// PlainSecret agrees a secret with a peer that has no session layer. The SCH's
+// Sender invokes the SSE, unless the peer has already done so.
+func (s *Session) PlainSecret(ctx context.Context) ([]byte, error) {
+	secrets := s.currentSecrets()
+	agree := secrets.Await
+	if s.Peer().Lead && !secrets.Waiting() {
+		agree = secrets.Invoke
+	}
+	secret, err := agree(ctx)
+	return secret.Value, err
+}
+
+// converse runs an exchange of the daemons' own on st. If it succeeds, converse
+// waits until the peer has it all; otherwise, or when ctx ends, st is reset.
+func (st *Stream) converse(ctx context.Context, exchange func() error) error {
+	defer context.AfterFunc(ctx, func() { st.Reset(Aborted) })()
+	err := exchange()
+	if err == nil {
+		st.CloseWrite()
+		// The outcome stands whether or not the goodbye gets through.
+		if st.Flush(ctx) == nil {
+			st.CloseRead()
+		}
+		return nil
+	}
+	st.Reset(Aborted)
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	return err
+}
+
+// trade writes out, then reads n bytes.
+func (st *Stream) trade(out []byte, n int) ([]byte, error) {
+	if len(out) > 0 {
+		if _, err := st.Write(out); err != nil {
+			return nil, err
+		}
+	}
+	in := make([]byte, n)
+	if _, err := io.ReadFull(st, in); err != nil {
+		return nil, fmt.Errorf("the exchange with the peer broke off: %w; try again on both sides", err)
+	}
+	return in, nil
+}
