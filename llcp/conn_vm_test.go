@@ -54,8 +54,8 @@ func (p *pair) connect(dev uint32, l *Listener) (client, server *Conn) {
 // conns brings the link up and returns the ends of a connection from nfc0.
 func (p *pair) conns() (client, server *Conn) {
 	p.t.Helper()
-	l := p.listen(1)
-	p.linkUp()
+	var l *Listener
+	p.linkUp(func() { l = p.listen(1) })
 	return p.connect(0, l)
 }
 
@@ -77,14 +77,15 @@ func receive(c *Conn, want []byte) error {
 
 func testConnecting(t *testing.T) {
 	p := newPair(t, nfcnl.Params{MIU: 300})
-	l := p.listen(0)
-	_, err := Dial(p.ctx, 1, 0, service)
-	is(t, err, ErrDisconnected)
-	_, err = l.Accept(soon(t))
-	is(t, err, context.DeadlineExceeded)
-
-	p.linkUp()
-	_, err = Dial(p.ctx, 1, 0, "urn:nfc:sn:absent")
+	var l *Listener
+	p.linkUp(func() {
+		l = p.listen(0)
+		_, err := Dial(p.ctx, 1, 0, service)
+		is(t, err, ErrDisconnected)
+		_, err = l.Accept(soon(t))
+		is(t, err, context.DeadlineExceeded)
+	})
+	_, err := Dial(p.ctx, 1, 0, "urn:nfc:sn:absent")
 	is(t, err, ErrRefused)
 	client, server := p.connect(1, l)
 	if got := client.LocalAddr().String() + " " + server.RemoteAddr().String() + " " + client.RemoteAddr().String(); got != "nfc1:32 nfc0:32 nfc1:16" {

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -70,14 +71,29 @@ func newPair(t *testing.T, params nfcnl.Params) *pair {
 	return p
 }
 
-func (p *pair) linkUp() {
+// linkUp calls bind and brings up a link that carries frames. Now and then
+// nfcsim's first frame is lost, which closes the sockets, so it tries again.
+func (p *pair) linkUp(bind func()) {
+	p.t.Helper()
+	for range 3 {
+		bind()
+		p.activate()
+		if p.client.Lookup(0, "urn:nfc:sn:probe") == nil && p.await(0, nfcnl.LookupResult, nfcnl.LinkDown).Kind == nfcnl.LookupResult {
+			return
+		}
+		p.linkDown()
+	}
+	p.t.Fatal("three links in a row carried nothing")
+}
+
+func (p *pair) activate() {
 	p.t.Helper()
 	must(p.t, errors.Join(p.client.StartPoll(1, 0, nfcnl.ProtocolNFCDEP), p.client.StartPoll(0, nfcnl.ProtocolNFCDEP, 0)))
-	p.await(nfcnl.TargetsFound, 0)
+	p.await(0, nfcnl.TargetsFound)
 	targets, err := p.client.Targets(0)
 	must(p.t, err)
 	must(p.t, p.client.LinkUp(0, targets[0].Index))
-	p.target = p.await(nfcnl.LinkUp, 0).Target
+	p.target = p.await(0, nfcnl.LinkUp).Target
 }
 
 func (p *pair) linkDown() {
@@ -95,12 +111,12 @@ func (p *pair) stall() {
 	vmtest.DropFrames(p.t, "nfc0", 255)
 }
 
-func (p *pair) await(kind nfcnl.EventKind, dev uint32) nfcnl.Event {
+func (p *pair) await(dev uint32, kinds ...nfcnl.EventKind) nfcnl.Event {
 	p.t.Helper()
 	for {
 		e, err := p.events.Next(p.ctx)
 		must(p.t, err)
-		if e.Kind == kind && e.Device == dev {
+		if slices.Contains(kinds, e.Kind) && e.Device == dev {
 			return e
 		}
 	}
@@ -111,7 +127,7 @@ func (p *pair) await(kind nfcnl.EventKind, dev uint32) nfcnl.Event {
 func (p *pair) lookup(dev uint32, name string) SAP {
 	p.t.Helper()
 	must(p.t, p.client.Lookup(dev, name))
-	return SAP(p.await(nfcnl.LookupResult, dev).Services[0].SAP)
+	return SAP(p.await(dev, nfcnl.LookupResult).Services[0].SAP)
 }
 
 // shrinkReceiveBuffer leaves room for a few frames only.

@@ -41,8 +41,7 @@ func (p *pair) listenPacket(dev uint32, name string) *PacketConn {
 // packetConns brings the link up and returns a socket on each side, and b's SAP.
 func (p *pair) packetConns() (a, b *PacketConn, to SAP) {
 	p.t.Helper()
-	a, b = p.listenPacket(0, service), p.listenPacket(1, service)
-	p.linkUp()
+	p.linkUp(func() { a, b = p.listenPacket(0, service), p.listenPacket(1, service) })
 	p.lookup(1, service)
 	return a, b, p.lookup(0, service)
 }
@@ -84,9 +83,11 @@ func testBinding(t *testing.T) {
 
 func testAddresses(t *testing.T) {
 	p := newPair(t, nfcnl.Params{})
-	a, b := p.listenPacket(0, service), p.listenPacket(1, service)
-	p.listenPacket(1, "urn:nfc:sn:first")
-	p.linkUp()
+	var a, b *PacketConn
+	p.linkUp(func() {
+		a, b = p.listenPacket(0, service), p.listenPacket(1, service)
+		p.listenPacket(1, "urn:nfc:sn:first")
+	})
 	p.lookup(0, "urn:nfc:sn:first")
 	toB := p.lookup(0, service)
 
