@@ -1,18 +1,46 @@
-VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo unknown)
+VERSION ?= $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null | cut -c2- | tr - + | grep . || echo 0.0.$$(git rev-list --count HEAD 2>/dev/null || echo 0))
 LDFLAGS := -s -w -X github.com/nfcsecd/nfcsecd/internal/version.release=$(VERSION)
 BUILD := CGO_ENABLED=0 go build -trimpath -ldflags '$(LDFLAGS)'
+BIN ?= bin
 KERNEL ?= 6.12
 IN_VM := PATH="$(CURDIR)/bin:$$PATH" bin/tools/nfcvm -kernel $(KERNEL)
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+NFPM := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 
-.PHONY: build tools demo test test-unit test-vm lint fuzz bench clean
+PREFIX ?= /usr/local
+# The bus and polkit look for policy only here, whatever the prefix.
+POLICYDIR ?= /usr/share
+DIST ?= dist
+ARCHES ?= amd64 arm64 arm7
+MAINTAINER ?= nfcsecd developers <nfcsecd@example.invalid>
+
+.PHONY: build tools install package demo test test-unit test-vm lint fuzz bench clean
 
 build:
-	$(BUILD) -o bin/ ./cmd/...
+	$(BUILD) -o $(BIN)/ ./cmd/...
+	GOARCH= CGO_ENABLED=0 go run -trimpath ./internal/cmd/gendoc $(BIN)/share
 
 tools: build
 	@vm/need qemu-system-x86 xz-utils
 	$(BUILD) -o bin/tools/ ./vm/cmd/nfcvm ./internal/cmd/...
+
+# It builds only if nothing is built, so that sudo make install needs no Go.
+install:
+	@[ -d $(BIN)/share ] || $(MAKE) build
+	install -D -t "$(DESTDIR)$(PREFIX)/bin" $(BIN)/nfcsecd $(BIN)/nfcsec
+	install -Dm644 -t "$(DESTDIR)$(PREFIX)/lib/systemd/system" systemd/nfcsecd.service systemd/nfcsecd.socket
+	sed -i 's|@BINDIR@|$(PREFIX)/bin|' "$(DESTDIR)$(PREFIX)/lib/systemd/system/nfcsecd.service"
+	install -Dm644 systemd/sysusers.conf "$(DESTDIR)$(PREFIX)/lib/sysusers.d/nfcsecd.conf"
+	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/dbus-1/system-services" dbus/org.nfcsec.Daemon1.service
+	install -Dm644 -t "$(DESTDIR)$(POLICYDIR)/dbus-1/system.d" dbus/org.nfcsec.Daemon1.conf
+	install -Dm644 -t "$(DESTDIR)$(POLICYDIR)/polkit-1/actions" dbus/org.nfcsec.policy
+	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd" README.md
+	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd/docs" docs/*
+	@(cd $(BIN)/share && find . -type f) | while read -r f; do install -Dm644 "$(BIN)/share/$$f" "$(DESTDIR)$(PREFIX)/share/$$f" || exit; done
+	[ -e "$(DESTDIR)/etc/nfcsec/nfcsecd.toml" ] || install -Dm644 -t "$(DESTDIR)/etc/nfcsec" packaging/nfcsecd.toml
+
+package:
+	@for arch in $(ARCHES); do VERSION='$(VERSION)' MAINTAINER='$(MAINTAINER)' DIST='$(DIST)' NFPM=$(NFPM) packaging/build $$arch || exit; done
 
 demo: tools
 	@echo "Booting Linux $(KERNEL) in QEMU. The first run downloads it with apt-get."
@@ -20,13 +48,14 @@ demo: tools
 
 test: test-unit test-vm
 
+# Big-number arithmetic shares no memory, and is ten times slower when watched.
 test-unit:
-	@vm/need gcc libc6-dev socat python3
-	go test -race ./...
+	@vm/need gcc libc6-dev git socat python3 dbus-daemon tshark
+	go test -race -gcflags=filippo.io/bigmod=-race=false -gcflags=math/big=-race=false ./...
 
 # The race detector is too slow under emulation.
 test-vm:
-	@vm/need qemu-system-x86 xz-utils socat python3
+	@vm/need qemu-system-x86 xz-utils socat python3 gcc libc6-dev mmdebstrap genext2fs uidmap lintian
 	CGO_ENABLED=0 go test -tags vm -run '^TestVM' -p 1 -parallel 8 -timeout 18m ./...
 
 lint:
@@ -39,7 +68,7 @@ lint:
 FUZZTIME ?= 2m
 fuzz:
 	@grep -rEo --include='*_test.go' '^func Fuzz[A-Za-z]+' . | while IFS=': ' read -r file _ target; do \
-		echo "$$target"; go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) "$$(dirname "$$file")" || exit; \
+		echo "$$target"; go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 2s "$$(dirname "$$file")" || exit; \
 	done
 
 bench: tools

@@ -36,7 +36,7 @@ type deviceError struct{ error }
 func (e deviceError) Unwrap() error { return e.error }
 
 func (a *adapter) report(state link.State, err error) {
-	a.host.Report(link.Status{Adapter: a.device.Name, Role: a.role, State: state, Err: err})
+	a.host.Report(link.Status{Adapter: a.device.Name, State: state, Err: err})
 }
 
 func (a *adapter) run(ctx context.Context, dial func() (kernel, error)) {
@@ -52,7 +52,9 @@ func (a *adapter) run(ctx context.Context, dial func() (kernel, error)) {
 	defer a.kernel.Close()
 	broken := backoff.Delay{Min: 100 * time.Millisecond, Max: 10 * time.Second}
 	stranger := backoff.Delay{Min: 100 * time.Millisecond, Max: time.Second}
+	defer a.host.Alive(a.device.Name, 0)
 	for ctx.Err() == nil {
+		a.host.Alive(a.device.Name, pollPeriod+stuckAfter)
 		err := a.tap(ctx)
 		_, failed := errors.AsType[deviceError](err)
 		switch {
@@ -98,7 +100,6 @@ func (a *adapter) tap(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	a.report(link.Linked, nil)
 	return a.serve(ctx, events, l)
 }
 
@@ -143,4 +144,12 @@ func (a *adapter) release() {
 	for _, t := range targets {
 		_ = a.kernel.DeactivateTarget(dev, t.Index)
 	}
+}
+
+// handOver gives a link to the host, which answers to the watchdog meanwhile.
+func (a *adapter) handOver(ctx context.Context, l link.Link) error {
+	a.report(link.Linked, nil)
+	a.host.Alive(a.device.Name, 0)
+	defer a.host.Alive(a.device.Name, stuckAfter)
+	return a.host.Serve(ctx, l)
 }

@@ -84,13 +84,17 @@ func (a *adapter) serve(ctx context.Context, events events, l *llcpLink) error {
 	watcher.Go(func() {
 		// LinkDown closes the socket by itself, after what it has received.
 		// Some drivers end a target's link without doing so.
-		if event, _ := events.await(watching, 0); event.Kind == nfcnl.TargetModeDeactivated {
+		event, err := events.await(watching, 0)
+		for errors.Is(err, nfcnl.ErrOverflow) { // If that event was lost, the peer's silence tells.
+			event, err = events.await(watching, 0)
+		}
+		if event.Kind == nfcnl.TargetModeDeactivated {
 			l.conn.Close()
 		}
 	})
 	defer watcher.Wait()
 	defer stop()
-	err := a.host.Serve(ctx, l)
+	err := a.handOver(ctx, l)
 	draining, cancel := context.WithTimeout(watching, drainTimeout)
 	defer cancel()
 	_ = l.conn.Drain(draining) // Without our TMN, the peer only learns later.

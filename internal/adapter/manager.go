@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/backoff"
@@ -14,108 +15,193 @@ import (
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 
+const (
+	managerLoop = "the adapter manager"
+
+	// No event reports a resume.
+	checkPeriod = 2 * time.Second
+
+	// A driver's command can take seconds, so a loop is stuck only after this long.
+	stuckAfter = 30 * time.Second
+)
+
+var errReplanned = errors.New("the adapter was unplugged, blocked or changed")
+
 // A Manager runs one goroutine for each adapter that is present and wanted.
 type Manager struct {
-	names []string // all adapters if empty
-	role  link.Role
-	log   *slog.Logger
-	dial  func() (kernel, error)
+	names  []string // all adapters if empty
+	log    *slog.Logger
+	system system
 
-	running map[uint32]func() // stops the adapter with that index
+	host    link.Host
+	running map[uint32]*runner // by the adapter's index
+	slept   time.Duration
+}
+
+// A plan is all that an adapter's goroutine is started with. When it changes,
+// the goroutine is replaced.
+type plan struct {
+	link.Orders
+	blocked error
+	slept   time.Duration
+}
+
+type runner struct {
+	name string
+	plan plan
+	stop func()
 }
 
 // NewManager returns a manager for the named adapters, or for all.
-func NewManager(names []string, role link.Role, log *slog.Logger) *Manager {
-	return &Manager{names: names, role: role, log: log, dial: dialLinux, running: map[uint32]func(){}}
+func NewManager(names []string, log *slog.Logger) *Manager {
+	return &Manager{names: names, log: log, system: linuxSystem{}, running: map[uint32]*runner{}}
 }
 
 // Run drives adapters as they come and go, until ctx ends.
 func (m *Manager) Run(ctx context.Context, host link.Host) {
+	m.host = host
+	defer host.Alive(managerLoop, 0)
 	for _, name := range m.names {
-		m.reportAbsent(host, name)
+		host.Report(link.Status{Adapter: name, State: link.Absent})
 	}
-	retry := backoff.Delay{Min: 100 * time.Millisecond, Max: 2 * time.Second}
-	for last := ""; ctx.Err() == nil; retry.Sleep(ctx) {
-		if err := m.watch(ctx, host); ctx.Err() == nil && err.Error() != last {
+	hints := m.system.hints(ctx)
+	retry := backoff.Delay{Min: 100 * time.Millisecond, Max: time.Minute} // Each try makes the kernel run modprobe.
+	for last := ""; ctx.Err() == nil; {
+		if err := m.watch(ctx, hints); ctx.Err() == nil && err.Error() != last {
 			last = err.Error()
 			m.log.Warn("no NFC adapter can be used", "error", err)
+		}
+		host.Alive(managerLoop, retry.Max+stuckAfter)
+		select {
+		case <-hints:
+			retry.Reset()
+		case <-time.After(retry.Next()):
+		case <-ctx.Done():
 		}
 	}
 }
 
-func (m *Manager) watch(ctx context.Context, host link.Host) error {
-	k, err := m.dial()
+func (m *Manager) watch(ctx context.Context, hints <-chan struct{}) error {
+	k, err := m.system.dial()
 	if err != nil {
 		return err
 	}
 	defer k.Close()
-	events, err := k.subscribe()
+	sub, err := k.subscribe()
 	if err != nil {
 		return err
 	}
-	defer events.Close()
-	defer m.stopAllBut(nil)
-	for err = m.sync(ctx, k, host); err == nil; {
-		var e nfcnl.Event
-		e, err = events.Next(ctx)
-		if e.Kind == nfcnl.DeviceRemoved { // Its index may already belong to a new adapter.
-			m.stop(e.Device)
+	defer sub.Close()
+	defer m.dropAllBut(nil)
+	var reader sync.WaitGroup
+	defer reader.Wait()
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	plugs := make(chan nfcnl.Event)
+	reader.Go(func() { cancel(forwardPlugs(ctx, sub, plugs)) })
+
+	check := time.NewTicker(checkPeriod)
+	defer check.Stop()
+	for {
+		m.host.Alive(managerLoop, stuckAfter)
+		_, reordered := m.host.Orders("")
+		if err := m.sync(ctx, k); err != nil {
+			return err
 		}
-		if e.Kind == nfcnl.DeviceAdded || errors.Is(err, nfcnl.ErrOverflow) {
-			err = m.sync(ctx, k, host)
+		select {
+		case e := <-plugs:
+			if e.Kind == nfcnl.DeviceRemoved { // Its index may already belong to a new adapter.
+				m.drop(e.Device)
+			}
+		case <-hints:
+		case <-reordered:
+		case <-check.C:
+		case <-ctx.Done():
+			return context.Cause(ctx)
 		}
 	}
-	return err
 }
 
-// sync makes the running adapters match the kernel's list.
-func (m *Manager) sync(ctx context.Context, k kernel, host link.Host) error {
+// forwardPlugs passes on arrivals and departures, and a zero event for an overflow.
+func forwardPlugs(ctx context.Context, sub subscription, plugs chan<- nfcnl.Event) error {
+	for {
+		e, err := sub.Next(ctx)
+		if err != nil && !errors.Is(err, nfcnl.ErrOverflow) {
+			return err
+		}
+		if err != nil || e.Kind == nfcnl.DeviceAdded || e.Kind == nfcnl.DeviceRemoved {
+			select {
+			case plugs <- e:
+			case <-ctx.Done():
+			}
+		}
+	}
+}
+
+// sync makes the running adapters match the kernel's list and the host's orders.
+func (m *Manager) sync(ctx context.Context, k kernel) error {
 	devices, err := k.Devices()
 	if err != nil {
 		return err
 	}
-	m.stopAllBut(devices)
+	m.dropAllBut(devices)
+	if slept := m.system.slept(); slept-m.slept > time.Second {
+		m.slept = slept
+	}
 	for _, d := range devices {
-		if m.running[d.Index] == nil && (len(m.names) == 0 || slices.Contains(m.names, d.Name)) {
-			m.start(ctx, host, d)
+		if len(m.names) > 0 && !slices.Contains(m.names, d.Name) {
+			continue
 		}
+		orders, _ := m.host.Orders(d.Name)
+		p, old := plan{orders, m.system.blocked(d.Name), m.slept}, m.running[d.Index]
+		if old != nil && old.plan == p {
+			continue
+		}
+		if old != nil {
+			old.stop()
+		}
+		// After a suspend, a controller that says it is powered may not be.
+		if p.Off || p.blocked != nil || old != nil && old.plan.slept != p.slept {
+			_ = k.PowerOff(d.Index) // It may be off already.
+		}
+		m.running[d.Index] = &runner{d.Name, p, m.start(ctx, d, p)}
 	}
 	return nil
 }
 
-func (m *Manager) start(ctx context.Context, host link.Host, d nfcnl.Device) {
-	ctx, cancel := context.WithCancel(ctx)
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		(&adapter{device: d, role: m.role, host: host}).run(ctx, m.dial)
-	}()
-	m.running[d.Index] = func() {
-		cancel()
-		<-done
-		if len(m.names) == 0 {
-			host.Forget(d.Name)
-		} else {
-			m.reportAbsent(host, d.Name)
-		}
+func (m *Manager) start(ctx context.Context, d nfcnl.Device, p plan) (stop func()) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	a := &adapter{device: d, role: p.Role, host: m.host}
+	var running sync.WaitGroup
+	switch {
+	case p.Off:
+		a.report(link.Off, nil)
+	case p.blocked != nil:
+		a.report(link.Blocked, p.blocked)
+	default:
+		running.Go(func() { a.run(ctx, m.system.dial) })
+	}
+	return func() { cancel(errReplanned); running.Wait() }
+}
+
+func (m *Manager) drop(index uint32) {
+	r := m.running[index]
+	if r == nil {
+		return
+	}
+	r.stop()
+	delete(m.running, index)
+	if len(m.names) == 0 {
+		m.host.Forget(r.name)
+	} else {
+		m.host.Report(link.Status{Adapter: r.name, State: link.Absent})
 	}
 }
 
-func (m *Manager) reportAbsent(host link.Host, name string) {
-	host.Report(link.Status{Adapter: name, Role: m.role, State: link.Absent})
-}
-
-func (m *Manager) stop(index uint32) {
-	if stop := m.running[index]; stop != nil {
-		stop()
-		delete(m.running, index)
-	}
-}
-
-func (m *Manager) stopAllBut(devices []nfcnl.Device) {
+func (m *Manager) dropAllBut(devices []nfcnl.Device) {
 	for index := range m.running {
 		if !slices.ContainsFunc(devices, func(d nfcnl.Device) bool { return d.Index == index }) {
-			m.stop(index)
+			m.drop(index)
 		}
 	}
 }

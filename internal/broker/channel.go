@@ -1,32 +1,42 @@
 package broker
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"io"
-	"syscall"
+	"fmt"
+	"slices"
+	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/guarded"
+	"github.com/nfcsecd/nfcsecd/internal/access"
+	"github.com/nfcsecd/nfcsecd/internal/fault"
+	"github.com/nfcsecd/nfcsecd/internal/report"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
-const copyBuffer = 4 << 10
+// A channel that has ended stays on show this long, if not too many others end.
+const (
+	endedFor = 10 * time.Second
+	maxEnded = 64
+)
 
 var (
-	errClientGone   = errors.New("the program closed the channel")
-	errClientDied   = errors.New("the program ended without closing the channel")
 	errClientUnseen = errors.New("the program could not be handed the channel")
+	errStopped      = errors.New("the daemon stopped serving the channel")
+	errOwnerClosed  = errors.New("its owner closed the channel")
 )
 
 // A Channel is a stream on its way to a program. The front that gets one must
 // call Serve or Abort.
 type Channel struct {
-	broker *Broker
-	stream *session.Stream
+	broker  *Broker
+	stream  *session.Stream
+	owner   uint32
+	release func()
+	life    context.Context
+	cancel  context.CancelCauseFunc
 
-	// Peer is the other end, as it was when the channel opened.
-	Peer Peer
+	Key  string // names the channel, as in "nfc0/peer3/channel7"
+	Peer Peer   // as it was when the channel opened
 }
 
 // A Peer is the other end of a channel or a secret.
@@ -37,91 +47,66 @@ type Peer struct {
 
 func (b *Broker) describe(s *session.Session) Peer { return Peer{Peer: s.Peer()} }
 
-func (b *Broker) newChannel(st *session.Stream) *Channel {
-	c := &Channel{broker: b, stream: st, Peer: b.describe(st.Session())}
-	b.update(func() { b.channels = append(b.channels, c) })
-	return c
+// newChannel calls get for the stream only if r's caller may have one more.
+func (b *Broker) newChannel(r Request, get func() (*session.Stream, error)) (*Channel, error) {
+	release, err := b.quota.Take(r.Caller, access.Channels)
+	if err != nil {
+		return nil, err
+	}
+	st, err := get()
+	if err != nil {
+		release()
+		return nil, err
+	}
+	c := &Channel{broker: b, stream: st, owner: r.Caller.UID, release: release, Peer: b.describe(st.Session())}
+	c.life, c.cancel = context.WithCancelCause(context.Background())
+	b.update(func() {
+		b.opened++
+		c.Key = fmt.Sprintf("%s/channel%d", c.Peer.Key, b.opened)
+		b.channels = append(b.channels, c)
+	})
+	b.log.Debug("channel open", "adapter", c.Peer.Adapter, "service", st.Name(), "peer", c.Peer.ID, "uid", c.owner)
+	return c, nil
+}
+
+// Service is the name that the channel was opened to.
+func (c *Channel) Service() string { return c.stream.Name() }
+
+// Break resets a channel that is being served.
+func (c *Channel) Break(reason error) {
+	c.cancel(reason)
+	c.stream.Reset(session.Aborted)
 }
 
 // Abort resets a channel that never reached its program.
 func (c *Channel) Abort() { c.end(errClientUnseen) }
 
-func (c *Channel) end(reason error) {
-	b := c.broker
-	if reason != nil {
-		c.stream.Reset(session.Aborted)
-		b.log.Info("channel broken", "service", c.stream.Name(), "peer", c.Peer.ID, "reason", reason)
-	}
-	b.update(func() { b.channels = without(b.channels, c) })
-}
-
-// Serve joins the channel to a program's socket until both directions have
-// ended, or ctx has. Only a channel that finished is closed cleanly.
-//
-// With guard, the program also keeps a byte unread, so that its death can be
-// told from a close and passed on as a reset.
-func (c *Channel) Serve(ctx context.Context, client *guarded.Conn, guard bool) {
-	defer context.AfterFunc(ctx, func() {
-		c.stream.Reset(session.Aborted)
-		client.Close()
-	})()
-	// A program blocked in a write must hear of a break too.
-	defer context.AfterFunc(c.stream.Writable(), func() { _ = client.CloseRead() })()
-
-	reading, stopReading := context.WithCancelCause(ctx)
-	defer stopReading(nil)
-	sent := make(chan error, 1)
-	go func() {
-		err := c.send(client, guard)
-		if client.AwaitHangUp(reading) {
-			stopReading(errClientGone)
-		}
-		sent <- cmp.Or(err, c.stream.Flush(ctx))
-	}()
-	err := c.deliver(reading, client)
-	stopReading(nil)
-	if err = cmp.Or(<-sent, err); err == nil {
-		_ = client.Finish()
-	} else {
-		client.Close()
-	}
-	c.end(err)
-}
-
-// send moves the program's bytes to the peer. After a break it goes on reading,
-// because a program that waits for room in the socket wakes for nothing else.
-func (c *Channel) send(client *guarded.Conn, guard bool) error {
-	buf := make([]byte, copyBuffer)
-	var broken error
-	for {
-		n, err := client.Read(buf)
-		if n > 0 && broken == nil {
-			_, broken = c.stream.Write(buf[:n])
-		}
-		switch {
-		case err == nil:
-			continue
-		case broken != nil:
-			return broken
-		// Without a guard, ECONNRESET says only that it left something unread.
-		case errors.Is(err, io.EOF), errors.Is(err, syscall.ECONNRESET) && !guard:
-			c.stream.CloseWrite()
-			return nil
-		}
-		c.stream.Reset(session.Aborted)
-		return errClientDied
-	}
-}
-
-// deliver moves the peer's bytes to the program.
-func (c *Channel) deliver(ctx context.Context, client *guarded.Conn) error {
-	err := c.stream.CopyTo(ctx, client)
+// CloseChannel resets a channel for its owner, or for root.
+func (b *Broker) CloseChannel(caller access.Caller, key string) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	i := slices.IndexFunc(b.channels, func(c *Channel) bool { return c.Key == key })
 	switch {
-	case err == nil:
-		return client.CloseWrite()
-	case errors.Is(err, errClientGone), errors.Is(err, syscall.EPIPE), errors.Is(err, syscall.ECONNRESET):
-		c.stream.CloseRead()
-		return nil
+	case i < 0: // It has ended already.
+	case b.channels[i].owner != caller.UID && caller.UID != 0:
+		return fault.New(fault.Denied, "the channel is another user's; only its owner can close it")
+	default:
+		b.channels[i].Break(errOwnerClosed)
 	}
-	return err
+	return nil
+}
+
+func (c *Channel) end(reason error) {
+	b, last := c.broker, c.report()
+	if last.State = report.Finished; reason != nil {
+		last.State, last.Reason = report.Broken, reason.Error()
+		c.stream.Reset(session.Aborted)
+		b.log.Info("channel broken", "service", last.Service, "peer", c.Peer.ID, "reason", reason)
+	}
+	c.release()
+	b.update(func() {
+		b.channels = without(b.channels, c)
+		b.ended = append(b.ended[max(0, len(b.ended)-maxEnded+1):], last)
+	})
+	time.AfterFunc(endedFor, func() { b.update(func() { b.ended = without(b.ended, last) }) })
 }

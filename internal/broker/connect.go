@@ -14,17 +14,16 @@ var errNotPaired = fault.New(fault.NotPaired, "the peer is not paired with this 
 
 // Connect waits for a tap and opens a channel to a service of the peer.
 func (b *Broker) Connect(ctx context.Context, r Request) (c *Channel, err error) {
-	if r, err = b.prepare(r); err != nil {
+	release, err := b.prepare(ctx, &r, b.config.Plain)
+	if err != nil {
 		return nil, err
 	}
+	defer release()
 	if b.config.Plain {
 		return b.plainChannel(ctx, r)
 	}
-	err = b.withPeer(ctx, r, func(ctx context.Context, s *session.Session) error {
-		st, err := open(ctx, s, r.Name)
-		if err == nil {
-			c = b.newChannel(st)
-		}
+	err = b.withPeer(ctx, r, func(ctx context.Context, s *session.Session) (err error) {
+		c, err = b.newChannel(r, func() (*session.Stream, error) { return open(ctx, s, r.Name) })
 		return err
 	})
 	return c, err

@@ -22,20 +22,21 @@ const (
 type Listener struct {
 	broker   *Broker
 	request  Request
+	release  func()
 	incoming chan *session.Stream
 	closed   chan struct{}
 }
 
 // Listen holds r.Name until Close. r.Timeout bounds each Accept.
-func (b *Broker) Listen(r Request) (*Listener, error) {
-	r, err := b.prepare(r)
-	if err != nil {
-		return nil, err
-	}
+func (b *Broker) Listen(ctx context.Context, r Request) (*Listener, error) {
 	if b.config.Plain && r.Name != session.PlainName {
 		return nil, errPlainName
 	}
-	l := &Listener{broker: b, request: r, incoming: make(chan *session.Stream), closed: make(chan struct{})}
+	release, err := b.prepare(ctx, &r, true)
+	if err != nil {
+		return nil, err
+	}
+	l := &Listener{broker: b, request: r, release: release, incoming: make(chan *session.Stream), closed: make(chan struct{})}
 	b.update(func() {
 		if b.listeners[r.Name] != nil {
 			err = fault.Quoting(fault.NameInUse, "another program holds the name %q; stop it or choose another name", r.Name)
@@ -44,6 +45,7 @@ func (b *Broker) Listen(r Request) (*Listener, error) {
 		b.listeners[r.Name] = l
 	})
 	if err != nil {
+		release()
 		return nil, err
 	}
 	return l, nil
@@ -51,7 +53,7 @@ func (b *Broker) Listen(r Request) (*Listener, error) {
 
 // Accept holds r.Name until one channel arrives.
 func (b *Broker) Accept(ctx context.Context, r Request) (*Channel, error) {
-	l, err := b.Listen(r)
+	l, err := b.Listen(ctx, r)
 	if err != nil {
 		return nil, err
 	}
@@ -69,9 +71,11 @@ func (l *Listener) Accept(ctx context.Context) (*Channel, error) {
 	for {
 		select {
 		case st := <-l.incoming:
-			if st.Accept() == nil {
-				return l.broker.newChannel(st), nil
+			c, err := l.broker.newChannel(l.request, func() (*session.Stream, error) { return st, st.Accept() })
+			if err == nil {
+				return c, nil
 			}
+			st.Reset(session.TooMany)
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
 		}
@@ -80,6 +84,7 @@ func (l *Listener) Accept(ctx context.Context) (*Channel, error) {
 
 // Close frees the name. Channels that were accepted go on.
 func (l *Listener) Close() {
+	l.release()
 	l.broker.update(func() {
 		if l.broker.listeners[l.request.Name] == l {
 			delete(l.broker.listeners, l.request.Name)

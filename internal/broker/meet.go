@@ -19,9 +19,11 @@ type meeting struct{ name, adapter string }
 // Secret waits until a caller on the peer has asked for the same name, and
 // returns a fresh secret that only the two get. The caller should wipe it.
 func (b *Broker) Secret(ctx context.Context, r Request) (secret []byte, with Peer, err error) {
-	if r, err = b.prepare(r); err != nil {
+	release, err := b.prepare(ctx, &r, true)
+	if err != nil {
 		return nil, with, err
 	}
+	defer release()
 	name := secretPrefix + r.Name
 	if b.config.Plain { // The peer cannot be told the name.
 		name = secretPrefix
@@ -117,6 +119,10 @@ func (b *Broker) plainChannel(ctx context.Context, r Request) (*Channel, error) 
 	}
 	ctx, cancel := b.bound(ctx, r)
 	defer cancel()
+	return b.newChannel(r, func() (*session.Stream, error) { return b.claimPlain(ctx, r) })
+}
+
+func (b *Broker) claimPlain(ctx context.Context, r Request) (*session.Stream, error) {
 	var st *session.Stream
 	var refusal error
 	err := b.await(ctx, func() bool {
@@ -129,10 +135,7 @@ func (b *Broker) plainChannel(ctx context.Context, r Request) (*Channel, error) 
 		})
 		return st != nil || refusal != nil
 	})
-	if st == nil {
-		return nil, errors.Join(err, refusal)
-	}
-	return b.newChannel(st), nil
+	return st, errors.Join(err, refusal)
 }
 
 var errPlainName = fault.New(fault.UnknownService, "this daemon runs with --plain, which has one channel; use the name plain")

@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"regexp"
@@ -8,12 +9,15 @@ import (
 	"strings"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/access"
 	"github.com/nfcsecd/nfcsecd/internal/fault"
+	"github.com/nfcsecd/nfcsecd/internal/line"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
 // A Request names a service, and says which peers will do.
 type Request struct {
+	Caller  access.Caller
 	Name    string
 	Paired  bool
 	Peer    string // an ID, or a unique prefix of a known one
@@ -21,20 +25,26 @@ type Request struct {
 	Timeout time.Duration // zero means for as long as the client stays
 }
 
-var (
-	namePattern = regexp.MustCompile(`^[a-z0-9._-]{1,64}$`)
-	idPattern   = regexp.MustCompile(`^[0-9a-f]{64}$`)
-)
+var idPattern = regexp.MustCompile(`^[0-9a-f]{64}$`)
 
-// prepare checks r and turns its Peer into a whole ID.
-func (b *Broker) prepare(r Request) (_ Request, err error) {
-	if !namePattern.MatchString(r.Name) {
-		return r, fault.Quoting(fault.BadRequest, "bad service name %q; use 1 to 64 of a-z 0-9 . _ -", r.Name)
+// prepare checks r and its caller's rights, and turns its Peer into a whole ID.
+// The request counts against the caller until release. holds says whether it
+// takes the name on this device.
+func (b *Broker) prepare(ctx context.Context, r *Request, holds bool) (release func(), err error) {
+	if release, err = b.quota.Take(r.Caller, access.Requests); err != nil {
+		return nil, err
 	}
-	if r.Peer != "" {
+	err = cmp.Or(b.Allow(ctx, r.Caller, access.Use), line.CheckName(r.Name))
+	if err == nil && holds {
+		err = b.policy().AllowName(r.Caller, r.Name)
+	}
+	if err == nil && r.Peer != "" {
 		r.Peer, err = b.resolve(r.Peer)
 	}
-	return r, err
+	if err != nil {
+		release()
+	}
+	return release, err
 }
 
 func (b *Broker) resolve(name string) (string, error) {

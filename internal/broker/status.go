@@ -13,25 +13,30 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	status := report.Status{
-		ID: b.config.ID, Label: b.config.Label,
+		ID: b.config.ID, Label: b.settings.Label,
 		Adapters: []report.Adapter{}, Peers: []report.Peer{}, Channels: []report.Channel{},
 		Services: append([]string{}, slices.Sorted(maps.Keys(b.listeners))...),
+		Ended:    append([]report.Channel{}, b.ended...),
 	}
 	for _, name := range slices.Sorted(maps.Keys(b.adapters)) {
-		a := b.adapters[name]
-		entry := report.Adapter{Name: name, Role: string(a.Role), State: string(a.State)}
+		a, orders := b.adapters[name], b.ordersFor(name)
+		entry := report.Adapter{Name: name, Role: string(orders.Role), State: string(a.State), Powered: !orders.Off}
 		if a.Err != nil {
 			entry.Error = a.Err.Error()
 		}
 		status.Adapters = append(status.Adapters, entry)
 	}
 	for _, s := range b.peers {
-		p := s.Peer()
-		status.Peers = append(status.Peers, report.Peer{ID: p.ID, Label: p.Label, Suite: p.Suite, Adapter: p.Adapter})
+		p := b.describe(s)
+		status.Peers = append(status.Peers, report.Peer{Key: p.Key, ID: p.ID, Label: p.Label, Suite: p.Suite, Adapter: p.Adapter, Paired: p.Paired})
 	}
 	for _, c := range b.channels {
-		received, sent := c.stream.Counts()
-		status.Channels = append(status.Channels, report.Channel{Service: c.stream.Name(), Peer: c.Peer.ID, Sent: sent, Received: received})
+		status.Channels = append(status.Channels, c.report())
 	}
 	return status, b.changed
+}
+
+func (c *Channel) report() report.Channel {
+	received, sent := c.stream.Counts()
+	return report.Channel{Key: c.Key, Service: c.stream.Name(), Peer: c.Peer.ID, State: report.Open, Sent: sent, Received: received}
 }

@@ -21,6 +21,9 @@ const (
 	// A target gives up a link on which no SCH is confirmed for this long.
 	idleTimeout = 30 * time.Second
 
+	// The loop turns at least this often, to show that it can.
+	maxWait = 10 * time.Second
+
 	// An SCH that lasted this long clears the back-off.
 	steadyAfter = 2 * time.Second
 
@@ -36,8 +39,6 @@ var (
 
 	// ErrDone is how a Protocol ends an SCH that has served its purpose.
 	ErrDone = errors.New("the channel was closed on this side")
-
-	errStopping = errors.New("the daemon is stopping")
 )
 
 // Secure describes a confirmed SCH.
@@ -84,6 +85,9 @@ type Config struct {
 
 	// Start is called for each SCH, once it is confirmed.
 	Start func(Secure) Protocol
+
+	// Alive, if set, is promised another call within the given time.
+	Alive func(within time.Duration)
 
 	// Failed hears why an SCH failed, or did not start, on a link that is still up.
 	Failed func(error)
@@ -140,6 +144,9 @@ func (c *carrier) loop(ctx context.Context) error {
 		if err := c.advance(time.Now()); err != nil {
 			return err
 		}
+		if c.Alive != nil {
+			c.Alive(3 * maxWait)
+		}
 		timer.Reset(time.Until(c.nextDeadline()))
 		var wake <-chan struct{}
 		reader := c.pipe.reader()
@@ -159,7 +166,7 @@ func (c *carrier) loop(ctx context.Context) error {
 		case err := <-c.pipe.failed:
 			return fmt.Errorf("%w (%w)", link.ErrLost, err)
 		case <-ctx.Done():
-			return errStopping
+			return context.Cause(ctx)
 		case <-wake:
 		case <-timer.C:
 		}

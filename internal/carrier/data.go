@@ -55,7 +55,7 @@ func (c *carrier) seal(now time.Time, packet []byte) {
 
 // nextDeadline says when advance has something to do without any other event.
 func (c *carrier) nextDeadline() time.Time {
-	deadline := time.Now().Add(time.Hour)
+	deadline := time.Now().Add(maxWait)
 	atMost := func(t time.Time) {
 		if !t.IsZero() && t.Before(deadline) {
 			deadline = t

@@ -43,7 +43,8 @@ func Command() *cobra.Command {
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.client.Path, "socket", "", "`PATH` of the daemon's socket (default $NFCSEC_SOCKET or "+control.DefaultPath+")")
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print only data and errors")
-	root.AddCommand(a.listenCommand(), a.connectCommand(), a.secretCommand(), a.statusCommand(), a.idCommand())
+	root.AddCommand(a.listenCommand(), a.connectCommand(), a.secretCommand(), a.statusCommand(), a.idCommand(),
+		a.monitorCommand(), a.doctorCommand())
 	return root
 }
 

@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"fmt"
-	"log/slog"
 	"os"
 	"os/signal"
 	"syscall"
@@ -24,25 +23,36 @@ func Main() int {
 
 // Command returns nfcsecd's command line.
 func Command() *cobra.Command {
-	c := config.Default()
+	var path string
+	var check bool
 	cmd := &cobra.Command{
 		Use:   "nfcsecd",
 		Short: "Encrypted channels between two devices that touch",
 		Long: `nfcsecd drives the NFC adapters, runs NFC-SEC (ECMA-385) with the device that
 this one is held against, and offers programs encrypted channels to it.
-Use it through nfcsec(1) or its Unix socket.`,
+Use it through nfcsec(1), its Unix socket or D-Bus.
+
+Each setting is also a key of the config file, where a flag wins. SIGHUP reads
+the file again.`,
 		Version: version.String(), Args: cobra.NoArgs, SilenceUsage: true, SilenceErrors: true,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			load := func() (config.Config, error) { return config.Load(path, cmd.Flags()) }
+			c, err := load()
+			if err != nil {
+				return err
+			}
+			if check {
+				_, err = fmt.Print(c)
+				return err
+			}
 			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 			defer stop()
-			level := slog.LevelInfo
-			if c.Verbose {
-				level = slog.LevelDebug
-			}
-			return Run(ctx, c, slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level})), func() {})
+			return run(ctx, c, load)
 		},
 	}
 	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return fmt.Errorf("%w; see nfcsecd --help", err) })
-	c.AddFlags(cmd.Flags())
+	cmd.Flags().AddFlagSet(new(config.Default()).Flags())
+	cmd.Flags().StringVar(&path, "config", "", "read settings from `FILE` (default "+config.DefaultPath+", if it exists)")
+	cmd.Flags().BoolVar(&check, "check", false, "print the settings that would apply, and exit")
 	return cmd
 }

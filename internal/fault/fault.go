@@ -20,6 +20,7 @@ const (
 	UnknownPeer    Code = "unknown-peer"
 	NotPaired      Code = "not-paired"
 	Refused        Code = "refused"
+	Denied         Code = "denied"
 	Timeout        Code = "timeout"
 	Limit          Code = "limit"
 	Cancelled      Code = "cancelled"

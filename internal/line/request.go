@@ -5,6 +5,7 @@ package line
 import (
 	"fmt"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -25,6 +26,7 @@ const (
 	Listen  Verb = "LISTEN"
 	Secret  Verb = "SECRET"
 	Status  Verb = "STATUS"
+	Monitor Verb = "MONITOR"
 )
 
 // A grammar says what may follow a verb.
@@ -40,7 +42,18 @@ var grammars = map[Verb]grammar{
 	Accept:  channelGrammar,
 	Listen:  channelGrammar,
 	Secret:  {"a name", []string{"paired", "peer", "adapter", "timeout"}},
+	Monitor: {},
 	Status:  {options: []string{"watch"}},
+}
+
+var namePattern = regexp.MustCompile(`^[a-z0-9._-]{1,64}$`)
+
+// CheckName refuses what is not a service name.
+func CheckName(name string) error {
+	if namePattern.MatchString(name) {
+		return nil
+	}
+	return fault.Quoting(fault.BadRequest, "bad service name %.80q; use 1 to 64 of a-z 0-9 . _ -", name)
 }
 
 // A Request is a client's line.

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
@@ -46,6 +47,20 @@ type Host interface {
 	// Serve uses a link until it fails or ctx ends, and says why it stopped.
 	// The transport then takes the link down.
 	Serve(ctx context.Context, l Link) error
+
+	// Orders returns what is asked of an adapter, and a channel that closes
+	// when that may have changed for any.
+	Orders(adapter string) (Orders, <-chan struct{})
+
+	// Alive is the named loop's promise to call again within the given time, for
+	// the watchdog. Zero withdraws it.
+	Alive(loop string, within time.Duration)
+}
+
+// Orders are what the user asks of an adapter.
+type Orders struct {
+	Role Role
+	Off  bool
 }
 
 // A State is what an adapter is doing.
@@ -55,14 +70,18 @@ type State string
 const (
 	Absent  State = "absent"  // it was asked for by name and is not plugged in
 	Down    State = "down"    // it cannot be used now; see Status.Err
+	Off     State = "off"     // the user switched it off
+	Blocked State = "blocked" // by rfkill
 	Polling State = "polling" // it waits for a tap
 	Linked  State = "linked"
 )
 
+// Unusable reports whether the state is itself what is wrong.
+func (s State) Unusable() bool { return s != Polling && s != Linked }
+
 // Status is a transport's view of one adapter.
 type Status struct {
 	Adapter string
-	Role    Role
 	State   State
 	Err     error // a new failure, or nil to keep the last one on show
 }

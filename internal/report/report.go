@@ -2,6 +2,8 @@
 // public promise: keys may be added, and none may change.
 package report
 
+import "time"
+
 // Status is the answer to STATUS.
 type Status struct {
 	ID       string    `json:"id"`
@@ -10,18 +12,21 @@ type Status struct {
 	Peers    []Peer    `json:"peers"`
 	Services []string  `json:"services"`
 	Channels []Channel `json:"channels"`
+	Ended    []Channel `json:"ended"` // channels that ended in the last few seconds
 }
 
 // An Adapter is one NFC controller, or the simulated one.
 type Adapter struct {
-	Name  string `json:"name"`
-	Role  string `json:"role"`
-	State string `json:"state"`
-	Error string `json:"error,omitempty"` // the last one since a peer linked
+	Name    string `json:"name"`
+	Role    string `json:"role"`
+	State   string `json:"state"`
+	Powered bool   `json:"powered"`         // as asked; State says what came of it
+	Error   string `json:"error,omitempty"` // the last one since a peer linked
 }
 
 // A Peer is a device with which there is a session.
 type Peer struct {
+	Key     string `json:"key"` // its path on D-Bus, below the root
 	ID      string `json:"id"`
 	Label   string `json:"label"`
 	Suite   string `json:"suite"`
@@ -31,8 +36,34 @@ type Peer struct {
 
 // A Channel is one stream between two programs.
 type Channel struct {
+	Key      string `json:"key"` // its path on D-Bus, below the root
 	Service  string `json:"service"`
 	Peer     string `json:"peer"`
+	State    string `json:"state"`
+	Reason   string `json:"reason,omitempty"` // why it broke
 	Sent     uint64 `json:"sent"`
 	Received uint64 `json:"received"`
 }
+
+// The states of a channel.
+const (
+	Open     = "open"
+	Finished = "finished"
+	Broken   = "broken"
+)
+
+// An Event is one line of MONITOR: something that happened, or a PDU.
+type Event struct {
+	Time      time.Time `json:"time"`
+	Adapter   string    `json:"adapter,omitempty"`
+	Text      string    `json:"text"`
+	Direction string    `json:"direction,omitempty"` // of a PDU
+	PDU       []byte    `json:"pdu,omitempty"`
+	Lost      int       `json:"lost,omitempty"` // events dropped before this one
+}
+
+// The directions of a PDU.
+const (
+	Sent     = "sent"
+	Received = "received"
+)

@@ -37,7 +37,7 @@ func NewDevice(dir, name string, args ...string) *Device {
 // Start runs the daemon and waits until it serves.
 func (d *Device) Start(ctx context.Context) error {
 	from := len(d.Log())
-	cmd := exec.Command("nfcsecd", slices.Concat([]string{"--name", d.Name, "--socket", d.Socket, "--state-dir", d.StateDir}, d.Args)...)
+	cmd := exec.Command("nfcsecd", slices.Concat([]string{"--config", os.DevNull, "--bus", "none", "--name", d.Name, "--socket", d.Socket, "--state-dir", d.StateDir}, d.Args)...)
 	cmd.Stderr = &d.log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := cmd.Start(); err != nil {

@@ -105,8 +105,10 @@ func (c *conn) receiveGreeting(packet []byte) error {
 	if packet[0] < version || !bytes.HasPrefix(packet[1:], c.secure.Binding[:checkLen]) {
 		return violation("its first packet is no greeting; use --plain on both sides or on neither")
 	}
-	c.session = newSession(c.manager.host, c.secure)
-	c.session.queue(frame{typ: frameLabel, body: []byte(c.manager.label)})
+	c.manager.mu.Lock()
+	c.session = c.manager.begin(c.secure)
+	c.session.queue(frame{typ: frameLabel, body: []byte(c.manager.settings.Label)})
+	c.manager.mu.Unlock()
 	c.manager.host.Changed(c.session)
 	return nil
 }

@@ -38,7 +38,7 @@ func newDevice(t testing.TB) *device {
 	d := &device{sessions: make(chan *Session, 100), incoming: make(chan *Stream, 2*MaxStreams)}
 	d.suite, err = noise.New(key)
 	must(t, err)
-	d.manager = NewManager(d, "test")
+	d.manager = NewManager(d)
 	return d
 }
 

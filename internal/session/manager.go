@@ -2,6 +2,8 @@ package session
 
 import (
 	"encoding/hex"
+	"fmt"
+	"sync"
 
 	"github.com/nfcsecd/nfcsecd/internal/carrier"
 )
@@ -15,18 +17,42 @@ type Host interface {
 	Incoming(*Stream)
 }
 
-// A Manager gives each SCH its session.
-type Manager struct {
-	host  Host
-	label string
+// Settings apply from the next SCH.
+type Settings struct {
+	Label string // what this device calls itself
 }
 
-// NewManager returns a manager for the device with the given label.
-func NewManager(host Host, label string) *Manager { return &Manager{host: host, label: label} }
+// A Manager gives each SCH its session.
+type Manager struct {
+	host Host
+
+	mu       sync.Mutex
+	settings Settings
+	begun    uint64 // sessions ever
+}
+
+// NewManager returns a manager that has zero settings.
+func NewManager(host Host) *Manager { return &Manager{host: host} }
+
+// Configure replaces the settings.
+func (m *Manager) Configure(s Settings) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.settings = s
+}
 
 // Start returns the protocol to run in a newly confirmed SCH.
 func (m *Manager) Start(secure carrier.Secure) carrier.Protocol { return newConn(m, secure) }
 
-func peerOf(secure carrier.Secure) Peer {
-	return Peer{ID: hex.EncodeToString(secure.PeerKey), Suite: secure.PID.String(), Adapter: secure.Adapter, Lead: secure.Sender}
+// begin makes a session. The lock must be held.
+func (m *Manager) begin(secure carrier.Secure) *Session {
+	m.begun++
+	return &Session{
+		host: m.host, secrets: secure.Secrets, streams: map[streamID]*Stream{},
+		wake: make(chan struct{}, 1), secretTurn: make(chan struct{}, 1),
+		peer: Peer{
+			Key: fmt.Sprintf("%s/peer%d", secure.Adapter, m.begun), ID: hex.EncodeToString(secure.PeerKey),
+			Suite: secure.PID.String(), Adapter: secure.Adapter, Lead: secure.Sender,
+		},
+	}
 }

@@ -32,6 +32,7 @@ var ErrTooManyStreams = errors.New("too many channels to this peer")
 
 // A Peer is the other end of a session.
 type Peer struct {
+	Key     string // names the session, as in "nfc0/peer3"
 	ID      string // the public key in hex; empty if the suite has none
 	Label   string // what the peer calls itself, made printable; not proof of anything
 	Suite   string
@@ -60,13 +61,6 @@ type Session struct {
 	inFlight [][]frame // packets sent and not acknowledged, oldest first
 	acked    uint8     // packets acknowledged by the peer, modulo 256
 	received uint8     // packets received, modulo 256
-}
-
-func newSession(host Host, secure carrier.Secure) *Session {
-	return &Session{
-		host: host, peer: peerOf(secure), secrets: secure.Secrets, streams: map[streamID]*Stream{},
-		wake: make(chan struct{}, 1), secretTurn: make(chan struct{}, 1),
-	}
 }
 
 // Peer describes the other end.

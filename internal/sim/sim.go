@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"sync"
 	"syscall"
 	"time"
 
@@ -53,11 +54,29 @@ func Open(path string, role link.Role) (*Transport, error) {
 func (t *Transport) Run(ctx context.Context, host link.Host) {
 	if t.listener != nil {
 		defer t.listener.Close()
-		defer context.AfterFunc(ctx, func() { t.listener.Close() })()
 	}
-	report := func(state link.State, err error) {
-		host.Report(link.Status{Adapter: Adapter, Role: t.role, State: state, Err: err})
+	for ctx.Err() == nil {
+		orders, changed := host.Orders(Adapter)
+		ctx, cancel := context.WithCancel(ctx)
+		var running sync.WaitGroup
+		if orders.Off {
+			host.Report(link.Status{Adapter: Adapter, State: link.Off})
+		} else {
+			running.Go(func() { t.serve(ctx, host) })
+		}
+		for now := orders; now == orders && ctx.Err() == nil; now, changed = host.Orders(Adapter) {
+			select {
+			case <-changed:
+			case <-ctx.Done():
+			}
+		}
+		cancel()
+		running.Wait()
 	}
+}
+
+func (t *Transport) serve(ctx context.Context, host link.Host) {
+	report := func(state link.State, err error) { host.Report(link.Status{Adapter: Adapter, State: state, Err: err}) }
 	report(link.Polling, nil)
 	retry := backoff.Delay{Min: minRetry, Max: maxRetry}
 	for ; ctx.Err() == nil; retry.Sleep(ctx) {
@@ -76,6 +95,8 @@ func (t *Transport) Run(ctx context.Context, host link.Host) {
 
 func (t *Transport) touch(ctx context.Context) (net.Conn, error) {
 	if t.listener != nil {
+		_ = t.listener.SetDeadline(time.Time{})
+		defer context.AfterFunc(ctx, func() { _ = t.listener.SetDeadline(time.Unix(1, 0)) })()
 		return t.listener.Accept()
 	}
 	return new(net.Dialer).DialContext(ctx, network, t.path)

@@ -56,7 +56,7 @@ func (c *client) secret(ctx context.Context) error {
 
 // listen serves LISTEN. Its channels outlive the connection that held the name.
 func (c *client) listen(ctx context.Context) error {
-	l, err := c.broker.Listen(c.brokerRequest())
+	l, err := c.broker.Listen(ctx, c.brokerRequest())
 	if err != nil {
 		return err
 	}

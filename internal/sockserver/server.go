@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/access"
 	"github.com/nfcsecd/nfcsecd/internal/backoff"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
 	"github.com/nfcsecd/nfcsecd/internal/fault"
@@ -21,7 +22,7 @@ import (
 )
 
 const (
-	maxClients     = 1024
+	maxClients     = 2048
 	requestTimeout = 30 * time.Second // for the request line to arrive
 	replyTimeout   = 10 * time.Second // for a client to make room for a reply
 	lingerTimeout  = time.Second      // for a refused client to stop writing
@@ -66,6 +67,7 @@ func Serve(ctx context.Context, l *net.UnixListener, b *broker.Broker, log *slog
 type client struct {
 	conn    *guarded.Conn
 	broker  *broker.Broker
+	caller  access.Caller
 	request line.Request
 }
 
@@ -77,12 +79,25 @@ func serveClient(ctx context.Context, unix *net.UnixConn, b *broker.Broker) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 	c := &client{conn: conn, broker: b}
-	if c.request, err = c.readRequest(); err == nil {
-		err = c.dispatch(ctx)
-	}
-	if err != nil {
+	if err := c.serve(ctx); err != nil {
 		c.refuse(err)
 	}
+}
+
+// serve answers the client's request. An error is for the client to read.
+func (c *client) serve(ctx context.Context) (err error) {
+	if c.caller, err = access.CallerOf(c.conn.Unix()); err != nil {
+		return err
+	}
+	release, err := c.broker.Admit(c.caller)
+	if err != nil {
+		return err
+	}
+	defer release()
+	if c.request, err = c.readRequest(); err != nil {
+		return err
+	}
+	return c.dispatch(ctx)
 }
 
 func (c *client) readRequest() (line.Request, error) {
@@ -100,7 +115,6 @@ func (c *client) readRequest() (line.Request, error) {
 	return line.ParseRequest(s)
 }
 
-// dispatch serves the request. An error is for the client to read.
 func (c *client) dispatch(ctx context.Context) error {
 	switch c.request.Verb {
 	case line.Connect:
@@ -111,6 +125,8 @@ func (c *client) dispatch(ctx context.Context) error {
 		return c.listen(ctx)
 	case line.Secret:
 		return c.secret(ctx)
+	case line.Monitor:
+		return c.monitor(ctx)
 	default:
 		return c.status(ctx)
 	}
@@ -118,7 +134,7 @@ func (c *client) dispatch(ctx context.Context) error {
 
 func (c *client) brokerRequest() broker.Request {
 	r := c.request
-	return broker.Request{Name: r.Name, Paired: r.Paired, Peer: r.Peer, Adapter: r.Adapter, Timeout: r.Timeout}
+	return broker.Request{Caller: c.caller, Name: r.Name, Paired: r.Paired, Peer: r.Peer, Adapter: r.Adapter, Timeout: r.Timeout}
 }
 
 func (c *client) reply(s string) error {

@@ -4,11 +4,15 @@ import (
 	"context"
 	"encoding/json"
 
+	"github.com/nfcsecd/nfcsecd/internal/access"
 	"github.com/nfcsecd/nfcsecd/internal/line"
 )
 
 // status serves STATUS: one line of JSON and, with watch, one more at each change.
 func (c *client) status(ctx context.Context) error {
+	if err := c.broker.Allow(ctx, c.caller, access.Use); err != nil {
+		return err
+	}
 	ctx, stop := c.whilePresent(ctx)
 	defer stop()
 	for prefix := line.OK(); ; prefix = "" {
@@ -26,4 +30,27 @@ func (c *client) status(ctx context.Context) error {
 			return nil
 		}
 	}
+}
+
+// monitor serves MONITOR: one line of JSON for each event.
+func (c *client) monitor(ctx context.Context) error {
+	ctx, stop := c.whilePresent(ctx)
+	defer stop()
+	events, err := c.broker.Monitor(ctx, c.caller)
+	if err == nil {
+		err = c.reply(line.OK())
+	}
+	if err != nil {
+		return err
+	}
+	for event := range events {
+		doc, err := json.Marshal(event)
+		if err == nil {
+			err = c.reply(string(doc) + "\n")
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -48,7 +48,17 @@ const (
 // subtest, runs the calling test again there, and fails unless that passed
 // without a kernel fault or a complaint (see [AllowComplaints]). Call it once in
 // a test, and do nothing else there: code around it runs on both sides.
-func Run(t *testing.T, body func(t *testing.T)) {
+func Run(t *testing.T, body func(t *testing.T)) { t.Helper(); Guest{}.Run(t, body) }
+
+// A Guest is a machine with more than the usual.
+type Guest struct {
+	Kernels string   // instead of the default
+	Disk    string   // see vm.Config
+	Env     []string // KEY=value
+}
+
+// Run is [Run] on such machines.
+func (g Guest) Run(t *testing.T, body func(t *testing.T)) {
 	t.Helper()
 	if InGuest() {
 		body(t)
@@ -56,7 +66,7 @@ func Run(t *testing.T, body func(t *testing.T)) {
 	}
 
 	test, pattern := t.Name(), flag.Lookup("test.run").Value.String()
-	kernels := strings.Split(cmp.Or(os.Getenv("NFCSEC_KERNEL"), defaultKernels), ",")
+	kernels := strings.Split(cmp.Or(os.Getenv("NFCSEC_KERNEL"), g.Kernels, defaultKernels), ",")
 	selected := false
 	for _, kernel := range kernels {
 		label := filepath.Base(kernel)
@@ -67,7 +77,7 @@ func Run(t *testing.T, body func(t *testing.T)) {
 		selected = true
 		t.Run(label, func(t *testing.T) {
 			t.Parallel()
-			boot(t, kernel, test, guestPattern)
+			g.boot(t, kernel, test, guestPattern)
 		})
 	}
 	if selected {
@@ -76,7 +86,7 @@ func Run(t *testing.T, body func(t *testing.T)) {
 	// The pattern names cases where the kernel would be, which hides any subtest.
 	guestPattern, _ := narrow(pattern, test)
 	for _, kernel := range kernels {
-		boot(t, kernel, test, guestPattern)
+		g.boot(t, kernel, test, guestPattern)
 	}
 }
 
@@ -86,7 +96,7 @@ func InGuest() bool {
 	return err == nil
 }
 
-func boot(t *testing.T, kernel, test, pattern string) {
+func (g Guest) boot(t *testing.T, kernel, test, pattern string) {
 	t.Helper()
 	binary, err := os.Executable()
 	if err != nil {
@@ -103,7 +113,8 @@ func boot(t *testing.T, kernel, test, pattern string) {
 			fmt.Sprint("-test.short=", testing.Short()),
 			fmt.Sprint("-test.timeout=", time.Duration(testShare*float64(left))),
 		},
-		Env:     slices.DeleteFunc(os.Environ(), func(v string) bool { return !strings.HasPrefix(v, "NFCSEC_") }),
+		Disk:    g.Disk,
+		Env:     append(slices.DeleteFunc(os.Environ(), func(v string) bool { return !strings.HasPrefix(v, "NFCSEC_") }), g.Env...),
 		Timeout: time.Duration(machineShare * float64(left)),
 	})
 	t.Logf("output under kernel %s:\n%s", kernel, res.Output)

@@ -1,0 +1,76 @@
+//go:build vm
+
+package integration
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/vmtest"
+)
+
+const (
+	checkScript = "testdata/system/check.sh"
+	stepLimit   = 3 * time.Minute
+)
+
+// TestVMPackage installs the .deb on a Debian with systemd, dbus and polkit.
+func TestVMPackage(t *testing.T) {
+	var guest vmtest.Guest
+	if !vmtest.InGuest() {
+		guest = prepareDebian(t)
+	}
+	t.Parallel()
+	guest.Run(t, func(t *testing.T) {
+		w := newWorld(t)
+		w.ctx = context.WithoutCancel(w.ctx) // Each step has its own limit.
+		inside := w.bootDebian()
+		script, err := os.ReadFile(checkScript)
+		w.must(err)
+		for _, step := range regexp.MustCompile(`(?m)^step_\w+`).FindAllString(string(script), -1) {
+			since := time.Now()
+			out, err := inside(fmt.Sprintf(". /srv/files/system/check.sh; set -x; %s", step))
+			if err != nil {
+				journal, _ := inside("journalctl -n 40; nfcsec status")
+				t.Fatalf("%s: %v\n%s\n%s", step, err, out, journal)
+			}
+			t.Logf("%s took %v %s", step, time.Since(since).Round(time.Second), regexp.MustCompile("Overall exposure.*").FindString(out))
+		}
+	})
+}
+
+func prepareDebian(t *testing.T) vmtest.Guest {
+	w := newWorld(t)
+	w.ctx = t.Context()
+	w.launch(w.shell(`make -C "$ROOT" package ARCHES=amd64 DIST="$PWD"
+		lintian --fail-on error ./*.deb >&2
+		cc -Wall -Werror -o example-c "$ROOT/examples/c/connect.c"
+		go build -C "$ROOT" -o "$PWD/example-go" ./examples/go
+		rm ./*.rpm`)).succeeds()
+	return vmtest.Guest{
+		Kernels: "6.12", Env: []string{"NFCSEC_FILES=" + w.dir},
+		Disk: vmtest.DebianRoot(t, "systemd", "dbus", "polkitd", "libpam-systemd", "kmod", "rfkill", "python3-dbus", "python3-gi"),
+	}
+}
+
+// bootDebian returns a function that runs a script in the booted system.
+func (w *world) bootDebian() func(script string) (string, error) {
+	boot := w.launch(w.shell(`. "$ROOT/integration/testdata/system/boot.sh"`))
+	boot.prints("booting")
+	children, err := os.ReadFile(fmt.Sprintf("/proc/%d/task/%[1]d/children", boot.cmd.Process.Pid))
+	w.must(err)
+	return func(script string) (string, error) {
+		ctx, cancel := context.WithTimeout(w.Context(), stepLimit)
+		defer cancel()
+		cmd := exec.CommandContext(ctx, "nsenter", "--target", strings.TrimSpace(string(children)), "--mount", "--pid", "--cgroup", "/bin/bash", "-ec", script)
+		cmd.Env, cmd.WaitDelay = []string{"PATH=/usr/sbin:/usr/bin:/sbin:/bin", "LANG=C.UTF-8"}, time.Second
+		out, err := cmd.CombinedOutput()
+		return string(out), err
+	}
+}

@@ -1,0 +1,24 @@
+# Boots the Debian root on /dev/vda with systemd as process 1 of new namespaces.
+# The network namespace stays, since AF_NFC works only in the first.
+root=/run/debian
+release=$(uname -r)
+busybox modprobe ext4
+mkdir -p /run/disk /run/changes/upper /run/changes/work $root /sys/fs/cgroup/command/debian
+busybox mount -t ext4 -o ro /dev/vda /run/disk
+busybox mount -t overlay -o lowerdir=/run/disk,upperdir=/run/changes/upper,workdir=/run/changes/work overlay $root
+mkdir -p "$root/lib/modules/$release" $root/old
+cp /run/nfcvm/modules/{nfc*,rfkill,crc*}.ko "$root/lib/modules/$release"
+cp -r "$NFCSEC_FILES" $root/srv/files
+cp -r "$ROOT/examples" "$ROOT/integration/testdata/system" $root/srv/files
+chmod -R a+rX $root/srv/files
+for unit in getty.target systemd-firstboot.service systemd-remount-fs.service ldconfig.service; do
+	ln -sf /dev/null $root/etc/systemd/system/$unit
+done
+echo 0 >/sys/fs/cgroup/command/debian/cgroup.procs
+exec unshare --mount --pid --cgroup --fork --kill-child sh -ec "
+	cd $root
+	mount -t devtmpfs devtmpfs dev; mount -t proc proc proc; mount -t sysfs sysfs sys
+	mount -t cgroup2 cgroup2 sys/fs/cgroup
+	pivot_root . old; umount -l /old
+	echo booting
+	exec env -i container=test /lib/systemd/systemd --log-target=journal --show-status=no >/dev/null 2>&1"

@@ -1,0 +1,50 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nfcsecd/nfcsecd/internal/control"
+	"github.com/nfcsecd/nfcsecd/internal/doctor"
+)
+
+// doctorTimeout bounds the wait for a daemon that hangs.
+const doctorTimeout = 10 * time.Second
+
+func (a *app) doctorCommand() *cobra.Command {
+	return a.withJSONFlag(&cobra.Command{
+		Use: "doctor", Short: "Find what keeps NFC from working, and say how to cure it", Args: exactly(0),
+		Long: "Checks the kernel module, blacklists, adapters, rfkill, rival daemons and\npermissions. It changes nothing, and exits 1 if it finds a problem.",
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			ctx, cancel := context.WithTimeout(cmd.Context(), doctorTimeout)
+			defer cancel()
+			status, statusErr := control.Status(ctx, a.client.Path)
+			findings := doctor.Examine(os.DirFS("/"), status, statusErr)
+			if a.json {
+				err = jsonEncoder().Encode(findings)
+			} else {
+				printFindings(findings)
+			}
+			if slices.ContainsFunc(findings, func(f doctor.Finding) bool { return !f.OK }) {
+				return errors.New("there are problems; start with the first")
+			}
+			return err
+		},
+	})
+}
+
+func printFindings(findings []doctor.Finding) {
+	for _, f := range findings {
+		if f.OK {
+			fmt.Printf("ok       %s: %s\n", f.Check, f.Text)
+		} else {
+			fmt.Printf("PROBLEM  %s: %s\n         run: %s\n", f.Check, f.Text, f.Cure)
+		}
+	}
+}

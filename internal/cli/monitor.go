@@ -1,0 +1,110 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/gopacket/gopacket"
+	"github.com/gopacket/gopacket/pcapgo"
+	"github.com/spf13/cobra"
+
+	"github.com/nfcsecd/nfcsecd/internal/control"
+	"github.com/nfcsecd/nfcsecd/internal/line"
+	"github.com/nfcsecd/nfcsecd/internal/report"
+)
+
+func (a *app) monitorCommand() *cobra.Command {
+	var path string
+	cmd := a.withJSONFlag(&cobra.Command{
+		Use: "monitor", Short: "Show events and PDUs as they happen", Args: exactly(0),
+		Long: "PDUs are shown as they cross the link, so no key or plaintext appears.\nIt needs root, or polkit's org.nfcsec.monitor.",
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+			defer stop()
+			return a.monitor(ctx, path)
+		},
+	})
+	cmd.Flags().StringVar(&path, "pcap", "", "also write the PDUs to `FILE`, for tshark or Wireshark")
+	return cmd
+}
+
+func (a *app) monitor(ctx context.Context, path string) error {
+	conn, _, err := control.Do(ctx, a.client.Path, line.Request{Verb: line.Monitor})
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	var capture *pcapgo.Writer
+	if path != "" {
+		f, err := os.Create(path)
+		if err != nil {
+			return fmt.Errorf("%w; give --pcap another path", err)
+		}
+		defer f.Close()
+		capture = pcapgo.NewWriter(f)
+		if err := capture.WriteFileHeader(1<<17, exportedPDU); err != nil {
+			return err
+		}
+	}
+	a.say("monitoring; press Ctrl-C to stop")
+	for decoder := json.NewDecoder(conn); err == nil; {
+		var e report.Event
+		if err := decoder.Decode(&e); err != nil && ctx.Err() == nil {
+			return fmt.Errorf("the daemon stopped, or this command did not keep up: %w", err)
+		} else if err != nil {
+			return nil //nolint:nilerr // The user stopped it.
+		}
+		if capture != nil && e.Direction != "" {
+			packet := exportPDU(e)
+			err = capture.WritePacket(gopacket.CaptureInfo{Timestamp: e.Time, CaptureLength: len(packet), Length: len(packet)}, packet)
+		}
+		err = cmp.Or(err, a.printEvent(e))
+	}
+	return err
+}
+
+func (a *app) printEvent(e report.Event) error {
+	if a.json {
+		return json.NewEncoder(os.Stdout).Encode(e)
+	}
+	if e.Lost > 0 {
+		fmt.Printf("(%d events were lost here)\n", e.Lost)
+	}
+	_, err := fmt.Println(e.Time.Local().Format("15:04:05.000"), summarize(e))
+	return err
+}
+
+func summarize(e report.Event) string {
+	arrow := map[string]string{report.Sent: ">", report.Received: "<"}[e.Direction]
+	return fmt.Sprintf("%-4s %1s %s", e.Adapter, arrow, e.Text)
+}
+
+// Wireshark has no dissector for NFC-SEC. Its exported-PDU format lets each
+// packet bring its own columns.
+const (
+	exportedPDU = 252
+
+	tagEnd       = 0
+	tagDissector = 12
+	tagProtocol  = 33
+	tagInfo      = 36
+)
+
+func exportPDU(e report.Event) (b []byte) {
+	add := func(tag uint16, value string) {
+		padded := append([]byte(value), make([]byte, -len(value)&3)...)
+		b = append(binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(b, tag), uint16(len(padded))), padded...)
+	}
+	add(tagDissector, "data")
+	add(tagProtocol, "NFC-SEC")
+	add(tagInfo, summarize(e))
+	add(tagEnd, "")
+	return append(b, e.PDU...)
+}

@@ -1,0 +1,53 @@
+package daemon
+
+import (
+	"fmt"
+	"log/slog"
+	"strings"
+
+	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/config"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/service"
+	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
+	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
+)
+
+// settings sets the log level, and returns the rest of what may change in c.
+func (d *daemon) settings(c config.Config) (s broker.Settings, err error) {
+	s = broker.Settings{Label: c.Name, Role: link.Role(c.Role), Reserved: c.Reserved}
+	for _, name := range c.Suites {
+		suite := sec01.New()
+		if name == sec01.PID.String() {
+			d.log.Warn("nfc-sec-01 does not authenticate the peer, and is not verified against ECMA-386")
+		} else if suite, err = noise.New(d.key); err != nil {
+			return s, err
+		}
+		s.Suites = append(s.Suites, suite)
+	}
+	d.level.Set(slog.LevelInfo)
+	if c.Verbose {
+		d.level.Set(slog.LevelDebug)
+	}
+	return s, nil
+}
+
+// reload applies all of the new configuration, or none of it.
+func (d *daemon) reload(load func() (config.Config, error)) {
+	service.Reloading()
+	defer service.Ready()
+	c, err := load()
+	if keys := d.started.NeedsRestart(c); err == nil && len(keys) > 0 {
+		err = fmt.Errorf("%s cannot change while the daemon runs; restart it", strings.Join(keys, ", "))
+	}
+	var settings broker.Settings
+	if err == nil {
+		settings, err = d.settings(c)
+	}
+	if err != nil {
+		d.log.Error("not reloaded; the old settings stay", "error", err)
+		return
+	}
+	d.broker.Configure(settings)
+	d.log.Info("reloaded")
+}

@@ -1,0 +1,91 @@
+package doctor
+
+import (
+	"fmt"
+	"io/fs"
+	"path"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// usbDrivers gives the kernel's driver for each USB reader, by vendor and product.
+var usbDrivers = map[string]string{
+	"054c:06c1": "port100", "054c:06c3": "port100",
+	"04cc:2533": "pn533_usb", "04e6:5591": "pn533_usb", "054c:02e1": "pn533_usb", "072f:2200": "pn533_usb",
+}
+
+var blacklistLine = regexp.MustCompile(`(?m)^[ \t]*(?:blacklist|install)[ \t]+((?:nfc|pn533|pn544|port100|trf7970a|nxp.nci|st.nci|fdp)[\w-]*)`)
+
+// quote makes a file name safe to paste into a shell.
+func quote(s string) string { return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'" }
+
+// checkBlacklists reports a problem only if no adapter works despite them.
+func (e *examination) checkBlacklists(haveAdapter bool) {
+	for _, file := range slices.Concat(e.glob("etc/modprobe.d/*.conf"), e.glob("run/modprobe.d/*.conf"), e.glob("lib/modprobe.d/*.conf")) {
+		var modules []string
+		for _, match := range blacklistLine.FindAllStringSubmatch(e.read(file), -1) {
+			modules = append(modules, match[1])
+		}
+		override, cure := "etc/modprobe.d/"+path.Base(file), ""
+		if _, err := fs.Lstat(e.root, override); len(modules) == 0 || file != override && err == nil {
+			continue
+		}
+		if !haveAdapter {
+			cure = "sudo ln -sfb /dev/null " + quote("/"+override) + " && sudo modprobe -a " + strings.Join(modules, " ")
+		}
+		e.note("blacklist", fmt.Sprintf("/%s keeps %s from loading", file, strings.Join(modules, ", ")), cure)
+	}
+}
+
+// checkReaders looks for USB readers that their driver does not have.
+func (e *examination) checkReaders() {
+	for _, file := range e.glob("sys/bus/usb/devices/*/idVendor") {
+		dir := path.Dir(file)
+		id := e.read(file) + ":" + e.read(dir+"/idProduct")
+		want := usbDrivers[id]
+		driver, _ := fs.ReadLink(e.root, dir+":1.0/driver")
+		if want == "" || path.Base(driver) == want {
+			continue
+		}
+		rebind := fmt.Sprintf("sudo modprobe -r %s; sudo modprobe %[1]s", want)
+		switch holder, pid := e.holder(fmt.Sprintf("/dev/bus/usb/%03s/%03s", e.read(dir+"/busnum"), e.read(dir+"/devnum"))); {
+		case holder == "pcscd":
+			e.note("rival", "pcscd holds the USB reader "+id, stopPCSC+"; "+rebind)
+		case holder != "":
+			e.note("rival", fmt.Sprintf("%s (process %s) holds the USB reader %s", holder, pid, id), "sudo kill "+pid+"; "+rebind)
+		case path.Base(driver) == "usbfs":
+			e.note("rival", "a program holds the USB reader "+id+", and only root can see which", "sudo nfcsec doctor")
+		default:
+			e.note("adapter", fmt.Sprintf("the USB reader %s is not bound to its driver %s", id, want), rebind)
+		}
+	}
+}
+
+// holder finds a process that has a device node open.
+func (e *examination) holder(node string) (name, pid string) {
+	for _, fd := range e.glob("proc/[0-9]*/fd/*") {
+		if target, _ := fs.ReadLink(e.root, fd); target == node {
+			dir := path.Dir(path.Dir(fd))
+			return e.read(dir + "/comm"), path.Base(dir)
+		}
+	}
+	return "", ""
+}
+
+const stopPCSC = "sudo systemctl disable --now pcscd.socket pcscd.service"
+
+func (e *examination) checkRivals(haveAdapter bool) {
+	running := map[string]bool{}
+	for _, file := range e.glob("proc/[0-9]*/comm") {
+		running[e.read(file)] = true
+	}
+	switch {
+	case running["neard"]:
+		e.note("rival", "neard is running, and takes over whatever an adapter finds", "sudo systemctl disable --now neard")
+	case running["pcscd"] && !haveAdapter:
+		e.note("rival", "pcscd is running, and takes USB readers from the kernel", stopPCSC)
+	default:
+		e.note("rival", "no rival daemon is in the way", "")
+	}
+}

@@ -1,0 +1,42 @@
+package vmtest
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+// makeRoot builds the image $2 with the packages $1, from the host's own mirror.
+const makeRoot = `. /etc/os-release
+apt-get indextargets --format 'deb $(REPO_URI) $(RELEASE) main' 'Origin: Debian' "Codename: $VERSION_CODENAME" 'Identifier: Packages' |
+	sort -u | mmdebstrap --quiet --variant=essential --format=ext2 --include="$1" "$VERSION_CODENAME" "$2" -`
+
+// DebianRoot returns a cached ext2 image of a small Debian with these packages.
+func DebianRoot(t *testing.T, packages ...string) string {
+	t.Helper()
+	cache, err := os.UserCacheDir()
+	if err != nil {
+		t.Fatal(err)
+	}
+	list := strings.Join(packages, ",")
+	image := filepath.Join(cache, "nfcsecd", fmt.Sprintf("root-%.6x.ext2", sha256.Sum256([]byte(list))))
+	if _, err := os.Stat(image); err == nil {
+		return image
+	}
+	if err := os.MkdirAll(filepath.Dir(image), 0o755); err != nil {
+		t.Fatal(err)
+	}
+	partial := fmt.Sprint(image, ".", os.Getpid())
+	defer os.Remove(partial)
+	if out, err := exec.CommandContext(t.Context(), "sh", "-ec", makeRoot, "sh", list, partial).CombinedOutput(); err != nil {
+		t.Fatalf("make a Debian root (needs mmdebstrap, genext2fs and uidmap): %v\n%s", err, out)
+	}
+	if err := os.Rename(partial, image); err != nil {
+		t.Fatal(err)
+	}
+	return image
+}
