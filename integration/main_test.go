@@ -119,6 +119,13 @@ func (w *world) exchange(from, to *rig.Device, name string, n int) {
 	w.must(rig.Both(client, server, uint64(n), n))
 }
 
+// secret has both daemons agree one, and returns a's view.
+func (w *world) secret(name string) ([]byte, socket.Peer, error) {
+	theirs := background(func() error { _, _, err := w.b.Client().Secret(w.ctx, name); return err })
+	secret, peer, err := w.a.Client().Secret(w.ctx, name)
+	return secret, peer, errors.Join(err, theirs())
+}
+
 func (w *world) must(err error) {
 	w.Helper()
 	if err != nil {

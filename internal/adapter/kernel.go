@@ -12,7 +12,6 @@ import (
 // it, for the failures that nfcsim never shows.
 type kernel interface {
 	Devices() ([]nfcnl.Device, error)
-	Device(dev uint32) (nfcnl.Device, error)
 	PowerOn(dev uint32) error
 	PowerOff(dev uint32) error
 	SetParams(dev uint32, p nfcnl.Params) error

@@ -18,7 +18,7 @@ func (b *Broker) Report(s link.Status) {
 	b.update(func() {
 		old := b.adapters[s.Adapter]
 		switch {
-		case s.Err == nil && old.State.Unusable() && !s.State.Unusable(): // What ailed it is over.
+		case s.Err == nil && old.State == link.Blocked: // What ailed it is over.
 		case s.Err == nil, errors.Is(s.Err, link.ErrLost):
 			s.Err = old.Err
 		case old.Err == nil || old.Err.Error() != s.Err.Error():

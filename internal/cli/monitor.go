@@ -87,14 +87,13 @@ func summarize(e report.Event) string {
 }
 
 // Wireshark has no dissector for NFC-SEC. Its exported-PDU format lets each
-// packet bring its own columns.
+// packet fill the protocol column.
 const (
 	exportedPDU = 252
 
 	tagEnd       = 0
 	tagDissector = 12
 	tagProtocol  = 33
-	tagInfo      = 36
 )
 
 func exportPDU(e report.Event) (b []byte) {
@@ -103,8 +102,7 @@ func exportPDU(e report.Event) (b []byte) {
 		b = append(binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(b, tag), uint16(len(padded))), padded...)
 	}
 	add(tagDissector, "data")
-	add(tagProtocol, "NFC-SEC")
-	add(tagInfo, summarize(e))
+	add(tagProtocol, "NFC-SEC "+summarize(e))
 	add(tagEnd, "")
 	return append(b, e.PDU...)
 }

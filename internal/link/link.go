@@ -76,9 +76,6 @@ const (
 	Linked  State = "linked"
 )
 
-// Unusable reports whether the state is itself what is wrong.
-func (s State) Unusable() bool { return s != Polling && s != Linked }
-
 // Status is a transport's view of one adapter.
 type Status struct {
 	Adapter string
