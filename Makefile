@@ -50,12 +50,12 @@ test: test-unit test-vm
 
 # Big-number arithmetic shares no memory, and is ten times slower when watched.
 test-unit:
-	@vm/need gcc libc6-dev git socat python3 dbus-daemon tshark
+	@vm/need gcc libc6-dev git socat python3 dbus-daemon tshark curl openssh-client
 	go test -race -gcflags=filippo.io/bigmod=-race=false -gcflags=math/big=-race=false ./...
 
 # The race detector is too slow under emulation.
 test-vm:
-	@vm/need qemu-system-x86 xz-utils socat python3 gcc libc6-dev mmdebstrap genext2fs uidmap lintian
+	@vm/need qemu-system-x86 xz-utils socat python3 gcc libc6-dev mmdebstrap genext2fs uidmap lintian curl openssh-client
 	CGO_ENABLED=0 go test -tags vm -run '^TestVM' -p 1 -parallel 8 -timeout 18m ./...
 
 lint:

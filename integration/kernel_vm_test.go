@@ -46,8 +46,14 @@ func TestVMFixedRoles(t *testing.T) {
 	inGuests(t, func(t *testing.T) { testMainJob(t, fixedRoles) })
 }
 
-func TestVMSuites(t *testing.T) {
-	inGuests(t, func(t *testing.T) { testSuites(t, fixedRoles, 10_000) })
+func TestVMFeatures(t *testing.T) {
+	inGuests(t, func(t *testing.T) {
+		testSuites(t, fixedRoles, 10_000)
+		t.Run("wobble", func(t *testing.T) { testWobble(autoRoles(t), 20, 3000) })
+		t.Run("pairing", func(t *testing.T) { testPairing(fixedRoles(t)) })
+		t.Run("guide", func(t *testing.T) { testGuide(fixedRoles(t)) })
+		t.Run("kills", func(t *testing.T) { testKills(newWorld(t), 3) })
+	})
 }
 
 func testMainJob(t *testing.T, start maker) {

@@ -12,7 +12,10 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/rig"
 )
 
-const bulk = 100_000
+const (
+	bulk     = 100_000
+	noResume = "--resume=0"
+)
 
 func TestStreams(t *testing.T) {
 	testTransfers(t, overSim)
@@ -32,18 +35,18 @@ func testTransfers(t *testing.T, start maker) {
 
 func testBreaks(t *testing.T, start maker) {
 	t.Run("lost link", func(t *testing.T) {
-		w := start(t)
+		w := start(t, noResume)
 		testBreak(w, w.cut)
 	})
 	t.Run("killed daemon", func(t *testing.T) {
-		w := start(t)
+		w := start(t, noResume)
 		for _, d := range []*rig.Device{w.a, w.b} {
 			testBreak(w, d.Kill)
 			w.must(d.Start(w.ctx))
 		}
 		w.exchange(w.a, w.b, "after", 1000)
 	})
-	t.Run("twenty links", func(t *testing.T) { testManyLinks(start(t), 20) })
+	t.Run("twenty links", func(t *testing.T) { testManyLinks(start(t, noResume), 20) })
 }
 
 func testEightStreams(w *world, size int) {

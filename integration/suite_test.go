@@ -121,7 +121,7 @@ func TestTamperingIsNeverACleanEnd(t *testing.T) {
 			"flip":  func(pdu []byte) []byte { pdu[len(pdu)/2] ^= 1; return pdu },
 		} {
 			t.Run(suite+" "+name, func(t *testing.T) {
-				w := overSim(t, "--suite", suite)
+				w := overSim(t, "--suite", suite, noResume)
 				client, server := w.open(w.a, w.b, "victim")
 				large := 0
 				w.field.SetFilter(func(pdu []byte, _ bool) ([][]byte, bool) {

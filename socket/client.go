@@ -4,9 +4,9 @@
 // One side calls [Client.Listen] or [Client.Accept], and the other
 // [Client.Connect] with the same name. The zero Client uses the system's daemon.
 //
-// A channel reads io.EOF only if the peer's program finished it. If the link,
-// either daemon or the peer's program fails, reads and writes return an error
-// that matches syscall.ECONNRESET.
+// A channel reads io.EOF only if the peer's program finished it. If the devices
+// stay apart for too long, or either daemon or the peer's program fails, reads
+// and writes return an error that matches syscall.ECONNRESET.
 package socket
 
 import (
@@ -29,7 +29,8 @@ type Client struct {
 	// Paired admits only paired peers.
 	Paired bool
 
-	// Peer admits only the peer with this ID, or unique prefix of a known one.
+	// Peer admits only the peer with this ID, unique prefix of a known one, or
+	// label if it is paired.
 	Peer string
 
 	// Adapter admits only peers on this adapter, such as "nfc0".

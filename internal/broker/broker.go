@@ -6,6 +6,7 @@ import (
 	"context"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/access"
@@ -13,6 +14,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/monitor"
 	"github.com/nfcsecd/nfcsecd/internal/report"
 	"github.com/nfcsecd/nfcsecd/internal/session"
+	"github.com/nfcsecd/nfcsecd/internal/state"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 
@@ -23,14 +25,17 @@ type Config struct {
 	FixedRole bool // the transport has only the role that it started with
 	Log       *slog.Logger
 	Monitor   *monitor.Hub
+	Paired    *state.Peers
 }
 
 // Settings may change while a broker runs. They apply from the next link or request.
 type Settings struct {
-	Label    string
-	Role     link.Role
-	Suites   []nfcsec.Suite
-	Reserved map[string][]string
+	Label         string
+	Role          link.Role
+	Suites        []nfcsec.Suite
+	Reserved      map[string][]string
+	Resume        time.Duration
+	RequirePaired bool
 }
 
 // A Broker is the link.Host of every transport and the back end of every front.
@@ -39,6 +44,8 @@ type Broker struct {
 	log      *slog.Logger
 	sessions *session.Manager
 	quota    access.Quota
+
+	requirePaired atomic.Bool
 
 	mu        sync.Mutex
 	changed   chan struct{} // closed and replaced when anything below changes
@@ -50,7 +57,8 @@ type Broker struct {
 	reordered chan struct{}          // like changed, for orders alone
 	due       map[string]time.Time   // when each loop must next call Alive
 
-	peers     []*session.Session // oldest first
+	peers     []*session.Session        // oldest first
+	parted    map[*session.Session]bool // those of peers that were logged as waiting
 	listeners map[string]*Listener
 	meetings  map[meeting]bool
 	unclaimed []*session.Stream
@@ -64,7 +72,7 @@ func New(c Config, s Settings) *Broker {
 	b := &Broker{
 		config: c, log: c.Log, changed: make(chan struct{}), reordered: make(chan struct{}),
 		adapters: map[string]link.Status{}, orders: map[string]link.Orders{}, due: map[string]time.Time{},
-		listeners: map[string]*Listener{}, meetings: map[meeting]bool{},
+		listeners: map[string]*Listener{}, meetings: map[meeting]bool{}, parted: map[*session.Session]bool{},
 	}
 	b.sessions = session.NewManager((*sessionHost)(b))
 	b.Configure(s)
@@ -73,7 +81,9 @@ func New(c Config, s Settings) *Broker {
 
 // Configure replaces the settings.
 func (b *Broker) Configure(s Settings) {
-	b.sessions.Configure(session.Settings{Label: s.Label})
+	b.sessions.Configure(session.Settings{Label: s.Label, Resume: s.Resume})
+	b.requirePaired.Store(s.RequirePaired)
+	defer b.enforce()
 	b.update(func() {
 		b.settings = s
 		b.reorder()

@@ -28,24 +28,17 @@ var (
 // A Channel is a stream on its way to a program. The front that gets one must
 // call Serve or Abort.
 type Channel struct {
-	broker  *Broker
-	stream  *session.Stream
-	owner   uint32
-	release func()
-	life    context.Context
-	cancel  context.CancelCauseFunc
+	broker     *Broker
+	stream     *session.Stream
+	owner      uint32
+	pairedOnly bool
+	release    func()
+	life       context.Context
+	cancel     context.CancelCauseFunc
 
 	Key  string // names the channel, as in "nfc0/peer3/channel7"
 	Peer Peer   // as it was when the channel opened
 }
-
-// A Peer is the other end of a channel or a secret.
-type Peer struct {
-	session.Peer
-	Paired bool
-}
-
-func (b *Broker) describe(s *session.Session) Peer { return Peer{Peer: s.Peer()} }
 
 // newChannel calls get for the stream only if r's caller may have one more.
 func (b *Broker) newChannel(r Request, get func() (*session.Stream, error)) (*Channel, error) {
@@ -58,12 +51,13 @@ func (b *Broker) newChannel(r Request, get func() (*session.Stream, error)) (*Ch
 		release()
 		return nil, err
 	}
-	c := &Channel{broker: b, stream: st, owner: r.Caller.UID, release: release, Peer: b.describe(st.Session())}
+	c := &Channel{broker: b, stream: st, owner: r.Caller.UID, pairedOnly: r.Paired, release: release, Peer: b.describe(st.Session())}
 	c.life, c.cancel = context.WithCancelCause(context.Background())
 	b.update(func() {
 		b.opened++
 		c.Key = fmt.Sprintf("%s/channel%d", c.Peer.Key, b.opened)
 		b.channels = append(b.channels, c)
+		c.enforce() // The peer may have been unpaired since it was admitted.
 	})
 	b.log.Debug("channel open", "adapter", c.Peer.Adapter, "service", st.Name(), "peer", c.Peer.ID, "uid", c.owner)
 	return c, nil

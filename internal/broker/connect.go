@@ -10,8 +10,6 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
-var errNotPaired = fault.New(fault.NotPaired, "the peer is not paired with this device")
-
 // Connect waits for a tap and opens a channel to a service of the peer.
 func (b *Broker) Connect(ctx context.Context, r Request) (c *Channel, err error) {
 	release, err := b.prepare(ctx, &r, b.config.Plain)
@@ -39,7 +37,7 @@ type final struct{ error }
 func (f final) Unwrap() error { return f.error }
 
 // withPeer waits for a peer that r wants, and calls try. If try fails because the
-// peer has gone, it waits for the next tap.
+// peer has gone, or is away while another will do, it starts again.
 func (b *Broker) withPeer(ctx context.Context, r Request, try attempt) error {
 	ctx, cancel := b.bound(ctx, r)
 	defer cancel()
@@ -49,32 +47,33 @@ func (b *Broker) withPeer(ctx context.Context, r Request, try attempt) error {
 		if err := b.await(ctx, func() bool { s, refusal = b.findPeer(r); return s != nil || refusal != nil }); s == nil {
 			return cmp.Or(err, refusal)
 		}
-		err := try(ctx, s)
-		if _, isFinal := errors.AsType[final](err); err == nil || isFinal || s.Err() == nil {
+		trying, stop := context.WithCancelCause(ctx)
+		go func() {
+			if b.await(trying, func() bool { other, _ := b.findPeer(r); return other != nil && s.Peer().Waiting }) == nil {
+				stop(errOvertaken)
+			}
+		}()
+		err := try(trying, s)
+		stop(nil)
+		if _, isFinal := errors.AsType[final](err); err == nil || isFinal || s.Err() == nil && !errors.Is(err, errOvertaken) {
 			return err
 		}
 	}
 }
 
+var errOvertaken = errors.New("the peer has left, and another device has tapped; try again")
+
 // findPeer returns a peer that will do for r, or why those that are there will
 // not. The lock must be held.
 func (b *Broker) findPeer(r Request) (_ *session.Session, refusal error) {
 	for _, s := range b.peers {
-		if s.Err() == nil && r.wants(s.Peer()) {
+		if p := s.Peer(); s.Err() == nil && !p.Waiting && r.wants(p) {
 			if refusal = b.admit(r, s); refusal == nil {
 				return s, nil
 			}
 		}
 	}
 	return nil, refusal
-}
-
-// admit says whether a peer is trusted enough for r.
-func (b *Broker) admit(r Request, s *session.Session) error {
-	if r.Paired && !b.describe(s).Paired {
-		return errNotPaired
-	}
-	return nil
 }
 
 // open opens a stream and waits until the peer has accepted it.
@@ -99,7 +98,7 @@ func explainRefusal(name string, err error) error {
 	case reset.Reason == session.NoService:
 		return fault.Quoting(fault.UnknownService, "nothing on the peer listens on %q; start the service there first, for example with nfcsec listen", name)
 	case reset.Reason == session.NotPaired:
-		return fault.Quoting(fault.NotPaired, "the peer's service %q takes only devices that it is paired with", name)
+		return fault.Quoting(fault.NotPaired, "the peer's service %q takes only devices that it is paired with; run nfcsec pair on both", name)
 	}
 	return fault.Quoting(fault.Refused, "the peer's service %q refused the channel; it may be waiting for another device", name)
 }

@@ -1,9 +1,11 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/fault"
@@ -38,7 +40,9 @@ func (b *Broker) Secret(ctx context.Context, r Request) (secret []byte, with Pee
 		if err != nil {
 			return err
 		}
-		if secret, err = st.AgreeSecret(ctx); err != nil {
+		secret, err = st.AgreeSecret(ctx)
+		if err = cmp.Or(err, b.admit(r, s)); err != nil {
+			clear(secret)
 			return final{err}
 		}
 		return nil
@@ -51,7 +55,7 @@ func (b *Broker) exclusively(ctx context.Context, r Request, name string, try at
 	m := meeting{name, r.Adapter}
 	b.update(func() {
 		if b.meetings[m] {
-			err = fault.Quoting(fault.NameInUse, "another program is already waiting for %q; let it finish first", name)
+			err = fault.Quoting(fault.NameInUse, "another program is already waiting for %q; let it finish first", strings.TrimSuffix(name, "/"))
 		}
 		b.meetings[m] = true
 	})

@@ -4,9 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"regexp"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/access"
@@ -20,12 +17,12 @@ type Request struct {
 	Caller  access.Caller
 	Name    string
 	Paired  bool
-	Peer    string // an ID, or a unique prefix of a known one
+	Peer    string // see resolve
 	Adapter string
 	Timeout time.Duration // zero means for as long as the client stays
-}
 
-var idPattern = regexp.MustCompile(`^[0-9a-f]{64}$`)
+	pairing bool
+}
 
 // prepare checks r and its caller's rights, and turns its Peer into a whole ID.
 // The request counts against the caller until release. holds says whether it
@@ -34,7 +31,11 @@ func (b *Broker) prepare(ctx context.Context, r *Request, holds bool) (release f
 	if release, err = b.quota.Take(r.Caller, access.Requests); err != nil {
 		return nil, err
 	}
-	err = cmp.Or(b.Allow(ctx, r.Caller, access.Use), line.CheckName(r.Name))
+	if r.pairing {
+		err = b.Allow(ctx, r.Caller, access.Manage)
+	} else {
+		err = cmp.Or(b.Allow(ctx, r.Caller, access.Use), line.CheckName(r.Name))
+	}
 	if err == nil && holds {
 		err = b.policy().AllowName(r.Caller, r.Name)
 	}
@@ -45,25 +46,6 @@ func (b *Broker) prepare(ctx context.Context, r *Request, holds bool) (release f
 		release()
 	}
 	return release, err
-}
-
-func (b *Broker) resolve(name string) (string, error) {
-	prefix := strings.ToLower(name)
-	if idPattern.MatchString(prefix) {
-		return prefix, nil
-	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	var ids []string
-	for _, s := range b.peers {
-		if id := s.Peer().ID; strings.HasPrefix(id, prefix) && !slices.Contains(ids, id) {
-			ids = append(ids, id)
-		}
-	}
-	if len(ids) != 1 {
-		return "", fault.Quoting(fault.UnknownPeer, "%q does not name exactly one known peer; give the whole ID, which nfcsec id prints on that device", name)
-	}
-	return ids[0], nil
 }
 
 // wants reports whether p is a peer that r asks for, paired or not.

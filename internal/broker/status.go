@@ -28,7 +28,14 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 	}
 	for _, s := range b.peers {
 		p := b.describe(s)
-		status.Peers = append(status.Peers, report.Peer{Key: p.Key, ID: p.ID, Label: p.Label, Suite: p.Suite, Adapter: p.Adapter, Paired: p.Paired})
+		entry := report.Peer{Key: p.Key, ID: p.ID, Label: p.Label, Suite: p.Suite, Adapter: p.Adapter, Paired: p.Paired, State: report.Linked}
+		if p.Waiting {
+			entry.State = report.Waiting
+		}
+		// A session with no channels waits only in case the peer has some left.
+		if !p.Waiting || slices.ContainsFunc(b.channels, func(c *Channel) bool { return c.stream.Session() == s }) {
+			status.Peers = append(status.Peers, entry)
+		}
 	}
 	for _, c := range b.channels {
 		status.Channels = append(status.Channels, c.report())
@@ -38,5 +45,9 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 
 func (c *Channel) report() report.Channel {
 	received, sent := c.stream.Counts()
-	return report.Channel{Key: c.Key, Service: c.stream.Name(), Peer: c.Peer.ID, State: report.Open, Sent: sent, Received: received}
+	state := report.Open
+	if c.stream.Session().Peer().Waiting {
+		state = report.Waiting
+	}
+	return report.Channel{Key: c.Key, Service: c.stream.Name(), Peer: c.Peer.ID, State: state, Sent: sent, Received: received}
 }

@@ -44,6 +44,10 @@ func ownInterface(name string) iface {
 			{"UnregisterService", "s name", "", (*call).unregisterService},
 			{"GetSecret", "s name, a{sv} options", "ay secret, a{sv} info", (*call).getSecret},
 			{"Cancel", "s name", "", (*call).cancel},
+			{"Pair", "o agent, a{sv} options", "s id", (*call).pair},
+			{"Trust", "s id, s label", "", (*call).trust},
+			{"Unpair", "s id", "", (*call).unpair},
+			{"GetPairedPeers", "", "a{ss} labels", (*call).getPairedPeers},
 		},
 		channelInterface: {{"Close", "", "", (*call).closeChannel}},
 	}[name]}

@@ -3,12 +3,17 @@
 package cli
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"os"
+	"os/signal"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
 	"github.com/nfcsecd/nfcsecd/internal/control"
+	"github.com/nfcsecd/nfcsecd/internal/fault"
 	"github.com/nfcsecd/nfcsecd/internal/version"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
@@ -23,10 +28,22 @@ type app struct {
 // Main is the nfcsec program, and returns its exit status.
 func Main() int {
 	if err := Command().Execute(); err != nil {
-		fmt.Fprintln(os.Stderr, "nfcsec:", err)
+		complain(err)
 		return 1
 	}
 	return 0
+}
+
+func complain(err error) {
+	if f, ok := errors.AsType[*fault.Error](err); ok {
+		err = &socket.Error{Code: string(f.Code), Message: f.Message}
+	}
+	fmt.Fprintln(os.Stderr, "nfcsec:", err)
+}
+
+// interruptible is for a command that must clear up when it is told to stop.
+func interruptible(cmd *cobra.Command) (context.Context, context.CancelFunc) {
+	return signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 }
 
 // Command returns nfcsec's command line.
@@ -44,7 +61,8 @@ func Command() *cobra.Command {
 	flags.StringVar(&a.client.Path, "socket", "", "`PATH` of the daemon's socket (default $NFCSEC_SOCKET or "+control.DefaultPath+")")
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print only data and errors")
 	root.AddCommand(a.listenCommand(), a.connectCommand(), a.secretCommand(), a.statusCommand(), a.idCommand(),
-		a.monitorCommand(), a.doctorCommand())
+		a.sendCommand(), a.receiveCommand(), a.exposeCommand(), a.forwardCommand(),
+		a.pairCommand(), a.peersCommand(), a.trustCommand(), a.unpairCommand(), a.monitorCommand(), a.doctorCommand())
 	return root
 }
 
@@ -69,9 +87,14 @@ func between(least, most int) cobra.PositionalArgs {
 
 // withPeerFlags gives cmd the flags that say which peers will do.
 func (a *app) withPeerFlags(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().BoolVar(&a.client.Paired, "paired", false, "only with a paired peer")
+	return a.withWaitFlags(cmd)
+}
+
+// withWaitFlags is withPeerFlags without --paired.
+func (a *app) withWaitFlags(cmd *cobra.Command) *cobra.Command {
 	f := cmd.Flags()
-	f.BoolVar(&a.client.Paired, "paired", false, "only with a paired peer")
-	f.StringVar(&a.client.Peer, "peer", "", "only with the peer that has this `ID`")
+	f.StringVar(&a.client.Peer, "peer", "", "only with the peer that has this `ID`, start of one, or label")
 	f.StringVar(&a.client.Adapter, "adapter", "", "only on the adapter `NAME`")
 	f.DurationVar(&a.client.Timeout, "timeout", 0, "give up waiting after `DURATION`, such as 30s (default never)")
 	return cmd

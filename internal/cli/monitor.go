@@ -7,8 +7,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
-	"os/signal"
-	"syscall"
 
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/pcapgo"
@@ -25,7 +23,7 @@ func (a *app) monitorCommand() *cobra.Command {
 		Use: "monitor", Short: "Show events and PDUs as they happen", Args: exactly(0),
 		Long: "PDUs are shown as they cross the link, so no key or plaintext appears.\nIt needs root, or polkit's org.nfcsec.monitor.",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+			ctx, stop := interruptible(cmd)
 			defer stop()
 			return a.monitor(ctx, path)
 		},

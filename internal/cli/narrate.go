@@ -3,30 +3,40 @@ package cli
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/nfcsecd/nfcsecd/internal/control"
 	"github.com/nfcsecd/nfcsecd/internal/report"
 )
 
-// waitFor says what the command waits for and then, until stop is called, each
-// new thing that stands in its way.
+const parted = "the devices parted; waiting for the next tap"
+
+// waitFor says what the command waits for, and narrates.
 func (a *app) waitFor(ctx context.Context, what string) (stop func()) {
+	a.say("waiting for " + what + "; hold the devices together")
+	return a.narrate(ctx)
+}
+
+// narrate says each new thing that stands in the command's way, until stop is called.
+func (a *app) narrate(ctx context.Context) (stop func()) {
 	if a.quiet {
 		return func() {}
 	}
-	a.say("waiting for " + what + "; hold the devices together")
 	ctx, cancel := context.WithCancel(ctx)
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
-		said := map[string]bool{}
+		var said []string
 		// If this fails, so does the command's own request.
 		_, _ = control.AwaitStatus(ctx, a.client.Path, func(s report.Status) bool {
-			now := map[string]bool{}
-			for _, obstacle := range obstacles(s) {
-				if now[obstacle] = true; !said[obstacle] {
+			now := obstacles(s)
+			for _, obstacle := range now {
+				if !slices.Contains(said, obstacle) {
 					a.say(obstacle)
 				}
+			}
+			if slices.Contains(said, parted) && !slices.Contains(now, parted) && len(s.Peers) > 0 {
+				a.say("the devices touch again")
 			}
 			said = now
 			return false
@@ -36,10 +46,18 @@ func (a *app) waitFor(ctx context.Context, what string) (stop func()) {
 }
 
 func obstacles(s report.Status) (list []string) {
+	if len(s.Adapters) == 0 {
+		list = append(list, "there is no NFC adapter; plug one in, or run nfcsec doctor")
+	}
 	for _, a := range s.Adapters {
 		if a.Error != "" {
 			list = append(list, fmt.Sprintf("%s: %s", a.Name, a.Error))
+		} else if a.State != "polling" && a.State != "linked" {
+			list = append(list, fmt.Sprintf("%s is %s; run nfcsec doctor", a.Name, a.State))
 		}
+	}
+	if slices.ContainsFunc(s.Peers, func(p report.Peer) bool { return p.State == report.Waiting }) {
+		list = append(list, parted)
 	}
 	return list
 }

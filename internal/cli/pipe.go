@@ -90,7 +90,7 @@ func join(conn *socket.Conn, in io.Reader, out io.Writer, atEOF func() error) er
 
 func explainBreak(err error) error {
 	if errors.Is(err, syscall.ECONNRESET) {
-		return fmt.Errorf("the channel broke (%w): the devices parted, or a daemon or the peer's program stopped; the data may be incomplete, so try again", syscall.ECONNRESET)
+		return fmt.Errorf("the channel broke (%w): the devices stayed apart, or a daemon or the peer's program stopped; the data may be incomplete, so try again", syscall.ECONNRESET)
 	}
 	return err
 }

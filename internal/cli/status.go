@@ -52,6 +52,13 @@ func jsonEncoder() *json.Encoder {
 	return encoder
 }
 
+func waitingNote(state string) string {
+	if state == report.Waiting {
+		return "; waiting for the next tap"
+	}
+	return ""
+}
+
 func printStatus(s report.Status) error {
 	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(w, "device\t%s %q\n", s.ID, s.Label)
@@ -68,13 +75,14 @@ func printStatus(s report.Status) error {
 		fmt.Fprintln(w, "peer\tnone; waiting for a tap")
 	}
 	for _, p := range s.Peers {
-		fmt.Fprintf(w, "peer\t%s %q on %s, suite %s\n", cmp.Or(p.ID, "anonymous"), p.Label, p.Adapter, p.Suite)
+		fmt.Fprintf(w, "peer\t%s %q on %s, suite %s, %s%s\n", cmp.Or(p.ID, "anonymous"), p.Label, p.Adapter, p.Suite,
+			map[bool]string{true: "paired", false: "not paired"}[p.Paired], waitingNote(p.State))
 	}
 	if len(s.Services) > 0 {
 		fmt.Fprintf(w, "services\t%s\n", strings.Join(s.Services, " "))
 	}
 	for _, c := range s.Channels {
-		fmt.Fprintf(w, "channel\t%s with %.*s, %d bytes sent, %d received\n", c.Service, shortID, cmp.Or(c.Peer, "anonymous"), c.Sent, c.Received)
+		fmt.Fprintf(w, "channel\t%s with %.*s, %d bytes sent, %d received%s\n", c.Service, shortID, cmp.Or(c.Peer, "anonymous"), c.Sent, c.Received, waitingNote(c.State))
 	}
 	return w.Flush()
 }

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/pflag"
 
@@ -22,19 +23,23 @@ import (
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
 )
 
+const maxResume = 24 * time.Hour
+
 // Config is every setting.
 type Config struct {
-	Adapters  []string
-	Role      string
-	Transport string
-	Suites    []string
-	Plain     bool
-	Name      string
-	Socket    string
-	StateDir  string
-	Bus       string
-	Verbose   bool
-	Reserved  map[string][]string // in the file only
+	Adapters      []string
+	Role          string
+	Transport     string
+	Suites        []string
+	Plain         bool
+	Resume        time.Duration
+	RequirePaired bool
+	Name          string
+	Socket        string
+	StateDir      string
+	Bus           string
+	Verbose       bool
+	Reserved      map[string][]string // in the file only
 }
 
 // Default returns the settings that apply when nothing is said.
@@ -42,7 +47,7 @@ func Default() Config {
 	host, _ := os.Hostname() // Without one the label is empty, which is allowed.
 	return Config{
 		Role: string(link.Auto), Transport: "llcp", Suites: []string{noise.PID.String()}, Name: text.Clean(host, session.MaxLabel),
-		Socket: control.DefaultPath, StateDir: "/var/lib/nfcsec", Bus: "system",
+		Socket: control.DefaultPath, StateDir: "/var/lib/nfcsec", Bus: "system", Resume: 30 * time.Second,
 	}
 }
 
@@ -54,6 +59,8 @@ func (c *Config) Flags() *pflag.FlagSet {
 	f.StringVar(&c.Transport, "transport", c.Transport, "`LINK` to use: llcp, or sim:PATH for no hardware")
 	f.StringArrayVar(&c.Suites, "suite", c.Suites, "accept the `SUITE` noise or nfc-sec-01; may be repeated, and the first is offered")
 	f.BoolVar(&c.Plain, "plain", c.Plain, "no session layer, for peers that are not nfcsecd: one channel, named plain")
+	f.DurationVar(&c.Resume, "resume", c.Resume, "channels wait this `TIME` for the next tap; 0 breaks them at once")
+	f.BoolVar(&c.RequirePaired, "require-paired", c.RequirePaired, "give channels and secrets only with paired peers")
 	f.StringVar(&c.Name, "name", c.Name, "`LABEL` that peers see")
 	f.Lookup("name").DefValue = "the host name"
 	f.StringVar(&c.Socket, "socket", c.Socket, "`PATH` of the socket for programs")
@@ -86,6 +93,8 @@ func (c Config) checkEach() error {
 		return fmt.Errorf("bad name %q; use at most %d bytes of printable text", c.Name, session.MaxLabel)
 	case c.Bus != "system" && c.Bus != "session" && c.Bus != "none":
 		return fmt.Errorf("unknown bus %q; use system, session or none", c.Bus)
+	case c.Resume < 0 || c.Resume > maxResume:
+		return fmt.Errorf("bad resume time %v; use 0 to %v", c.Resume, maxResume)
 	case c.Socket == "" || c.StateDir == "":
 		return errors.New("the socket or the state directory is empty; give a path, or leave the setting out")
 	}
@@ -96,6 +105,9 @@ func (c Config) checkEach() error {
 func (c Config) checkTogether() error {
 	if _, sim := c.SimPath(); sim && len(c.Adapters) > 0 {
 		return errors.New("the sim transport uses no adapter; drop --adapter")
+	}
+	if c.RequirePaired && !slices.Contains(c.Suites, noise.PID.String()) {
+		return errors.New("require_paired would admit nobody, since only the suite noise has identities; add it")
 	}
 	return nil
 }

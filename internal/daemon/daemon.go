@@ -87,6 +87,7 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 	service.Stopping()
 	stopServing()
 	fronts.Wait()
+	d.broker.Leave()
 	unlink(errStopping)
 	links.Wait()
 	return nil
@@ -98,12 +99,16 @@ func (d *daemon) prepare(dir *state.Dir) (err error) {
 	if d.key, err = dir.Identity(); err != nil {
 		return err
 	}
+	paired, err := dir.Peers()
+	if err != nil {
+		return err
+	}
 	c := d.started
 	settings, err := d.settings(c)
 	if err != nil {
 		return err
 	}
-	d.broker = broker.New(broker.Config{ID: state.ID(d.key), Plain: c.Plain, FixedRole: c.FixedRole(), Log: d.log, Monitor: hub}, settings)
+	d.broker = broker.New(broker.Config{ID: state.ID(d.key), Plain: c.Plain, FixedRole: c.FixedRole(), Log: d.log, Monitor: hub, Paired: paired}, settings)
 	return nil
 }
 

@@ -27,6 +27,10 @@ const (
 	Secret  Verb = "SECRET"
 	Status  Verb = "STATUS"
 	Monitor Verb = "MONITOR"
+	Pair    Verb = "PAIR"
+	Peers   Verb = "PEERS"
+	Trust   Verb = "TRUST"
+	Unpair  Verb = "UNPAIR"
 )
 
 // A grammar says what may follow a verb.
@@ -43,6 +47,10 @@ var grammars = map[Verb]grammar{
 	Listen:  channelGrammar,
 	Secret:  {"a name", []string{"paired", "peer", "adapter", "timeout"}},
 	Monitor: {},
+	Pair:    {options: []string{"peer", "adapter", "timeout"}},
+	Peers:   {},
+	Trust:   {"an ID", []string{"label"}},
+	Unpair:  {argument: "an ID"},
 	Status:  {options: []string{"watch"}},
 }
 
@@ -64,6 +72,7 @@ type Request struct {
 	Peer    string
 	Adapter string
 	Timeout time.Duration
+	Label   string
 	Guard   bool
 	Watch   bool
 }
@@ -113,6 +122,8 @@ func (r *Request) set(key, value string, hasValue bool) (want string) {
 		r.Peer, ok, want = value, value != "", "peer=ID"
 	case "adapter":
 		r.Adapter, ok, want = value, value != "", "adapter=nfc0"
+	case "label":
+		r.Label, ok, want = value, value != "", "label=kitchen"
 	case "timeout":
 		var err error
 		r.Timeout, err = time.ParseDuration(value)
@@ -137,6 +148,7 @@ func (r Request) String() string {
 	add(r.Peer != "", "peer="+url.PathEscape(r.Peer))
 	add(r.Adapter != "", "adapter="+url.PathEscape(r.Adapter))
 	add(r.Timeout != 0, "timeout="+r.Timeout.String())
+	add(r.Label != "", "label="+url.PathEscape(r.Label))
 	add(r.Guard, "guard")
 	add(r.Watch, "watch")
 	return strings.Join(words, " ") + "\n"

@@ -32,6 +32,14 @@ type Peer struct {
 	Suite   string `json:"suite"`
 	Adapter string `json:"adapter"`
 	Paired  bool   `json:"paired"`
+	State   string `json:"state"`
+}
+
+// A Pairing is one entry of the answer to PEERS.
+type Pairing struct {
+	ID    string    `json:"id"`
+	Label string    `json:"label"`
+	Since time.Time `json:"since"`
 }
 
 // A Channel is one stream between two programs.
@@ -45,8 +53,10 @@ type Channel struct {
 	Received uint64 `json:"received"`
 }
 
-// The states of a channel.
+// The states of peers and channels.
 const (
+	Linked   = "linked"  // of a peer
+	Waiting  = "waiting" // for the next tap
 	Open     = "open"
 	Finished = "finished"
 	Broken   = "broken"

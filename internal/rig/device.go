@@ -91,6 +91,11 @@ func (d *Device) Log() string { return d.log.String() }
 // AwaitLog waits until the log holds text.
 func (d *Device) AwaitLog(ctx context.Context, text string) error { return d.log.await(ctx, 0, text) }
 
+// AwaitLogFrom is AwaitLog for what follows the first n bytes.
+func (d *Device) AwaitLogFrom(ctx context.Context, n int, text string) error {
+	return d.log.await(ctx, n, text)
+}
+
 // Client returns a client of the daemon.
 func (d *Device) Client() socket.Client { return socket.Client{Path: d.Socket} }
 
@@ -111,7 +116,9 @@ func (d *Device) Await(ctx context.Context, done func(report.Status) bool) (repo
 }
 
 // Linked is true of a daemon that is touching a peer.
-func Linked(s report.Status) bool { return len(s.Peers) > 0 }
+func Linked(s report.Status) bool {
+	return slices.ContainsFunc(s.Peers, func(p report.Peer) bool { return p.State == report.Linked })
+}
 
 // Offers is true of a daemon on which a program holds the name.
 func Offers(name string) func(report.Status) bool {

@@ -1,18 +1,10 @@
 package session
 
 import (
-	"bytes"
+	"errors"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/carrier"
-)
-
-const (
-	version = 1
-
-	// A greeting repeats this much of the channel binding. nfc-sec-01 does not
-	// authenticate all of its nonces, so only this shows that both sides decrypt alike.
-	checkLen = 8
 )
 
 // The kernel drops what overflows its queues and reports nothing, so a sender
@@ -41,8 +33,13 @@ type conn struct {
 	manager *Manager
 	secure  carrier.Secure
 	session *Session // nil until the peer's greeting
+	epoch   int      // the session's, while it is on this conn
+	wake    <-chan struct{}
 
-	greeted bool
+	greeting   greeting
+	candidates []candidate // the sessions that it offers
+	greeted    bool
+
 	heard   time.Time
 	costs   []int     // of the packets in flight, in frames
 	unacked int       // frames received and not acknowledged
@@ -51,22 +48,30 @@ type conn struct {
 }
 
 func newConn(m *Manager, secure carrier.Secure) *conn {
-	return &conn{manager: m, secure: secure, heard: time.Now()}
+	c := &conn{manager: m, secure: secure, heard: time.Now(), candidates: m.candidates(secure)}
+	c.greeting = greet(secure, c.candidates)
+	return c
 }
 
-func (c *conn) Wake() <-chan struct{} {
-	if c.session == nil {
-		return nil
-	}
-	return c.session.wake
-}
-
-func (c *conn) Full() bool { return false }
+func (c *conn) Wake() <-chan struct{} { return c.wake }
+func (c *conn) Full() bool            { return false }
 
 func (c *conn) Close(reason error) {
-	if c.session != nil {
-		c.session.end(reason)
+	switch {
+	case c.session == nil:
+	case errors.Is(reason, errPeerLeft):
+		c.session.end(errPeerLeft)
+	default:
+		c.session.suspend(c.epoch, reason)
 	}
+}
+
+// check fails once the session has ended or left this conn. It needs the lock.
+func (c *conn) check() error {
+	if s := c.session; s.err != nil || s.conn != c {
+		return errRegreet
+	}
+	return nil
 }
 
 func (c *conn) Deadline() time.Time {
@@ -99,17 +104,17 @@ func (c *conn) Receive(now time.Time, packet []byte) error {
 	return err
 }
 
-// receiveGreeting starts the session. Both sides speak the lower of their two
-// versions, and a later version may add to the greeting.
 func (c *conn) receiveGreeting(packet []byte) error {
-	if packet[0] < version || !bytes.HasPrefix(packet[1:], c.secure.Binding[:checkLen]) {
-		return violation("its first packet is no greeting; use --plain on both sides or on neither")
+	theirs, err := parseGreeting(packet, c.secure.Binding)
+	if err != nil {
+		return err
 	}
-	c.manager.mu.Lock()
-	c.session = c.manager.begin(c.secure)
-	c.session.queue(frame{typ: frameLabel, body: []byte(c.manager.settings.Label)})
-	c.manager.mu.Unlock()
-	c.manager.host.Changed(c.session)
+	s, err := c.choose(theirs)
+	if err != nil {
+		return err
+	}
+	c.session, c.candidates = s, nil
+	c.manager.host.Changed(s)
 	return nil
 }
 
@@ -117,6 +122,9 @@ func (c *conn) apply(ack uint8, frames []frame) (n news, err error) {
 	s := c.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if err := c.check(); err != nil {
+		return n, err
+	}
 	if err := s.acknowledge(ack); err != nil {
 		return n, err
 	}
@@ -161,7 +169,7 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 	switch {
 	case !c.greeted:
 		c.greeted = true
-		return append([]byte{version}, c.secure.Binding[:checkLen]...), nil
+		return c.greeting.encode(c.secure.Binding), nil
 	case now.Sub(c.heard) >= carrier.Silence:
 		return nil, carrier.ErrSilent
 	case c.session == nil:
@@ -170,6 +178,12 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 	s := c.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if err := c.check(); err != nil {
+		return nil, err
+	}
+	if s.leaving && len(s.control) == 0 {
+		return nil, errLeaving
+	}
 	frames := c.pack(now)
 	if len(frames) == 0 && (c.unacked == 0 || now.Before(c.ackAt) && !flush) {
 		return nil, nil

@@ -19,6 +19,7 @@ const (
 	frameStop
 	frameReset
 	frameLabel
+	frameBye
 
 	// Types from here up may be added without a new version: a receiver that
 	// does not know one skips it.

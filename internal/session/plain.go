@@ -26,9 +26,7 @@ type plainConn struct {
 
 // StartPlain is Start for a peer that has no session layer.
 func (m *Manager) StartPlain(secure carrier.Secure) carrier.Protocol {
-	m.mu.Lock()
-	s := m.begin(secure)
-	m.mu.Unlock()
+	s := m.begin(secure, nil, token{})
 	s.plain = true
 	c := &plainConn{session: s, stream: s.addStream(0, PlainName), maxData: secure.MaxData}
 	c.stream.accepted = true

@@ -12,10 +12,10 @@ type news struct {
 
 func (s *Session) tell(n news) {
 	if n.labelled {
-		s.host.Changed(s)
+		s.manager.host.Changed(s)
 	}
 	for _, st := range n.opened {
-		s.host.Incoming(st)
+		s.manager.host.Incoming(st)
 	}
 }
 
@@ -29,9 +29,11 @@ func (s *Session) handle(f frame, n *news) error {
 	case f.typ == frameLabel:
 		s.peer.Label, n.labelled = text.Clean(string(f.body), MaxLabel), true
 		return nil
+	case f.typ == frameBye:
+		return errPeerLeft
 	case f.typ == frameOpen:
 		return s.handleOpen(id, string(f.body), n)
-	case f.typ > frameLabel:
+	case f.typ > frameBye:
 		return violation("unknown frame type")
 	case id >= s.nextID(id&1):
 		return violation("a frame names a stream that was never opened")

@@ -30,7 +30,10 @@ func (p *packer) addData(id streamID, data []byte) int {
 func (s *Session) pack(size int) []frame {
 	p := packer{room: size}
 	for len(s.control) > 0 {
-		if !p.add(s.control[0]) {
+		if f := &s.control[0]; !p.add(*f) {
+			if f.typ == frameData { // It is being sent again, perhaps on a narrower link.
+				f.body = f.body[p.addData(f.stream, f.body):]
+			}
 			return p.frames
 		}
 		s.control = s.control[1:]

@@ -2,13 +2,14 @@
 // and an authenticated end for each. docs/protocol.md gives the wire format.
 //
 // A [Manager] starts a conn for each SCH. The conn greets the peer, then paces
-// the packets of a [Session], which owns the [Stream]s.
+// the packets of a [Session], which owns the [Stream]s and can outlive the conn.
 package session
 
 import (
 	"errors"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/carrier"
 )
@@ -37,20 +38,30 @@ type Peer struct {
 	Label   string // what the peer calls itself, made printable; not proof of anything
 	Suite   string
 	Adapter string
+	Waiting bool // the link is lost, and the session waits for the next tap
 	Lead    bool // true on exactly one side: the one that invoked the first SCH
 }
 
 // A Session is the streams to one peer.
 type Session struct {
-	host  Host
-	wake  chan struct{} // there may be something to send
-	plain bool          // there are no frames; see plainConn
+	manager *Manager
+	plain   bool // there are no frames; see plainConn
+	lead    bool
+	token   token
+	binding []byte // of its first SCH
 
 	secretTurn chan struct{} // held for one SSE at a time
+	ended      chan struct{}
 
-	mu      sync.Mutex // also guards every Stream of the session
-	peer    Peer
+	mu      sync.Mutex    // also guards every Stream of the session
+	conn    *conn         // nil while it waits for a tap
+	epoch   int           // counts each gain and loss of a conn
+	wake    chan struct{} // tells the conn that there may be something to send
 	secrets *carrier.Secrets
+	expiry  *time.Timer
+	leaving bool // BYE is queued
+
+	peer    Peer
 	err     error // why the session ended
 	streams map[streamID]*Stream
 	opened  [2]uint64 // streams ever opened, by the low bit of their IDs
@@ -129,18 +140,27 @@ func (s *Session) signal() {
 }
 
 // end breaks every stream that has not finished.
-func (s *Session) end(reason error) {
+func (s *Session) end(reason error) { s.endIf(func() bool { return true }, reason) }
+
+// endIf is end if due, which is called under the lock.
+func (s *Session) endIf(due func() bool, reason error) {
 	s.mu.Lock()
-	first := s.err == nil
-	if first {
+	ending := s.err == nil && due()
+	if ending {
 		s.err = reason
 		s.control, s.ready, s.inFlight = nil, nil, nil
 		for _, st := range s.streams {
 			st.fail(reason)
 		}
+		if s.expiry != nil {
+			s.expiry.Stop()
+		}
+		s.signal()
 	}
 	s.mu.Unlock()
-	if first {
-		s.host.Changed(s)
+	if ending {
+		s.manager.forget(s)
+		s.manager.host.Changed(s)
+		close(s.ended)
 	}
 }

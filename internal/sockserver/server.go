@@ -125,6 +125,12 @@ func (c *client) dispatch(ctx context.Context) error {
 		return c.listen(ctx)
 	case line.Secret:
 		return c.secret(ctx)
+	case line.Pair:
+		return c.pair(ctx)
+	case line.Peers:
+		return c.peers(ctx)
+	case line.Trust, line.Unpair:
+		return c.changeTrust(ctx)
 	case line.Monitor:
 		return c.monitor(ctx)
 	default:

@@ -28,7 +28,7 @@ greets() {
 	[ "$(cat heard)" = hello ]
 }
 
-# interrupt runs a command in the middle of a transfer.
+# interrupt runs a command in the middle of a transfer, which must go on afterwards.
 interrupt() {
 	before=$(main_pid)
 	head -c 60000 /dev/urandom >sent
@@ -38,9 +38,9 @@ interrupt() {
 	nfcsec -q connect bulk <sent &
 	await '"channels":\[{.*},{'
 	"$@"
-	# Whatever arrived is right, and success means that all of it did.
-	if wait $! && wait $listener; then cmp sent received; else cmp -n "$(stat -c %s received)" sent received; fi
-	wait
+	wait $!
+	wait $listener
+	cmp sent received
 	greets sh -c 'echo hello | nfcsec -q connect notes'
 	[ "$(main_pid)" = "$before" ]
 }
@@ -96,6 +96,7 @@ step_rights() {
 	fails org.nfcsec.Error.Denied as stranger examples/python/dbus_connect.py
 	fails 'may not do this; run it as root' as member busctl set-property $ADAPTER Powered b false
 	fails 'may not do this; run it as root' as member nfcsec monitor
+	fails 'may not do this; run it as root' as member nfcsec trust "$(cat id)"
 	fails 'Permission denied' as member cat /var/lib/nfcsec/identity.json
 
 	# An active local login needs no group.
@@ -171,6 +172,7 @@ step_security() {
 }
 
 step_upgrade_and_remove() {
+	nfcsec trust "$(cat id)"
 	before=$(main_pid)
 	dpkg -i nfcsecd_*_amd64.deb
 	[ "$(main_pid)" != "$before" ]
@@ -179,4 +181,5 @@ step_upgrade_and_remove() {
 	fails inactive systemctl is-active nfcsecd.service
 	dpkg -i nfcsecd_*_amd64.deb
 	nfcsec id | cmp id
+	nfcsec peers | grep -f id
 }

@@ -1,0 +1,157 @@
+package integration
+
+import (
+	"bytes"
+	"crypto/ed25519"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"golang.org/x/crypto/ssh"
+
+	"github.com/nfcsecd/nfcsecd/internal/rig"
+)
+
+// recipe runs the guide's block that holds text, with the test's own ports.
+func (w *world) recipe(d *rig.Device, text string, oldNew ...string) *program {
+	script := strings.NewReplacer(oldNew...).Replace(w.fromDocs("docs/guide.md", text))
+	cmd := w.shell(script)
+	cmd.Env = append(cmd.Env, "NFCSEC_SOCKET="+d.Socket, "LAPTOP_ID="+w.a.ID, "DEVICE_ID="+w.b.ID, "no_proxy=*")
+	return w.launch(cmd)
+}
+
+func (w *world) listenTCP() net.Listener {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	w.must(err)
+	w.Cleanup(func() { l.Close() })
+	return l
+}
+
+func TestGuide(t *testing.T) { testGuide(overSim(t)) }
+
+func testGuide(w *world) {
+	config := rig.Pattern(1, 5000)
+	w.must(os.WriteFile(w.path("wifi.conf"), config, 0o600))
+	device := w.recipe(w.b, "nfcsec receive")
+	w.await(w.b, rig.Offers("files"))
+	w.recipe(w.a, "nfcsec send").succeeds()
+	if got, err := os.ReadFile(w.path(strings.TrimSpace(device.succeeds()))); !bytes.Equal(got, config) {
+		w.Errorf("the device has %d bytes, %v", len(got), err)
+	}
+
+	web := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "21 degrees") }))
+	defer web.Close()
+	w.recipe(w.b, "expose web", "localhost:8000", web.Listener.Addr().String(), "nfcsec", "exec nfcsec")
+	w.await(w.b, rig.Offers("web"))
+	free := w.listenTCP()
+	w.must(free.Close())
+	if got := w.recipe(w.a, "curl --retry", "localhost:8080", free.Addr().String()).succeeds(); got != "21 degrees" {
+		w.Errorf("curl printed %q", got)
+	}
+
+	sshd := w.listenTCP()
+	served := background(func() error { return serveSSH(sshd) })
+	w.recipe(w.b, "expose ssh", "localhost:22", sshd.Addr().String(), "nfcsec", "exec nfcsec")
+	w.await(w.b, rig.Offers("ssh"))
+	const alone = "ssh -F none -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o BatchMode=yes -o IdentityAgent=none -o"
+	if got := w.recipe(w.a, "ProxyCommand", "ssh -o", alone).succeeds(); got != "admin ran uptime" {
+		w.Errorf("ssh printed %q", got)
+	}
+	w.must(served())
+}
+
+// serveSSH answers one command of one client by naming it.
+func serveSSH(l net.Listener) error {
+	_, key, _ := ed25519.GenerateKey(nil)
+	signer, err := ssh.NewSignerFromKey(key)
+	if err != nil {
+		return err
+	}
+	config := &ssh.ServerConfig{NoClientAuth: true}
+	config.AddHostKey(signer)
+	conn, err := l.Accept()
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	server, channels, global, err := ssh.NewServerConn(conn, config)
+	if err != nil {
+		return err
+	}
+	go ssh.DiscardRequests(global)
+	for offered := range channels {
+		channel, requests, err := offered.Accept()
+		if err != nil {
+			return err
+		}
+		for r := range requests {
+			if r.Reply(r.Type == "exec", nil) == nil && r.Type == "exec" {
+				fmt.Fprintf(channel, "%s ran %s", server.User(), r.Payload[4:])
+				_, _ = channel.SendRequest("exit-status", false, make([]byte, 4))
+				channel.Close()
+			}
+		}
+	}
+	return nil
+}
+
+func TestTunnelsPassOnEndsAndBreaks(t *testing.T) {
+	for _, network := range []string{"tcp", "unix"} {
+		t.Run(network, func(t *testing.T) {
+			w := overSim(t, noResume)
+			service, err := net.Listen(network, map[string]string{"tcp": "127.0.0.1:0", "unix": w.path("service")}[network])
+			w.must(err)
+			defer service.Close()
+			w.run(w.b, "nfcsec", "expose", "private", service.Addr().String())
+			w.await(w.b, rig.Offers("private"))
+			w.run(w.a, "nfcsec", "connect", "private").fails("not-paired")
+
+			w.run(w.b, "nfcsec", "expose", "public", "--unpaired", network+":"+service.Addr().String())
+			w.await(w.b, rig.Offers("public"))
+			said := w.run(w.a, "nfcsec", "forward", "public", map[string]string{"tcp": "0", "unix": "unix:" + w.path("local")}[network]).tells("connections to")
+			dial := func() (client, server net.Conn) {
+				client, err := net.Dial(network, strings.TrimSuffix(strings.Fields(said)[5], ","))
+				w.must(err)
+				server, err = service.Accept()
+				w.must(err)
+				w.Cleanup(func() { _, _ = client.Close(), server.Close() })
+				_, err = io.WriteString(client, "?")
+				w.must(err)
+				return client, server
+			}
+			client, server := dial()
+			w.must(client.(interface{ CloseWrite() error }).CloseWrite())
+			w.must(rig.Expect(server, []byte("?")))
+			data := rig.Pattern(1, 300_000)
+			go func() { _, _ = server.Write(data); server.Close() }()
+			w.must(rig.Expect(client, data))
+
+			client, server = dial()
+			w.must(rig.Expect(io.LimitReader(server, 1), []byte("?")))
+			w.cut()
+			w.is(rig.Expect(client, nil), syscall.ECONNRESET)
+		})
+	}
+}
+
+func TestInterruptedFileLeavesNothing(t *testing.T) {
+	w := overSim(t, noResume)
+	w.must(os.WriteFile(w.path("big"), rig.Pattern(1, 1<<20), 0o600))
+	w.must(os.Mkdir(w.path("in"), 0o700))
+	receive := w.run(w.b, "nfcsec", "receive", "in")
+	w.await(w.b, rig.Offers("files"))
+	passed := 0
+	w.field.SetFilter(func(pdu []byte, _ bool) ([][]byte, bool) { passed += len(pdu); return [][]byte{pdu}, passed < 100_000 })
+	w.run(w.a, "nfcsec", "send", "big").fails("the channel broke")
+	receive.fails("the channel broke")
+	if left, _ := filepath.Glob(w.path("in/*")); len(left) > 0 {
+		t.Errorf("it left %q", left)
+	}
+}

@@ -1,0 +1,108 @@
+package integration
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	"github.com/nfcsecd/nfcsecd/internal/report"
+	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/nfcsec"
+)
+
+// testWobble cuts the link each time that a transfer both ways has moved on.
+func testWobble(w *world, cuts, step int) {
+	client, server := w.open(w.a, w.b, "wobbly")
+	there, back := rig.Pattern(1, (cuts+1)*step), rig.Pattern(2, (cuts+1)*step)
+	move := func(from io.Writer, to io.Reader, data []byte) func() error {
+		return background(func() error {
+			_, err := from.Write(data)
+			return errors.Join(err, rig.Expect(io.LimitReader(to, int64(len(data))), data))
+		})
+	}
+	for i := range cuts {
+		from := len(w.a.Log())
+		first, second := move(client, server, there[i*step:][:step]), move(server, client, back[i*step:][:step])
+		w.cut()
+		w.must(errors.Join(first(), second(), w.a.AwaitLogFrom(w.ctx, from, "resumed=true")))
+	}
+	rest := background(func() error { return rig.Exchange(server, back[cuts*step:], there[cuts*step:]) })
+	w.must(errors.Join(rig.Exchange(client, there[cuts*step:], back[cuts*step:]), rest()))
+}
+
+func TestWobble(t *testing.T) { testWobble(overSim(t), 20, 3000) }
+
+func TestThousandCuts(t *testing.T) {
+	w := overSim(t)
+	w.exchange(w.a, w.b, "first", 1)
+	r, left := rand.New(rand.NewPCG(5, 5)), 0
+	var cuts, inHandshake atomic.Int32
+	w.field.SetFilter(func(pdu []byte, _ bool) ([][]byte, bool) {
+		if left--; left > 0 {
+			return [][]byte{pdu}, true
+		}
+		if cuts.Add(1); pdu[0] != nfcsec.SEP(nfcsec.SCH, nfcsec.TypeEnc) {
+			inHandshake.Add(1)
+		}
+		left = 1 + r.IntN(20)
+		return [][]byte{pdu}[:r.IntN(2)], false // The last PDU may or may not arrive.
+	})
+	// Short streams put many cuts into opening, half-closing and closing.
+	streams := 0
+	for ; cuts.Load() < 1000; streams++ {
+		ends := []*rig.Device{w.a, w.b}
+		w.exchange(ends[streams%2], ends[1-streams%2], fmt.Sprint("s", streams), []int{0, 1, 3000, 20_000}[streams/2%4])
+	}
+	if inHandshake.Load() < 50 || streams < 50 {
+		t.Errorf("only %d cuts hit a handshake, among %d streams", inHandshake.Load(), streams)
+	}
+}
+
+func isWaiting(s report.Status) bool {
+	return len(s.Channels) > 0 && s.Channels[0].State == report.Waiting
+}
+
+func TestWaitIsShownAndStrangersLearnNothing(t *testing.T) {
+	w := overSim(t)
+	stranger := w.simTarget("c")
+	listen := w.run(w.b, "nfcsec", "listen", "chat").endInput()
+	w.await(w.b, rig.Offers("chat"))
+	connect := w.run(w.a, "nfcsec", "connect", "chat").say("before\n")
+	listen.prints("before")
+
+	w.field.MoveTo(w.path("c.air"))
+	connect.say("during\n").tells("waiting for the next tap")
+	w.exchange(w.a, stranger, "chat", 100)
+	if got := w.run(w.a, "nfcsec", "status").succeeds(); strings.Count(got, "waiting for the next tap") != 2 {
+		t.Errorf("the status is:\n%s", got)
+	}
+	if s := w.await(stranger, func(s report.Status) bool { return len(s.Ended) > 0 }); len(s.Ended)+len(s.Channels) != 1 {
+		t.Errorf("the stranger has %+v", s)
+	}
+	w.field.MoveTo(w.path("b.air"))
+	connect.tells("touch again")
+	connect.endInput().succeeds()
+	if got := listen.succeeds(); got != "during\n" {
+		t.Errorf("the rest was %q", got)
+	}
+}
+
+func TestWaitEnds(t *testing.T) {
+	for name, end := range map[string]func(*world){
+		"time runs out": func(w *world) { w.field.MoveTo("") },
+		"peer restarts": func(w *world) { w.b.Kill(); w.await(w.a, isWaiting); w.must(w.b.Start(w.ctx)) },
+		"peer stops":    func(w *world) { w.must(w.b.Stop()) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := overSim(t, "--resume", map[bool]string{true: "50ms", false: "1h"}[name == "time runs out"])
+			client, _ := w.open(w.a, w.b, "doomed")
+			end(w)
+			w.is(rig.Expect(client, nil), syscall.ECONNRESET)
+		})
+	}
+}

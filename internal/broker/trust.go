@@ -1,0 +1,184 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/access"
+	"github.com/nfcsecd/nfcsecd/internal/fault"
+	"github.com/nfcsecd/nfcsecd/internal/report"
+	"github.com/nfcsecd/nfcsecd/internal/session"
+	"github.com/nfcsecd/nfcsecd/internal/state"
+	"github.com/nfcsecd/nfcsecd/internal/text"
+)
+
+const (
+	pairingName = "pair/"
+
+	// answerTimeout is how long the two users have to compare the codes.
+	answerTimeout = 2 * time.Minute
+)
+
+var (
+	errNotPaired  = fault.New(fault.NotPaired, "the peer is not paired with this device; run nfcsec pair on both")
+	errUnpaired   = errors.New("the peer is no longer paired")
+	errNoAnswer   = fault.New(fault.Timeout, fmt.Sprintf("both users must answer within %v; run nfcsec pair again on both", answerTimeout))
+	errNoIdentity = fault.New(fault.Failed, "the peer has no identity to pair with; use --suite noise on both sides")
+	errPlainPair  = fault.New(fault.Failed, "there is no pairing with --plain; use nfcsec trust with the peer's ID")
+)
+
+// A Peer is the other end of a channel or a secret.
+type Peer struct {
+	session.Peer
+	Paired bool
+}
+
+func (b *Broker) describe(s *session.Session) Peer {
+	p := s.Peer()
+	return Peer{p, b.config.Paired.Has(p.ID)}
+}
+
+// admit says whether a peer is trusted enough for r.
+func (b *Broker) admit(r Request, s *session.Session) error {
+	if (r.Paired || b.requirePaired.Load() && !r.pairing) && !b.describe(s).Paired {
+		return errNotPaired
+	}
+	return nil
+}
+
+// enforce breaks the channels that would not be admitted now.
+func (b *Broker) enforce() {
+	b.update(func() {
+		for _, c := range b.channels {
+			c.enforce()
+		}
+	})
+}
+
+func (c *Channel) enforce() {
+	if c.broker.admit(Request{Paired: c.pairedOnly}, c.stream.Session()) != nil {
+		c.Break(errUnpaired)
+	}
+}
+
+// Pair waits for a peer on which pairing is asked for too, and makes one attempt.
+// The peer is stored only if confirm and the peer's user both say yes.
+func (b *Broker) Pair(ctx context.Context, r Request, confirm func(ctx context.Context, with Peer, code string) (bool, error)) (with Peer, err error) {
+	if b.config.Plain {
+		return with, errPlainPair
+	}
+	r.pairing = true
+	release, err := b.prepare(ctx, &r, false)
+	if err != nil {
+		return with, err
+	}
+	defer release()
+	err = b.exclusively(ctx, r, pairingName, func(waiting context.Context, s *session.Session) error {
+		if s.Peer().ID == "" {
+			return errNoIdentity
+		}
+		st, err := b.meet(waiting, s, pairingName)
+		if err != nil {
+			return err
+		}
+		with = b.describe(s)
+		ctx, cancel := context.WithTimeoutCause(ctx, answerTimeout, errNoAnswer)
+		defer cancel()
+		if err := st.Pair(ctx, func(ctx context.Context, code string) (bool, error) { return confirm(ctx, with, code) }); err != nil {
+			return final{err}
+		}
+		return nil
+	})
+	if errors.Is(err, session.ErrDeclined) || errors.Is(err, session.ErrPeerDeclined) {
+		err = fault.New(fault.Refused, err.Error())
+	}
+	if err == nil {
+		err = b.store(r.Caller, with.ID, with.Label)
+	}
+	with.Paired = err == nil
+	return with, err
+}
+
+func (b *Broker) store(c access.Caller, id, label string) error {
+	err := b.config.Paired.Add(id, label)
+	if err == nil {
+		b.log.Info("peer trusted", "peer", id, "uid", c.UID)
+		b.update(func() {})
+	}
+	return err
+}
+
+// Trust pairs a peer on this side only, with no code, and returns its whole ID.
+func (b *Broker) Trust(ctx context.Context, c access.Caller, peer, label string) (id string, err error) {
+	if err := b.Allow(ctx, c, access.Manage); err != nil {
+		return "", err
+	}
+	if text.Clean(label, session.MaxLabel) != label {
+		return "", fault.New(fault.BadRequest, fmt.Sprintf("bad label; use at most %d bytes of printable text", session.MaxLabel))
+	}
+	if id, err = b.resolve(peer); err != nil {
+		return "", err
+	}
+	return id, b.store(c, id, label)
+}
+
+// Unpair forgets a peer, breaks its paired-only channels, and returns its whole ID.
+func (b *Broker) Unpair(ctx context.Context, c access.Caller, peer string) (id string, err error) {
+	if err := b.Allow(ctx, c, access.Manage); err != nil {
+		return "", err
+	}
+	if id, err = b.resolve(peer); err != nil {
+		return "", err
+	}
+	if !b.config.Paired.Has(id) {
+		return "", fault.Quoting(fault.NotPaired, "%q is not paired; nfcsec peers lists those that are", peer)
+	}
+	if err := b.config.Paired.Remove(id); err != nil {
+		return "", err
+	}
+	b.log.Info("peer unpaired", "peer", id, "uid", c.UID)
+	b.enforce()
+	return id, nil
+}
+
+// PairedPeers lists the trusted devices.
+func (b *Broker) PairedPeers(ctx context.Context, c access.Caller) ([]report.Pairing, error) {
+	if err := b.Allow(ctx, c, access.Use); err != nil {
+		return nil, err
+	}
+	list := []report.Pairing{}
+	for _, p := range b.config.Paired.List() {
+		list = append(list, report.Pairing{ID: p.ID, Label: text.Clean(p.Label, session.MaxLabel), Since: p.Since})
+	}
+	return list, nil
+}
+
+// resolve turns a prefix of a known ID, or a paired peer's label, into an ID. The
+// label of any other peer is only its own claim, and names nothing.
+func (b *Broker) resolve(name string) (string, error) {
+	prefix := strings.ToLower(name)
+	if state.IsID(prefix) {
+		return prefix, nil
+	}
+	var ids []string
+	for _, p := range b.config.Paired.List() {
+		if strings.HasPrefix(p.ID, prefix) || p.Label == name {
+			ids = append(ids, p.ID)
+		}
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for _, s := range b.peers {
+		if id := s.Peer().ID; strings.HasPrefix(id, prefix) && !slices.Contains(ids, id) {
+			ids = append(ids, id)
+		}
+	}
+	if len(ids) != 1 || name == "" {
+		return "", fault.Quoting(fault.UnknownPeer, "%.80q does not name exactly one known peer; see nfcsec peers, or give the whole ID, which nfcsec id prints on that device", name)
+	}
+	return ids[0], nil
+}

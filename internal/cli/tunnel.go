@@ -1,0 +1,179 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nfcsecd/nfcsecd/internal/control"
+	"github.com/nfcsecd/nfcsecd/internal/guarded"
+	"github.com/nfcsecd/nfcsecd/internal/line"
+	"github.com/nfcsecd/nfcsecd/internal/unixsock"
+	"github.com/nfcsecd/nfcsecd/socket"
+)
+
+const (
+	dialTimeout = 10 * time.Second
+
+	addressHelp = `
+An address is PORT or HOST:PORT for TCP, or unix:PATH. A bare port is on 127.0.0.1.
+If a channel breaks, its local connection is reset. It runs until interrupted.`
+)
+
+// An endpoint is a local address.
+type endpoint struct{ network, address string }
+
+func parseEndpoint(s string) (endpoint, error) {
+	if path, ok := strings.CutPrefix(s, "unix:"); ok && path != "" || strings.Contains(s, "/") && !strings.Contains(s, "://") {
+		return endpoint{"unix", path}, nil
+	}
+	address := strings.TrimPrefix(strings.TrimPrefix(s, "tcp:"), ":")
+	if !strings.Contains(address, ":") {
+		address = "127.0.0.1:" + address
+	}
+	_, port, err := net.SplitHostPort(address)
+	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
+		return endpoint{}, fmt.Errorf("bad address %q; write 8080, localhost:8080 or unix:/path", s)
+	}
+	return endpoint{"tcp", address}, nil
+}
+
+func (e endpoint) listen() (net.Listener, error) {
+	if e.network == "unix" {
+		return unixsock.Listen(e.network, e.address)
+	}
+	return net.Listen(e.network, e.address)
+}
+
+func (a *app) exposeCommand() *cobra.Command {
+	var paired, unpaired bool
+	cmd := a.withWaitFlags(&cobra.Command{
+		Use: "expose NAME TARGET", Short: "Offer a local Unix or TCP service to paired peers as NAME",
+		Long: "Each channel to NAME becomes a connection to the address TARGET.\n" + addressHelp, Example: "  nfcsec expose web 8080", Args: exactly(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			target, err := parseEndpoint(args[1])
+			if err != nil {
+				return err
+			}
+			a.client.Paired = paired && !unpaired
+			ctx, stop := interruptible(cmd)
+			defer stop()
+			l, err := a.client.Listen(ctx, args[0])
+			if err != nil {
+				return err
+			}
+			who := map[bool]string{true: "paired peers", false: "any peer"}[a.client.Paired]
+			defer a.waitFor(ctx, fmt.Sprintf("%s to connect to %q", who, args[0]))()
+			return a.serveEach(ctx, l, func(ctx context.Context, accepted net.Conn) error {
+				channel := accepted.(*socket.Conn)
+				a.say("connection from " + describe(channel.Peer()))
+				local, err := (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, target.network, target.address)
+				if err != nil {
+					_ = channel.Abort()
+					return fmt.Errorf("%w; start the service there, or correct TARGET", err)
+				}
+				return splice(ctx, local, func() (*socket.Conn, error) { return channel, nil })
+			})
+		},
+	})
+	cmd.Flags().BoolVar(&unpaired, "unpaired", false, "admit peers that are not paired too")
+	cmd.Flags().BoolVar(&paired, "paired", true, "only with a paired peer")
+	cmd.MarkFlagsMutuallyExclusive("paired", "unpaired")
+	return cmd
+}
+
+func (a *app) forwardCommand() *cobra.Command {
+	return a.withPeerFlags(&cobra.Command{
+		Use: "forward NAME LOCAL", Short: "Make the peer's service NAME reachable at a local address",
+		Long: "Each connection to the address LOCAL becomes a channel to NAME.\n" + addressHelp, Example: "  nfcsec forward web 8080 --paired", Args: exactly(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			local, err := parseEndpoint(args[1])
+			if err = errors.Join(err, line.CheckName(args[0])); err != nil {
+				return err
+			}
+			ctx, stop := interruptible(cmd)
+			defer stop()
+			if _, err := control.Status(ctx, a.client.Path); err != nil {
+				return err
+			}
+			l, err := local.listen()
+			if err != nil {
+				return fmt.Errorf("%w; choose another address", err)
+			}
+			defer a.waitFor(ctx, fmt.Sprintf("connections to %v, for the peer's %q", l.Addr(), args[0]))()
+			return a.serveEach(ctx, l, func(ctx context.Context, conn net.Conn) error {
+				return splice(ctx, conn, func() (*socket.Conn, error) { return a.client.Connect(ctx, args[0]) })
+			})
+		},
+	})
+}
+
+// serveEach serves l's connections side by side until ctx ends or l fails. The
+// daemon's limits on requests and channels bound how many there are.
+func (a *app) serveEach(ctx context.Context, l net.Listener, serve func(context.Context, net.Conn) error) error {
+	var serving sync.WaitGroup
+	defer serving.Wait()
+	each, cancel := context.WithCancel(ctx)
+	defer cancel()
+	context.AfterFunc(each, func() { l.Close() })
+	for {
+		conn, err := l.Accept()
+		if err != nil {
+			l.Close()
+			if ctx.Err() != nil {
+				return nil
+			}
+			return err
+		}
+		serving.Go(func() {
+			if err := serve(each, conn); err != nil && each.Err() == nil {
+				complain(explainBreak(err))
+			}
+		})
+	}
+}
+
+// A localConn's Close looks broken to the other end, and its Finish does not.
+type localConn interface {
+	net.Conn
+	CloseWrite() error
+	Finish() error
+}
+
+type tcpConn struct{ *net.TCPConn }
+
+func (c tcpConn) Finish() error { return errors.Join(c.SetLinger(-1), c.Close()) }
+
+// guard holds even if this process is killed. On a Unix socket it needs the other
+// end to have sent something.
+func guard(conn net.Conn) (localConn, error) {
+	if tcp, ok := conn.(*net.TCPConn); ok {
+		return tcpConn{tcp}, tcp.SetLinger(0)
+	}
+	return guarded.New(conn.(*net.UnixConn))
+}
+
+// splice joins a local connection to the channel that open gives, and closes both.
+func splice(ctx context.Context, conn net.Conn, open func() (*socket.Conn, error)) error {
+	defer conn.Close()
+	local, guardErr := guard(conn)
+	channel, err := open()
+	if err != nil {
+		return err
+	}
+	if guardErr != nil {
+		return errors.Join(guardErr, channel.Abort())
+	}
+	defer context.AfterFunc(ctx, func() { _, _ = channel.Abort(), conn.Close() })()
+	if err := join(channel, local, local, local.CloseWrite); err != nil {
+		return err
+	}
+	return local.Finish()
+}

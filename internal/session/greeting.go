@@ -1,0 +1,113 @@
+package session
+
+import (
+	"bytes"
+	"crypto/hmac"
+	"crypto/rand"
+	"crypto/sha256"
+	"slices"
+
+	"github.com/nfcsecd/nfcsecd/internal/carrier"
+)
+
+const (
+	version = 1
+
+	// A greeting repeats this much of the channel binding. nfc-sec-01 does not
+	// authenticate all of its nonces, so only this shows that both sides decrypt alike.
+	checkLen = 8
+
+	nonceLen  = 16
+	proofLen  = 16
+	offerLen  = proofLen + 2
+	maxOffers = 4
+)
+
+// A greeting is each side's first packet in an SCH.
+type greeting struct {
+	nonce  []byte
+	offers []offer
+}
+
+// An offer names a session to one who has its token, and is noise to others.
+type offer [offerLen]byte
+
+// A position is where one side of a session stands.
+type position struct {
+	received uint8 // packets, modulo 256
+	waiting  bool  // if false, that side has the session on another link
+}
+
+func random(n int) []byte {
+	b := make([]byte, n)
+	rand.Read(b)
+	return b
+}
+
+func (g greeting) encode(binding []byte) []byte {
+	b := slices.Concat([]byte{version}, binding[:checkLen], g.nonce, []byte{byte(len(g.offers))})
+	for _, o := range g.offers {
+		b = append(b, o[:]...)
+	}
+	return b
+}
+
+// parseGreeting ignores what a later version has added at the end.
+func parseGreeting(packet, binding []byte) (g greeting, err error) {
+	const head = 1 + checkLen + nonceLen + 1
+	if len(packet) < head || packet[0] < version || !bytes.HasPrefix(packet[1:], binding[:checkLen]) {
+		return g, violation("its first packet is no greeting; use --plain on both sides or on neither")
+	}
+	count, rest := int(packet[head-1]), packet[head:]
+	if count > maxOffers || len(rest) < count*offerLen {
+		return g, violation("its greeting is cut short")
+	}
+	g.nonce = packet[1+checkLen:][:nonceLen]
+	for o := range slices.Chunk(rest[:count*offerLen], offerLen) {
+		g.offers = append(g.offers, offer(o))
+	}
+	return g, nil
+}
+
+// A token is the secret by which the two ends of a session know each other again.
+type token [sha256.Size]byte
+
+func keyed(key []byte, label string, parts ...[]byte) []byte {
+	mac := hmac.New(sha256.New, key)
+	mac.Write(slices.Concat([]byte("nfcsecd/1 "+label), slices.Concat(parts...)))
+	return mac.Sum(nil)
+}
+
+func newToken(secure carrier.Secure, ours, theirs greeting) token {
+	if !secure.Sender {
+		ours, theirs = theirs, ours
+	}
+	return token(keyed(slices.Concat(ours.nonce, theirs.nonce), "token", secure.Binding))
+}
+
+func bit(b bool) byte {
+	if b {
+		return 1
+	}
+	return 0
+}
+
+// offer is what the given side of the session says in the SCH with this binding.
+// It is worthless in any other SCH, and cannot be sent back as the answer.
+func (t *token) offer(binding []byte, lead, sender bool, p position) offer {
+	o := offer(keyed(t[:], "resume", []byte{bit(lead), bit(sender)}, binding))
+	o[proofLen] ^= p.received
+	o[proofLen+1] ^= bit(p.waiting)
+	return o
+}
+
+// find returns that side's position, if it is among the offers.
+func (t *token) find(offers []offer, binding []byte, lead, sender bool) (position, bool) {
+	blank := t.offer(binding, lead, sender, position{})
+	for _, o := range offers {
+		if hmac.Equal(o[:proofLen], blank[:proofLen]) {
+			return position{o[proofLen] ^ blank[proofLen], o[proofLen+1] != blank[proofLen+1]}, true
+		}
+	}
+	return position{}, false
+}

@@ -1,0 +1,101 @@
+package session
+
+import (
+	"context"
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"fmt"
+)
+
+// Ways in which a pairing fails.
+var (
+	ErrDeclined     = errors.New("the pairing was declined on this side; nothing was stored")
+	ErrPeerDeclined = errors.New("the pairing was declined on the other device; nothing was stored")
+
+	errBadReveal = errors.New("the peer changed its pairing nonce, as a device in the middle would; do not trust it")
+)
+
+// A Confirm shows the user a code and reports whether the other device shows it too.
+type Confirm func(ctx context.Context, code string) (bool, error)
+
+// Pair makes one attempt at pairing with the caller at the other end of st, and
+// finishes st. It returns nil only if both users said yes.
+func (st *Stream) Pair(ctx context.Context, confirm Confirm) error {
+	var verdict error
+	err := st.converse(ctx, func() error {
+		code, err := st.agreeCode()
+		if err == nil {
+			verdict, err = st.compare(ctx, code, confirm)
+		}
+		return err
+	})
+	return errors.Join(verdict, err)
+}
+
+// agreeCode has the lead commit to its nonce before it sees the other's. So
+// neither side can steer the code, and a relay has one chance in a million.
+func (st *Stream) agreeCode() (string, error) {
+	binding, ours := st.session.binding, random(nonceLen)
+	commit := func(nonce []byte) []byte { return keyed(nonce, "commit", binding) }
+	if st.id.local() {
+		theirs, err := st.trade(commit(ours), nonceLen)
+		if err == nil {
+			_, err = st.Write(ours)
+		}
+		return pairingCode(binding, ours, theirs), err
+	}
+	commitment, err := st.trade(nil, sha256.Size)
+	if err != nil {
+		return "", err
+	}
+	theirs, err := st.trade(ours, nonceLen)
+	if err == nil && !hmac.Equal(commit(theirs), commitment) {
+		err = errBadReveal
+	}
+	return pairingCode(binding, theirs, ours), err
+}
+
+func pairingCode(binding, leads, others []byte) string {
+	return fmt.Sprintf("%06d", binary.BigEndian.Uint64(keyed(binding, "code", leads, others))%1_000_000)
+}
+
+// compare asks the user while it waits for the peer's answer, so that a no on
+// either side ends the other's question.
+func (st *Stream) compare(ctx context.Context, code string, confirm Confirm) (verdict, err error) {
+	asking, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	theirs := make(chan error, 1)
+	go func() {
+		answer, err := st.trade(nil, 1)
+		if err == nil && answer[0] != yes {
+			err = ErrPeerDeclined
+		}
+		if theirs <- err; err != nil {
+			stop(err)
+		}
+	}()
+	defer context.AfterFunc(st.Writable(), func() {
+		if st.Spent() { // Otherwise its answer is still to be read, and says more.
+			stop(brokeOff(context.Cause(st.Writable())))
+		}
+	})()
+	agreed, err := confirm(asking, code)
+	switch {
+	case asking.Err() != nil:
+		return nil, context.Cause(asking)
+	case err != nil:
+		return nil, err
+	case !agreed:
+		_, _ = st.Write([]byte{no}) // If the peer has gone, it has stored nothing either.
+		return ErrDeclined, nil
+	}
+	if _, err := st.Write([]byte{yes}); err != nil {
+		stop(brokeOff(err))
+	}
+	if err := <-theirs; err != nil {
+		return nil, err
+	}
+	return nil, context.Cause(asking)
+}

@@ -1,0 +1,159 @@
+package session
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/carrier"
+)
+
+// maxWaiting is how many sessions may wait for their next tap.
+const maxWaiting = 16
+
+var (
+	errForgotten = errors.New("the peer has restarted, or gave up waiting")
+	errCrowded   = errors.New("too many peers are waited for")
+
+	// errRegreet ends an SCH so that the next starts from fresh positions.
+	errRegreet = quiet("the session moved to another link")
+)
+
+// A candidate is a session as it was when a greeting offered it.
+type candidate struct {
+	*Session
+	position position
+	epoch    int
+	busy     bool // it has streams
+}
+
+// candidates returns the sessions that the peer of an SCH may be able to resume.
+func (m *Manager) candidates(secure carrier.Secure) (list []candidate) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, s := range slices.Backward(m.sessions) {
+		s.mu.Lock()
+		if s.err == nil && s.peer.ID == hex.EncodeToString(secure.PeerKey) && s.peer.Suite == secure.PID.String() {
+			list = append(list, candidate{s, position{s.received, s.conn == nil}, s.epoch, len(s.streams) > 0})
+		}
+		s.mu.Unlock()
+	}
+	slices.SortStableFunc(list, func(a, b candidate) int { return cmp.Compare(bit(b.busy), bit(a.busy)) })
+	return list[:min(len(list), maxOffers)]
+}
+
+func greet(secure carrier.Secure, candidates []candidate) greeting {
+	g := greeting{nonce: random(nonceLen)}
+	for _, c := range candidates {
+		g.offers = append(g.offers, c.token.offer(secure.Binding, c.lead, secure.Sender, c.position))
+	}
+	for secure.PeerKey == nil && len(g.offers) < maxOffers { // A stranger may not even count them.
+		g.offers = append(g.offers, offer(random(offerLen)))
+	}
+	return g
+}
+
+// choose resumes the session that both greetings offer, or begins a new one. Both
+// sides decide from the two greetings alone, and so decide alike.
+func (c *conn) choose(theirs greeting) (*Session, error) {
+	secure := c.secure
+	// A daemon that touches itself has both ends of a session, hence the second key.
+	slices.SortFunc(c.candidates, func(a, b candidate) int {
+		return cmp.Or(bytes.Compare(a.token[:], b.token[:]), cmp.Compare(bit(a.lead != secure.Sender), bit(b.lead != secure.Sender)))
+	})
+	for _, ours := range c.candidates {
+		peer, offered := ours.token.find(theirs.offers, secure.Binding, !ours.lead, !secure.Sender)
+		switch {
+		case !offered && ours.position.waiting && secure.PeerKey != nil:
+			ours.end(errForgotten)
+		case !offered:
+		case ours.position.waiting && peer.waiting:
+			return ours.Session, ours.resume(c, peer.received)
+		case peer.waiting: // It has lost the link on which we still have the session.
+			ours.suspend(ours.epoch, errRegreet)
+			return nil, errRegreet
+		case ours.position.waiting:
+			return nil, errRegreet
+		}
+	}
+	return c.manager.begin(secure, c, newToken(secure, c.greeting, theirs)), nil
+}
+
+// resume puts the session on c. What the peer had not received is sent again,
+// before anything new.
+func (ours candidate) resume(c *conn, received uint8) error {
+	s := ours.Session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.err != nil || s.epoch != ours.epoch {
+		return errRegreet
+	}
+	if err := s.acknowledge(received); err != nil {
+		return err
+	}
+	s.control, s.inFlight = append(slices.Concat(s.inFlight...), s.control...), nil
+	s.expiry.Stop()
+	s.attach(c.secure, c)
+	return nil
+}
+
+// attach needs the lock.
+func (s *Session) attach(secure carrier.Secure, c *conn) {
+	s.epoch++
+	s.conn, s.secrets, s.peer.Adapter, s.peer.Waiting = c, secure.Secrets, secure.Adapter, false
+	s.wake = make(chan struct{}, 1)
+	if c != nil {
+		c.epoch, c.wake = s.epoch, s.wake
+	}
+}
+
+// suspend makes the session wait for the next tap, if it is still in that epoch.
+func (s *Session) suspend(epoch int, reason error) {
+	wait := s.manager.current().Resume
+	s.mu.Lock()
+	if s.err != nil || s.epoch != epoch {
+		s.mu.Unlock()
+		return
+	}
+	if wait == 0 || s.leaving || errors.Is(reason, ErrProtocol) {
+		s.mu.Unlock()
+		s.end(reason)
+		return
+	}
+	s.signal()
+	s.epoch++
+	s.conn, s.peer.Waiting = nil, true
+	s.expiry = time.AfterFunc(wait, func() {
+		s.endIf(func() bool { return s.epoch == epoch+1 }, fmt.Errorf("no tap came within %v after %w", wait, reason))
+	})
+	s.mu.Unlock()
+	s.manager.host.Changed(s)
+	if extra := s.manager.surplus(s); extra != nil {
+		extra.end(errCrowded)
+	}
+}
+
+// surplus returns a session to give up if too many wait: the oldest that has no
+// streams, or else the newcomer.
+func (m *Manager) surplus(newcomer *Session) (extra *Session) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	waiting := 0
+	for _, s := range m.sessions {
+		s.mu.Lock()
+		if s.peer.Waiting {
+			if waiting++; extra == nil && len(s.streams) == 0 {
+				extra = s
+			}
+		}
+		s.mu.Unlock()
+	}
+	if waiting <= maxWaiting {
+		return nil
+	}
+	return cmp.Or(extra, newcomer)
+}

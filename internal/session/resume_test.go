@@ -1,0 +1,193 @@
+package session
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/carrier"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/nfcsec"
+)
+
+const wait = time.Minute
+
+// patient gives each device a resume time.
+func patient(devices ...*device) {
+	for _, d := range devices {
+		d.manager.Configure(Settings{Resume: wait})
+	}
+}
+
+func eachSuite(t *testing.T, test func(t *testing.T, newDevice func(testing.TB) *device)) {
+	for name, maker := range map[string]func(testing.TB) *device{"noise": newDevice, "nfc-sec-01": newLockStepDevice} {
+		t.Run(name, func(t *testing.T) { synctest.Test(t, func(t *testing.T) { test(t, maker) }) })
+	}
+}
+
+// part opens a stream, writes to it, and loses the link before that arrives.
+func part(t *testing.T, a, b *device) (x, y *Stream) {
+	patient(a, b)
+	air := newAir(249, 10_000)
+	parted := tap(t, air, a, b)
+	x, y = open(t, <-a.sessions, b)
+	_, err := x.Write([]byte("in flight"))
+	must(t, err)
+	x.CloseWrite()
+	air.Cut()
+	parted()
+	return x, y
+}
+
+func expectRest(t *testing.T, y *Stream) {
+	t.Helper()
+	if got, err := io.ReadAll(y); string(got) != "in flight" || err != nil {
+		t.Errorf("got %q, %v", got, err)
+	}
+}
+
+func TestStreamsOutlastCutsSwapsAndOtherFrameSizes(t *testing.T) {
+	for seed := range uint64(6) {
+		t.Run(fmt.Sprint(seed), func(t *testing.T) {
+			eachSuite(t, func(t *testing.T, newDevice func(testing.TB) *device) {
+				a, b, r := newDevice(t), newDevice(t), rand.New(rand.NewPCG(seed, 9))
+				patient(a, b)
+				done, stopped := make(chan struct{}), make(chan struct{})
+				go func() {
+					defer close(stopped)
+					for first, second := a, b; ; first, second = second, first {
+						air := newAir([]int{128, 249, 2175}[r.IntN(3)], 10_000)
+						parted := tap(t, air, first, second)
+						select {
+						case <-time.After(500*time.Millisecond + time.Duration(r.IntN(3000))*time.Millisecond):
+						case <-done:
+							return
+						}
+						air.Cut()
+						parted()
+					}
+				}()
+				traffic(t, rand.New(rand.NewPCG(seed, 0)), a, b)
+				close(done)
+				<-stopped
+			})
+		})
+	}
+}
+
+func TestWaitRunsOut(t *testing.T) {
+	eachSuite(t, func(t *testing.T, newDevice func(testing.TB) *device) {
+		_, y := part(t, newDevice(t), newDevice(t))
+		since := time.Now()
+		if _, err := io.ReadAll(y); !errors.Is(err, link.ErrLost) || time.Since(since) != wait {
+			t.Errorf("got %v after %v", err, time.Since(since))
+		}
+	})
+}
+
+func TestRestartedPeerEndsTheWait(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b, restarted := newDevice(t), newDevice(t), newDevice(t)
+		_, y := part(t, a, b)
+		restarted.suite = a.suite
+		tap(t, newAir(249, 10_000), restarted, b)
+		if _, err := io.ReadAll(y); !errors.Is(err, errForgotten) {
+			t.Errorf("got %v", err)
+		}
+	})
+}
+
+// The relay ends a handshake with each side. It is also any stranger who taps.
+func TestRelayGetsNoResume(t *testing.T) {
+	eachSuite(t, func(t *testing.T, newDevice func(testing.TB) *device) {
+		a, b, relay := newDevice(t), newDevice(t), newDevice(t)
+		x, y := part(t, a, b)
+		left, right := newAir(249, 10_000), newAir(249, 10_000)
+		waits := []func(){tap(t, left, a, relay), tap(t, right, relay, b)}
+		<-relay.sessions
+		<-relay.sessions
+		time.Sleep(10 * time.Second)
+		if !x.session.Peer().Waiting || !y.session.Peer().Waiting || len(relay.incoming) > 0 {
+			t.Error("the relay got something of the session")
+		}
+		left.Cut()
+		right.Cut()
+		waits[0]()
+		waits[1]()
+		tap(t, newAir(249, 10_000), b, a)
+		expectRest(t, y)
+	})
+}
+
+func TestProofWorksInItsOwnSCHOnly(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := newLockStepDevice(t), newLockStepDevice(t)
+		_, y := part(t, a, b)
+		sch := func(binding byte, sender bool) carrier.Secure {
+			return carrier.Secure{Info: nfcsec.Info{PID: a.suite.PID(), Binding: bytes.Repeat([]byte{binding}, bindingLen)}, Sender: sender}
+		}
+		proof := newConn(a.manager, sch(1, true)).greeting
+		resumes := func(secure carrier.Secure, g func(*conn) greeting) bool {
+			c := newConn(b.manager, secure)
+			must(t, c.Receive(time.Now(), g(c).encode(secure.Binding)))
+			return c.session == y.session
+		}
+		recorded, reflected := func(*conn) greeting { return proof }, func(c *conn) greeting { return c.greeting }
+		if resumes(sch(2, false), recorded) || resumes(sch(1, true), recorded) || resumes(sch(1, false), reflected) {
+			t.Error("a replayed or reflected proof was taken")
+		}
+		if !resumes(sch(1, false), recorded) {
+			t.Error("the true proof was refused")
+		}
+		if idle := newConn(newLockStepDevice(t).manager, sch(1, true)); len(idle.greeting.offers) != len(proof.offers) {
+			t.Error("a stranger can tell that a session waits")
+		}
+	})
+}
+
+func TestSessionMovesOffALinkThatOnlyOneSideLost(t *testing.T) {
+	eachSuite(t, func(t *testing.T, newDevice func(testing.TB) *device) {
+		a, b := newDevice(t), newDevice(t)
+		x, y := part(t, a, b)
+		// b believes that the session is still on a link.
+		y.session.mu.Lock()
+		y.session.attach(carrier.Secure{}, &conn{})
+		y.session.mu.Unlock()
+		tap(t, newAir(249, 10_000), a, b)
+		expectRest(t, y)
+		must(t, x.Flush(t.Context()))
+	})
+}
+
+func TestTwoLinksToOnePeerKeepTheirSessions(t *testing.T) {
+	eachSuite(t, func(t *testing.T, newDevice func(testing.TB) *device) {
+		a, b := newDevice(t), newDevice(t)
+		patient(a, b)
+		tap(t, newAir(249, 10_000), a, b)
+		first := <-a.sessions
+		<-b.sessions
+		tap(t, newAir(249, 10_000), a, b)
+		open(t, <-a.sessions, b)
+		open(t, first, b)
+	})
+}
+
+func TestCrowdCannotDisplaceAWaitingSession(t *testing.T) {
+	eachSuite(t, func(t *testing.T, newDevice func(testing.TB) *device) {
+		a, b := newDevice(t), newDevice(t)
+		_, y := part(t, a, b)
+		for range maxWaiting + 2 {
+			part(t, newDevice(t), b)
+		}
+		if n := len(b.manager.sessions); n != maxWaiting {
+			t.Errorf("%d sessions wait", n)
+		}
+		tap(t, newAir(249, 10_000), a, b)
+		expectRest(t, y)
+	})
+}

@@ -1,0 +1,53 @@
+package state
+
+import (
+	"bytes"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func dirWithPeers(t *testing.T, content []byte) (*Dir, string) {
+	d, err := Open(t.TempDir())
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { d.Close() })
+	path := filepath.Join(d.path, peersName)
+	if err := os.WriteFile(path, content, 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return d, path
+}
+
+func TestPeersOfVersion1(t *testing.T) {
+	fixture, err := os.ReadFile("testdata/v1/peers.json")
+	if err != nil {
+		t.Fatal(err)
+	}
+	d, path := dirWithPeers(t, fixture)
+	p, err := d.Peers()
+	if err != nil || len(p.List()) != 1 || p.List()[0].Label != "Küche" || p.List()[0].Since.Hour() != 12 {
+		t.Fatalf("got %+v, %v", p, err)
+	}
+	other := strings.Repeat("ab", 32)
+	if p.Add(other, "") != nil || !p.Has(other) || p.Add(p.List()[0].ID, "") != nil || p.Remove(other) != nil || p.Add("ab", "") == nil {
+		t.Errorf("the list is %+v", p.List())
+	}
+	if now, _ := os.ReadFile(path); !bytes.Equal(now, fixture) {
+		t.Errorf("the file became:\n%s", now)
+	}
+
+	damaged := []string{`{"version":1}`, `{"version":2,"peers":[]}`, string(fixture) + "x", strings.Replace(string(fixture), "8f40", "8f4", 1)}
+	for n := range len(fixture) - 1 {
+		damaged = append(damaged, string(fixture[:n]))
+	}
+	for _, content := range damaged {
+		d, path := dirWithPeers(t, []byte(content))
+		_, err := d.Peers()
+		if now, _ := os.ReadFile(path); err == nil || !strings.Contains(err.Error(), path) || string(now) != content {
+			t.Errorf("%q gave %v", content, err)
+		}
+	}
+}
