@@ -130,7 +130,7 @@ func TestTunnelsPassOnEndsAndBreaks(t *testing.T) {
 			w.must(client.(interface{ CloseWrite() error }).CloseWrite())
 			w.must(rig.Expect(server, []byte("?")))
 			data := rig.Pattern(1, 300_000)
-			go func() { _, _ = server.Write(data); server.Close() }()
+			go func(server net.Conn) { _, _ = server.Write(data); server.Close() }(server)
 			w.must(rig.Expect(client, data))
 
 			client, server = dial()

@@ -228,7 +228,7 @@ func (c *carrier) terminate(now time.Time, reason error) {
 
 // ended handles an SCH that fell to Idle, and plans the next.
 func (c *carrier) ended(now time.Time, reason error) {
-	closed := c.protocol != nil && (errors.Is(reason, ErrDone) || errors.Is(reason, nfcsec.ErrTerminated))
+	closed := errors.Is(reason, ErrDone) || errors.Is(reason, nfcsec.ErrTerminated)
 	if c.protocol != nil {
 		c.protocol.Close(reason)
 		c.protocol = nil

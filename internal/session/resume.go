@@ -35,14 +35,18 @@ type candidate struct {
 func (m *Manager) candidates(secure carrier.Secure) (list []candidate) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for _, s := range slices.Backward(m.sessions) {
+	for _, s := range m.sessions {
 		s.mu.Lock()
 		if s.err == nil && s.peer.ID == hex.EncodeToString(secure.PeerKey) && s.peer.Suite == secure.PID.String() {
 			list = append(list, candidate{s, position{s.received, s.conn == nil}, s.epoch, len(s.streams) > 0})
 		}
 		s.mu.Unlock()
 	}
-	slices.SortStableFunc(list, func(a, b candidate) int { return cmp.Compare(bit(b.busy), bit(a.busy)) })
+	// Those with streams come first, and the oldest of them, so that no newcomer
+	// can push one out.
+	idle := slices.DeleteFunc(slices.Clone(list), func(c candidate) bool { return c.busy })
+	slices.Reverse(idle)
+	list = append(slices.DeleteFunc(list, func(c candidate) bool { return !c.busy }), idle...)
 	return list[:min(len(list), maxOffers)]
 }
 
