@@ -108,6 +108,13 @@ func (e *Entity) CanSend() bool {
 	return m.state == ConfirmedSCH && (m.turn || !m.info.LockStep)
 }
 
+// PeerPassed gives this side the turn without an ENC from the peer, for a link on
+// which the peer says "nothing to send" outside NFC-SEC. Anyone in range can forge
+// that in place of an ENC. With one key for both directions, the next ENC then
+// shares that one's key stream. Call it only for a peer that cannot take turns
+// with empty ENCs.
+func (e *Entity) PeerPassed() { e.machines[SCH].turn = true }
+
 // Invoke is the Service Invocation request: it starts a service as Sender.
 func (e *Entity) Invoke(s Service, pid PID) Output {
 	if !s.valid() || e.machines[s].state != Idle {

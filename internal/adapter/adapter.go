@@ -26,6 +26,7 @@ const linkTimeout = 500 * time.Millisecond
 type adapter struct {
 	device nfcnl.Device
 	role   link.Role
+	native bool
 	host   link.Host
 	kernel kernel
 }
@@ -92,11 +93,23 @@ func (a *adapter) tap(ctx context.Context) error {
 		return deviceError{err}
 	}
 	defer events.close()
-	mode, err := a.poll(ctx, events)
-	if mode == nfcnl.ModeNone {
+	event, err := a.poll(ctx, events)
+	if event.Kind == nfcnl.TargetsFound {
+		var target nfcnl.Target
+		if target, err = a.chooseTarget(); err != nil {
+			return err
+		}
+		if a.native {
+			return a.serveNative(ctx, target)
+		}
+		event, err = a.activate(ctx, events, target)
+	}
+	if errors.Is(err, errNoEvent) {
+		return nil
+	} else if err != nil {
 		return err
 	}
-	l, err := a.lookUp(ctx, events, conn, mode)
+	l, err := a.lookUp(ctx, events, conn, event.Mode)
 	if err != nil {
 		return err
 	}

@@ -11,6 +11,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/dep"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/llcp"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
@@ -24,6 +25,7 @@ type bench struct {
 	calls    []string
 	failures map[string][]error // for the next calls of each name
 	plugged  bool
+	native   bool
 	field    nfcnl.Protocols // of what is in the field
 	asleep   time.Duration
 	subs     map[*fakeSubscription]bool
@@ -33,7 +35,7 @@ type bench struct {
 func newBench(t *testing.T, prepare func(*bench)) *bench {
 	b := &bench{t: t, plugged: true, failures: map[string][]error{}, subs: map[*fakeSubscription]bool{}}
 	prepare(b)
-	m := NewManager(nil, slog.New(slog.DiscardHandler))
+	m := NewManager(nil, b.native, slog.New(slog.DiscardHandler))
 	m.system = b
 	var running sync.WaitGroup
 	running.Go(func() { m.Run(t.Context(), b) })
@@ -124,6 +126,8 @@ func (b *bench) LinkUp(_, _ uint32) error {
 func (b *bench) Lookup(uint32, ...string) error {
 	return b.answer("lookup", nfcnl.Event{Kind: nfcnl.LookupResult, Services: []nfcnl.Service{{Name: serviceName, SAP: 16}}})
 }
+
+func (b *bench) dialRaw(_, _ uint32) (rawConn, error) { return nil, dep.ErrNoRawFrames }
 
 func (b *bench) Report(s link.Status) {
 	b.mu.Lock()

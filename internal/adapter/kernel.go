@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/dep"
 	"github.com/nfcsecd/nfcsecd/llcp"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
@@ -26,6 +27,7 @@ type kernel interface {
 
 	subscribe() (subscription, error)
 	bind(dev uint32, name string) (packetConn, error)
+	dialRaw(dev, target uint32) (rawConn, error)
 }
 
 type subscription interface {
@@ -54,3 +56,5 @@ func dialLinux() (kernel, error) {
 func (k linux) subscribe() (subscription, error) { return k.Subscribe() }
 
 func (linux) bind(dev uint32, name string) (packetConn, error) { return llcp.ListenPacket(dev, name) }
+
+func (linux) dialRaw(dev, target uint32) (rawConn, error) { return dep.DialRaw(dev, target) }

@@ -30,6 +30,7 @@ var errReplanned = errors.New("the adapter was unplugged, blocked or changed")
 // A Manager runs one goroutine for each adapter that is present and wanted.
 type Manager struct {
 	names  []string // all adapters if empty
+	native bool
 	log    *slog.Logger
 	system system
 
@@ -52,9 +53,10 @@ type runner struct {
 	stop func()
 }
 
-// NewManager returns a manager for the named adapters, or for all.
-func NewManager(names []string, log *slog.Logger) *Manager {
-	return &Manager{names: names, log: log, system: linuxSystem{}, running: map[uint32]*runner{}}
+// NewManager returns a manager for the named adapters, or for all. With native,
+// it runs NFC-DEP itself in place of the kernel's LLCP.
+func NewManager(names []string, native bool, log *slog.Logger) *Manager {
+	return &Manager{names: names, native: native, log: log, system: linuxSystem{}, running: map[uint32]*runner{}}
 }
 
 // Run drives adapters as they come and go, until ctx ends.
@@ -171,7 +173,7 @@ func (m *Manager) sync(ctx context.Context, k kernel) error {
 
 func (m *Manager) start(ctx context.Context, d nfcnl.Device, p plan) (stop func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
-	a := &adapter{device: d, role: p.Role, host: m.host}
+	a := &adapter{device: d, role: p.Role, native: m.native, host: m.host}
 	var running sync.WaitGroup
 	switch {
 	case p.Off:

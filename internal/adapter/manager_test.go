@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/dep"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
@@ -80,5 +81,12 @@ func TestOverflowFindsTheAdapterWhoseEventWasLost(t *testing.T) {
 		b := newBench(t, func(b *bench) { b.plugged = false })
 		b.expect(b.after(0, func() { b.plugged = true; b.emit(nfcnl.Event{Kind: overflow}) }), "on poll", link.Polling, nil)
 		b.expect(b.after(0, func() { b.plugged = false; b.emit(nfcnl.Event{Kind: overflow}) }), "", link.Absent, nil)
+	})
+}
+
+func TestControllerWithoutRawFramesIsRefused(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBench(t, func(b *bench) { b.native, b.field = true, nfcnl.ProtocolNFCDEP })
+		b.expect(b.after(0, nil), "on poll off", link.Down, dep.ErrNoRawFrames)
 	})
 }

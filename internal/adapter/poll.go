@@ -23,8 +23,8 @@ const (
 
 var errNotPeer = errors.New("not an NFC-SEC peer")
 
-// poll waits for a link and returns our role in it, or ModeNone.
-func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Mode, error) {
+// poll waits until a target is found, or an initiator has brought a link up.
+func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Event, error) {
 	initiator, target := nfcnl.ProtocolNFCDEP, nfcnl.ProtocolNFCDEP
 	switch a.role {
 	case link.Initiator:
@@ -40,37 +40,34 @@ func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Mode, error) {
 		a.report(link.Polling, err)
 		period = busyPeriod
 	case err != nil:
-		return nfcnl.ModeNone, deviceError{err}
+		return nfcnl.Event{}, deviceError{err}
 	default:
 		a.report(link.Polling, nil)
 	}
-	event, err := events.await(ctx, period, nfcnl.TargetsFound, nfcnl.LinkUp)
-	if event.Kind == nfcnl.TargetsFound {
-		event, err = a.activate(ctx, events)
-	}
-	if errors.Is(err, errNoEvent) {
-		err = nil
-	}
-	return event.Mode, err
+	return events.await(ctx, period, nfcnl.TargetsFound, nfcnl.LinkUp)
 }
 
-// activate starts a link to what the poll found.
-func (a *adapter) activate(ctx context.Context, events events) (nfcnl.Event, error) {
+// chooseTarget picks from what the poll found.
+func (a *adapter) chooseTarget() (nfcnl.Target, error) {
 	targets, err := a.kernel.Targets(a.device.Index)
 	if err == nil && len(targets) == 0 { // This is how a driver reports a failure.
 		err = errors.New("the driver gave up polling")
 	}
 	if err != nil {
-		return nfcnl.Event{}, deviceError{err}
+		return nfcnl.Target{}, deviceError{err}
 	}
 	for _, t := range targets {
-		if t.Protocols&nfcnl.ProtocolNFCDEP == 0 {
-			continue
+		if t.Protocols&nfcnl.ProtocolNFCDEP != 0 {
+			return t, nil
 		}
-		if err := a.kernel.LinkUp(a.device.Index, t.Index); err != nil {
-			return nfcnl.Event{}, deviceError{err}
-		}
-		return events.await(ctx, activateTimeout, nfcnl.LinkUp)
 	}
-	return nfcnl.Event{}, fmt.Errorf("%w: a tag or a phone is in the field; hold a device that runs nfcsecd there", errNotPeer)
+	return nfcnl.Target{}, fmt.Errorf("%w: a tag or a phone is in the field; hold a device that runs nfcsecd there", errNotPeer)
+}
+
+// activate has the kernel start a link.
+func (a *adapter) activate(ctx context.Context, events events, t nfcnl.Target) (nfcnl.Event, error) {
+	if err := a.kernel.LinkUp(a.device.Index, t.Index); err != nil {
+		return nfcnl.Event{}, deviceError{err}
+	}
+	return events.await(ctx, activateTimeout, nfcnl.LinkUp)
 }

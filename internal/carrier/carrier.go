@@ -108,6 +108,8 @@ type carrier struct {
 	passAt   time.Time // in lock step, when to pass the turn with nothing to say
 	busy     bool      // in lock step, the last packet sent was not empty
 
+	answeredAt time.Time // when the last PDU arrived
+
 	secrets    *Secrets // nil without a confirmed SCH
 	invocation *invocation
 }
@@ -116,7 +118,9 @@ type carrier struct {
 func Run(ctx context.Context, l link.Link, config Config) error {
 	c := &carrier{Config: config, link: l.Info(), retry: backoff.Delay{Min: minRetry, Max: maxRetry}}
 	var err error
-	if c.entity, err = nfcsec.NewEntity(nfcsec.Config{Suites: c.Suites, MaxPDU: c.link.MaxPDU}); err != nil {
+	if c.entity, err = nfcsec.NewEntity(nfcsec.Config{
+		Suites: c.Suites, MaxPDU: c.link.MaxPDU, LockStep: c.link.Turns, LocalID: c.link.LocalID, PeerID: c.link.PeerID,
+	}); err != nil {
 		return err
 	}
 	c.deadline = time.Now()
@@ -144,6 +148,7 @@ func (c *carrier) loop(ctx context.Context) error {
 		if err := c.advance(time.Now()); err != nil {
 			return err
 		}
+		c.poll(time.Now())
 		if c.Alive != nil {
 			c.Alive(3 * maxWait)
 		}
@@ -193,6 +198,11 @@ func (c *carrier) advance(now time.Time) error {
 }
 
 func (c *carrier) handle(now time.Time, pdu []byte) {
+	c.pipe.received++
+	if c.answeredAt = now; c.link.Turns && len(pdu) == 0 {
+		c.passed(now)
+		return
+	}
 	before := c.entity.State(nfcsec.SCH)
 	out := c.entity.Receive(pdu)
 	c.pipe.queue(out.PDU)

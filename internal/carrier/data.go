@@ -13,11 +13,15 @@ const Silence = 4 * time.Second
 
 func (c *carrier) lockStep() bool { return c.entity.Info(nfcsec.SCH).LockStep }
 
-func (c *carrier) deliver(now time.Time, packet []byte) {
+func (c *carrier) holdTurn(now time.Time, gotData bool) {
 	c.heard, c.passAt = now, now.Add(idleHold)
-	if c.busy || len(packet) > 0 {
+	if c.busy || gotData {
 		c.passAt = now.Add(busyHold)
 	}
+}
+
+func (c *carrier) deliver(now time.Time, packet []byte) {
+	c.holdTurn(now, len(packet) > 0)
 	if err := c.protocol.Receive(now, packet); err != nil {
 		c.terminate(now, err)
 	}
@@ -60,6 +64,9 @@ func (c *carrier) nextDeadline() time.Time {
 		if !t.IsZero() && t.Before(deadline) {
 			deadline = t
 		}
+	}
+	if c.mustPoll() {
+		atMost(c.answeredAt.Add(pollDelay))
 	}
 	if c.invocation != nil {
 		atMost(c.invocation.deadline)

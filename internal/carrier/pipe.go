@@ -20,7 +20,8 @@ type pipe struct {
 	done   chan struct{}
 	wg     sync.WaitGroup
 
-	queued [][]byte
+	queued         [][]byte
+	sent, received uint64
 }
 
 func startPipe(l link.Link) *pipe {
@@ -75,7 +76,10 @@ func (p *pipe) pending() (chan<- []byte, []byte) {
 	return p.out, p.queued[0]
 }
 
-func (p *pipe) taken() { p.queued = p.queued[1:] }
+func (p *pipe) taken() { p.queued, p.sent = p.queued[1:], p.sent+1 }
+
+// answered reports whether nothing is queued, and as many PDUs have come as gone.
+func (p *pipe) answered() bool { return p.idle() && p.sent == p.received }
 
 func (p *pipe) reader() <-chan []byte {
 	if len(p.queued) >= maxQueued {
@@ -86,11 +90,11 @@ func (p *pipe) reader() <-chan []byte {
 
 // stop hands what is queued to the link and waits for both goroutines.
 func (p *pipe) stop() {
+	close(p.done)
+	p.link.Interrupt()
 	for _, pdu := range p.queued {
 		p.out <- pdu
 	}
 	close(p.out)
-	close(p.done)
-	p.link.Interrupt()
 	p.wg.Wait()
 }

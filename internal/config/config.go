@@ -56,7 +56,7 @@ func (c *Config) Flags() *pflag.FlagSet {
 	f := pflag.NewFlagSet("settings", pflag.ContinueOnError)
 	f.StringArrayVar(&c.Adapters, "adapter", c.Adapters, "drive the adapter `NAME`, such as nfc0; may be repeated (default all)")
 	f.StringVar(&c.Role, "role", c.Role, "`ROLE` on the link: auto, initiator or target")
-	f.StringVar(&c.Transport, "transport", c.Transport, "`LINK` to use: llcp, or sim:PATH for no hardware")
+	f.StringVar(&c.Transport, "transport", c.Transport, "`LINK` to use: llcp, native for ECMA-385 Annex B, or sim:PATH for no hardware")
 	f.StringArrayVar(&c.Suites, "suite", c.Suites, "accept the `SUITE` noise or nfc-sec-01; may be repeated, and the first is offered")
 	f.BoolVar(&c.Plain, "plain", c.Plain, "no session layer, for peers that are not nfcsecd: one channel, named plain")
 	f.DurationVar(&c.Resume, "resume", c.Resume, "channels wait this `TIME` for the next tap; 0 breaks them at once")
@@ -73,6 +73,9 @@ func (c *Config) Flags() *pflag.FlagSet {
 // SimPath returns the path of a sim:PATH transport.
 func (c Config) SimPath() (string, bool) { return strings.CutPrefix(c.Transport, "sim:") }
 
+// Native reports whether the daemon runs NFC-DEP itself.
+func (c Config) Native() bool { return c.Transport == "native" }
+
 var adapterPattern = regexp.MustCompile(`^nfc(0|[1-9][0-9]{0,8})$`)
 
 // checkEach looks at each setting by itself.
@@ -87,8 +90,8 @@ func (c Config) checkEach() error {
 	}
 	path, sim := c.SimPath()
 	switch {
-	case sim && path == "", !sim && c.Transport != "llcp":
-		return fmt.Errorf("unknown transport %q; use llcp or sim:PATH", c.Transport)
+	case sim && path == "", !sim && !c.Native() && c.Transport != "llcp":
+		return fmt.Errorf("unknown transport %q; use llcp, native or sim:PATH", c.Transport)
 	case text.Clean(c.Name, session.MaxLabel) != c.Name:
 		return fmt.Errorf("bad name %q; use at most %d bytes of printable text", c.Name, session.MaxLabel)
 	case c.Bus != "system" && c.Bus != "session" && c.Bus != "none":
@@ -105,6 +108,9 @@ func (c Config) checkEach() error {
 func (c Config) checkTogether() error {
 	if _, sim := c.SimPath(); sim && len(c.Adapters) > 0 {
 		return errors.New("the sim transport uses no adapter; drop --adapter")
+	}
+	if c.Native() && c.Role == string(link.Target) {
+		return errors.New("the native transport cannot be a target, since the kernel passes raw frames only to an initiator; use --role initiator or --transport llcp")
 	}
 	if c.RequirePaired && !slices.Contains(c.Suites, noise.PID.String()) {
 		return errors.New("require_paired would admit nobody, since only the suite noise has identities; add it")

@@ -117,5 +117,5 @@ func (d *daemon) openTransport() (transport, error) {
 	if path, ok := c.SimPath(); ok {
 		return sim.Open(path, link.Role(c.Role))
 	}
-	return adapter.NewManager(c.Adapters, d.log), nil
+	return adapter.NewManager(c.Adapters, c.Native(), d.log), nil
 }

@@ -16,6 +16,9 @@ import (
 // settings sets the log level, and returns the rest of what may change in c.
 func (d *daemon) settings(c config.Config) (s broker.Settings, err error) {
 	s = broker.Settings{Label: c.Name, Role: link.Role(c.Role), Reserved: c.Reserved, Resume: c.Resume, RequirePaired: c.RequirePaired}
+	if c.Native() {
+		s.Role = link.Initiator
+	}
 	for _, name := range c.Suites {
 		suite := sec01.New()
 		if name == sec01.PID.String() {

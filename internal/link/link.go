@@ -34,6 +34,12 @@ type Info struct {
 	// frame that comes back free for the peer's data. MaxPDU is the largest
 	// that should be sent at all.
 	FramePDU, MaxPDU int
+
+	// Turns says that the target sends exactly one PDU for each of the initiator's.
+	// An empty one means "nothing to send".
+	Turns bool
+
+	LocalID, PeerID nfcsec.NFCID3 // zero if the transport has none
 }
 
 // A Host is what a transport works for. Its methods are safe for concurrent use.

@@ -87,6 +87,9 @@ func (t tap) WritePDU(pdu []byte) error {
 }
 
 func (t tap) show(direction string, b []byte) {
+	if len(b) == 0 && t.Info().Turns {
+		return
+	}
 	t.hub.publish(func() report.Event {
 		pdu, err := nfcsec.ParsePDU(b)
 		text := pdu.String()

@@ -1,0 +1,255 @@
+//go:build vm
+
+package integration
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/dep"
+	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/monitor"
+	"github.com/nfcsecd/nfcsecd/internal/rcs380"
+	"github.com/nfcsecd/nfcsecd/internal/report"
+	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/sockserver"
+	"github.com/nfcsecd/nfcsecd/internal/state"
+	"github.com/nfcsecd/nfcsecd/internal/unixsock"
+	"github.com/nfcsecd/nfcsecd/nfcsec"
+	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
+	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
+)
+
+func TestVMNative(t *testing.T) {
+	inGuests(t, func(t *testing.T) {
+		r := plugReaders(t, 1)
+		for suite, length := range secretLengths {
+			for name, rate := range map[string]dep.Rate{"106A": dep.Rate106A, "424F": dep.Rate424F} {
+				t.Run(suite+" "+name, func(t *testing.T) {
+					n := startNative(t, r, rate, "--suite", suite)
+					n.serveSessions()
+					n.exchange(n.a, n.b, "there", 8000)
+					testSecrets(n.world, length, "key")
+					n.checkFrames()
+				})
+			}
+			t.Run(suite+" plain", func(t *testing.T) { testNativePlain(startNative(t, r, dep.Rate212F, "--suite", suite, "--plain")) })
+		}
+		t.Run("Linux target", testLinuxTargetIsNoPeer)
+	})
+}
+
+// A nativeWorld has a daemon on a reader, and this process as the target.
+type nativeWorld struct {
+	*world
+	air    *readers
+	rate   dep.Rate
+	suites []nfcsec.Suite
+	dir    *state.Dir
+	tasks  sync.WaitGroup
+
+	mu     sync.Mutex
+	frames [][]byte // of NFC-DEP, from CMD0 on
+}
+
+func startNative(t *testing.T, r *readers, rate dep.Rate, args ...string) *nativeWorld {
+	n := &nativeWorld{world: newWorld(t), air: r, rate: rate}
+	var err error
+	n.dir, err = state.Open(n.path("b"))
+	n.must(err)
+	key, err := n.dir.Identity()
+	n.must(err)
+	suite, err := noise.New(key)
+	n.must(err)
+	n.suites = []nfcsec.Suite{suite, sec01.New()}
+	ctx, cancel := context.WithCancel(n.ctx)
+	n.ctx = ctx
+	t.Cleanup(func() { cancel(); n.tasks.Wait(); n.dir.Close() })
+	r.SetFilter(func(frame []byte, _ bool) rcs380.Fate {
+		if rate == dep.Rate106A {
+			frame = frame[1:]
+		}
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		if len(frame) > 3 && frame[1]&^1 == 0xd4 {
+			n.frames = append(n.frames, bytes.Clone(frame[1:]))
+		}
+		return rcs380.Arrives
+	})
+	n.a = n.start("a", append([]string{"--transport", "native", "--adapter", r.plugged[0].Name}, args...)...)
+	return n
+}
+
+// eachLink calls serve for one link after another.
+func (n *nativeWorld) eachLink(serve func(*dep.Target, dep.Message)) {
+	n.tasks.Go(func() {
+		for n.ctx.Err() == nil {
+			if target, first, err := dep.Accept(n.air.Target(n.ctx, 1, n.rate), dep.TargetConfig{Params: dep.Params{Secure: true}}); err == nil {
+				serve(target, first)
+			}
+		}
+	})
+}
+
+// serveSessions makes the daemon's upper layers the target, as device b.
+func (n *nativeWorld) serveSessions() {
+	n.b = rig.NewDevice(n.world.dir, "b")
+	paired, err := n.dir.Peers()
+	n.must(err)
+	listener, err := unixsock.Listen("unix", n.b.Socket)
+	n.must(err)
+	log := slog.New(slog.DiscardHandler)
+	b := broker.New(broker.Config{Log: log, Monitor: new(monitor.Hub), Paired: paired}, broker.Settings{Suites: n.suites, Resume: time.Minute})
+	n.tasks.Go(func() { sockserver.Serve(n.ctx, listener, b, log) })
+	n.eachLink(func(target *dep.Target, m dep.Message) {
+		l := &targetLink{target: target, in: make(chan []byte), out: make(chan []byte)}
+		l.ctx, l.stop = context.WithCancel(n.ctx)
+		n.tasks.Go(func() { _ = b.Serve(n.ctx, l) })
+		l.pump(m)
+	})
+}
+
+// A targetLink is a link.Link on a dep target.
+type targetLink struct {
+	target  *dep.Target
+	in, out chan []byte
+	ctx     context.Context
+	stop    context.CancelFunc
+}
+
+func (l *targetLink) pump(m dep.Message) {
+	defer l.stop()
+	for err := error(nil); err == nil && l.ctx.Err() == nil; {
+		select {
+		case l.in <- m.Data:
+		case <-l.ctx.Done():
+		}
+		var answer dep.Message
+		select {
+		case answer.Data = <-l.out:
+			answer.Protected = true
+		case <-time.After(30 * time.Millisecond): // It must take its turn.
+		}
+		m, err = l.target.Exchange(answer)
+	}
+}
+
+func (l *targetLink) Info() link.Info {
+	return link.Info{Adapter: "dep", FramePDU: 1000, MaxPDU: 1000, Turns: true, LocalID: l.target.Local().NFCID3, PeerID: l.target.Peer().NFCID3}
+}
+
+func (l *targetLink) Interrupt() { l.stop() }
+
+func (l *targetLink) ReadPDU() ([]byte, error) {
+	select {
+	case pdu := <-l.in:
+		return pdu, nil
+	case <-l.ctx.Done():
+		return nil, net.ErrClosed
+	}
+}
+
+func (l *targetLink) WritePDU(pdu []byte) error {
+	select {
+	case l.out <- pdu:
+		return nil
+	case <-l.ctx.Done():
+		return net.ErrClosed
+	}
+}
+
+// checkFrames reads the capture by Annex B, without package dep.
+func (n *nativeWorld) checkFrames() {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	var chains [2][]byte // by direction
+	seen := map[string]bool{}
+	for _, f := range n.frames {
+		chain := &chains[f[0]&1]
+		switch pfb := f[2]; {
+		case f[1] == 0x00:
+			chains = [2][]byte{}
+			seen["SECi"] = f[15]&0x80 != 0 && bytes.HasPrefix(f[16:], []byte("Ffm")) && (n.rate == dep.Rate106A || bytes.HasPrefix(f[2:], rcs380.NFCID2[:]))
+		case f[1] == 0x01:
+			seen["SECt"] = f[16]&0x80 != 0
+		case pfb>>5 != 0b001:
+			if len(f) > 3 {
+				n.Errorf("data crossed outside a Protected PDU: %x", f)
+			}
+		case pfb&0x10 != 0:
+			*chain, seen["chain"] = append(*chain, f[3:]...), true
+		default:
+			// A second PDU in the chain would make the first too long for its type or its MAC.
+			pdu, err := nfcsec.ParsePDU(append(*chain, f[3:]...))
+			if err != nil || pdu.Type == nfcsec.TypeError {
+				n.Errorf("a chain holds %v, %v", pdu, err)
+			}
+			*chain, seen[pdu.Service.String()+" "+pdu.Type.String()] = nil, true
+		}
+	}
+	for _, want := range []string{"SECi", "SECt", "chain", "SCH ACT_REQ", "SCH VFY_RES", "SCH ENC", "SSE VFY_RES", "SSE TMN"} {
+		if !seen[want] {
+			n.Errorf("the capture has no %s, only %v", want, seen)
+		}
+	}
+}
+
+// testNativePlain has a target that knows only the standard: it echoes data, and
+// passes its turn with an empty Information PDU.
+func testNativePlain(n *nativeWorld) {
+	secrets := make(chan []byte, 10)
+	n.eachLink(func(target *dep.Target, m dep.Message) {
+		entity, err := nfcsec.NewEntity(nfcsec.Config{Suites: n.suites, LocalID: target.Local().NFCID3, PeerID: target.Peer().NFCID3})
+		for err == nil {
+			var out nfcsec.Output
+			if m.Protected {
+				out = entity.Receive(m.Data)
+			}
+			if out.Confirm == nfcsec.Established && out.Service == nfcsec.SSE {
+				secrets <- entity.RetrieveSecret().Data
+			}
+			if data := entity.RetrieveData().Data; len(data) > 0 {
+				out = entity.SendData(data)
+			}
+			m, err = target.Exchange(dep.Message{Protected: out.PDU != nil, Data: out.PDU})
+		}
+	})
+	conn, err := n.a.Client().Connect(n.ctx, "plain")
+	n.must(err)
+	defer conn.Close()
+	for seed := range uint64(2) {
+		data := rig.Pattern(seed, 3000)
+		_, err = conn.Write(data)
+		n.must(errors.Join(err, rig.Expect(io.LimitReader(conn, 3000), data)))
+		if secret, _, err := n.a.Client().Secret(n.ctx, "key"); err != nil || !bytes.Equal(secret, <-secrets) {
+			n.Fatalf("the secret is %x, %v", secret, err)
+		}
+	}
+}
+
+func testLinuxTargetIsNoPeer(t *testing.T) {
+	w := newWorld(t)
+	w.b = w.start("b", "--adapter", "nfc1", "--role", "target")
+	w.a = w.start("a", "--adapter", "nfc0", "--transport", "native")
+	monitor := w.run(w.a, "nfcsec", "monitor")
+	w.await(w.a, func(s report.Status) bool {
+		return slices.ContainsFunc(s.Adapters, func(a report.Adapter) bool { return strings.Contains(a.Error, "not an NFC-SEC peer") })
+	})
+	w.must(w.a.Stop())
+	if shown, _, _ := monitor.wait(); strings.Contains(shown, "SCH") {
+		t.Errorf("it was sent a PDU:\n%s", shown)
+	}
+	w.a.Args = []string{"--adapter", "nfc0"}
+	w.must(w.a.Start(w.ctx))
+	w.exchange(w.a, w.b, "afterwards", 1000)
+}

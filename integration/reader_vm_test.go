@@ -1,0 +1,98 @@
+//go:build vm
+
+package integration
+
+import (
+	"context"
+	"errors"
+	"io"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/rcs380"
+	"github.com/nfcsecd/nfcsecd/internal/report"
+	"github.com/nfcsecd/nfcsecd/internal/rig"
+)
+
+func unlinked(s report.Status) bool { return !rig.Linked(s) }
+
+// readers are emulated RC-S380s under the stock port100 driver.
+type readers struct {
+	rcs380.Air
+	plugged [2]*rcs380.Reader
+}
+
+func (r *readers) plug(w *world, place int) {
+	var err error
+	r.plugged[place], err = r.Plug(w.ctx, place)
+	w.must(err)
+}
+
+func plugReaders(t *testing.T, count int) *readers {
+	w, r := newWorld(t), new(readers)
+	for place := range count {
+		r.plug(w, place)
+		t.Cleanup(func() {
+			ctx, cancel := context.WithTimeout(context.Background(), time.Minute) //nolint:usetesting // The test's has ended.
+			defer cancel()
+			w.must(r.plugged[place].Unplug(ctx))
+		})
+	}
+	return r
+}
+
+func (r *readers) maker(t *testing.T, args ...string) *world {
+	w := newWorld(t)
+	w.a = w.start("a", slices.Concat([]string{"--adapter", r.plugged[0].Name}, args)...)
+	w.b = w.start("b", slices.Concat([]string{"--adapter", r.plugged[1].Name}, args)...)
+	w.cut = func() {
+		w.await(w.a, rig.Linked)
+		r.Part(true)
+		defer r.Part(false)
+		w.await(w.a, unlinked)
+		w.await(w.b, unlinked)
+	}
+	return w
+}
+
+func TestVMReaders(t *testing.T) {
+	inGuests(t, func(t *testing.T) {
+		r := plugReaders(t, 2)
+		testTransfers(t, r.maker)
+		t.Run("eight streams", func(t *testing.T) { testEightStreams(r.maker(t), 10_000) })
+		t.Run("stalled reader", func(t *testing.T) { testStalledReader(r.maker(t), 0) })
+		testBreaks(t, r.maker)
+		t.Run("wobble", func(t *testing.T) { testWobble(r.maker(t), 3, 10_000) })
+		t.Run("bad air", func(t *testing.T) { testBadAir(r.maker(t), r) })
+		t.Run("unplug", func(t *testing.T) { testUnplug(r.maker(t), r) })
+	})
+}
+
+func testBadAir(w *world, r *readers) {
+	client, server := w.open(w.a, w.b, "noisy")
+	frames := 0
+	r.SetFilter(func([]byte, bool) rcs380.Fate {
+		frames++
+		return map[int]rcs380.Fate{20: rcs380.Damaged, 41: rcs380.Damaged, 70: rcs380.Lost, 141: rcs380.Lost}[frames]
+	})
+	w.must(rig.Both(client, server, 1, 30_000))
+	if r.SetFilter(nil); frames < 141 {
+		w.Errorf("only %d frames crossed", frames)
+	}
+}
+
+func testUnplug(w *world, r *readers) {
+	client, server := w.open(w.a, w.b, "lasting")
+	data := rig.Pattern(1, 60_000)
+	sent := background(func() error { return rig.Exchange(client, data, nil) })
+	w.must(rig.Expect(io.LimitReader(server, 5000), data[:5000]))
+	w.must(r.plugged[1].Unplug(w.ctx))
+	w.await(w.b, isWaiting)
+	r.plug(w, 1)
+	w.must(errors.Join(rig.Exchange(server, nil, data[5000:]), sent()))
+	if !strings.Contains(w.b.Log(), "resumed=true") {
+		w.Error("the stream did not have to resume")
+	}
+}
