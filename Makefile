@@ -14,7 +14,7 @@ DIST ?= dist
 ARCHES ?= amd64 arm64 arm7
 MAINTAINER ?= nfcsecd developers <nfcsecd@example.invalid>
 
-.PHONY: build tools install package demo test test-unit test-vm lint fuzz bench clean
+.PHONY: build tools install package demo test test-unit test-vm lint fuzz bench soak clean
 
 build:
 	$(BUILD) -o $(BIN)/ ./cmd/...
@@ -72,7 +72,10 @@ fuzz:
 	done
 
 bench: tools
-	$(IN_VM) -timeout 30m -- bin/tools/bench
+	@$(IN_VM) -timeout 40m -- bin/tools/bench $(ARGS)
+
+soak: tools
+	@$(IN_VM) -timeout 60m -- bin/tools/soak $(ARGS)
 
 clean:
 	rm -rf bin dist

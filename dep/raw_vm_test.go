@@ -38,7 +38,7 @@ type kernelPair struct {
 }
 
 func (p kernelPair) await(kind nfcnl.EventKind) {
-	for e := (nfcnl.Event{}); e.Kind != kind; {
+	for e := (nfcnl.Event{}); e.Kind != kind || e.Device != 0; {
 		var err error
 		e, err = p.events.Next(p.ctx)
 		must(p.T, err)

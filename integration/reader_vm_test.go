@@ -12,11 +12,8 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/rcs380"
-	"github.com/nfcsecd/nfcsecd/internal/report"
 	"github.com/nfcsecd/nfcsecd/internal/rig"
 )
-
-func unlinked(s report.Status) bool { return !rig.Linked(s) }
 
 // readers are emulated RC-S380s under the stock port100 driver.
 type readers struct {
@@ -51,8 +48,8 @@ func (r *readers) maker(t *testing.T, args ...string) *world {
 		w.await(w.a, rig.Linked)
 		r.Part(true)
 		defer r.Part(false)
-		w.await(w.a, unlinked)
-		w.await(w.b, unlinked)
+		w.await(w.a, rig.Unlinked)
+		w.await(w.b, rig.Unlinked)
 	}
 	return w
 }
@@ -66,8 +63,23 @@ func TestVMReaders(t *testing.T) {
 		testBreaks(t, r.maker)
 		t.Run("wobble", func(t *testing.T) { testWobble(r.maker(t), 3, 10_000) })
 		t.Run("bad air", func(t *testing.T) { testBadAir(r.maker(t), r) })
+		t.Run("slow air", func(t *testing.T) { testSlowAir(t, r) })
 		t.Run("unplug", func(t *testing.T) { testUnplug(r.maker(t), r) })
 	})
+}
+
+// testSlowAir allows no resume, so a timeout that fires breaks the stream.
+func testSlowAir(t *testing.T, r *readers) {
+	r.SetRate(9) // kbit/s, which leaves about 1 kB/s
+	defer r.SetRate(0)
+	for suite := range secretLengths {
+		w := r.maker(t, noResume, "--suite", suite)
+		w.exchange(w.a, w.b, "both", 3000)
+		client, server := w.open(w.a, w.b, "one")
+		data := rig.Pattern(1, 6000)
+		sent := background(func() error { return rig.Exchange(client, data, nil) })
+		w.must(errors.Join(rig.Exchange(server, nil, data), sent(), w.a.Stop(), w.b.Stop()))
+	}
 }
 
 func testBadAir(w *world, r *readers) {

@@ -34,6 +34,9 @@ func TestVMPackage(t *testing.T) {
 		script, err := os.ReadFile(checkScript)
 		w.must(err)
 		for _, step := range regexp.MustCompile(`(?m)^step_\w+`).FindAllString(string(script), -1) {
+			if step == "step_readers" {
+				plugReaders(t, 2)
+			}
 			since := time.Now()
 			out, err := inside(fmt.Sprintf(". /srv/files/system/check.sh; set -x; %s", step))
 			if err != nil {

@@ -13,8 +13,11 @@ import (
 )
 
 // linkTimeout is announced to the peer, whose kernel gives up after twice as
-// long. That span must hold our longest PDU and a frame in answer at 1 kB/s.
-const linkTimeout = 500 * time.Millisecond
+// long. That span must hold a full frame each way at 1 kB/s.
+const linkTimeout = 350 * time.Millisecond
+
+// settleTime is the longest that one command of a poll waits.
+const settleTime = 500 * time.Millisecond
 
 // An adapter drives one controller, one tap after another:
 //
@@ -29,6 +32,10 @@ type adapter struct {
 	native bool
 	host   link.Host
 	kernel kernel
+
+	digital  bool      // the kernel's digital stack polls for it
+	turnRole link.Role // of its next turn, in role auto
+	rejoin   bool      // that turn follows a link
 }
 
 // A deviceError is a failure of the controller, not of what is in its field.
@@ -40,17 +47,11 @@ func (a *adapter) report(state link.State, err error) {
 	a.host.Report(link.Status{Adapter: a.device.Name, State: state, Err: err})
 }
 
-func (a *adapter) run(ctx context.Context, dial func() (kernel, error)) {
+func (a *adapter) run(ctx context.Context) {
 	if a.device.Protocols&nfcnl.ProtocolNFCDEP == 0 {
 		a.report(link.Down, errors.New("this adapter reads tags only; peer-to-peer needs one with NFC-DEP"))
 		return
 	}
-	var err error
-	if a.kernel, err = dial(); err != nil { // A poll belongs to the client that started it.
-		a.report(link.Down, err)
-		return
-	}
-	defer a.kernel.Close()
 	broken := backoff.Delay{Min: 100 * time.Millisecond, Max: 10 * time.Second}
 	stranger := backoff.Delay{Min: 100 * time.Millisecond, Max: time.Second}
 	defer a.host.Alive(a.device.Name, 0)
@@ -65,7 +66,7 @@ func (a *adapter) run(ctx context.Context, dial func() (kernel, error)) {
 			broken.Sleep(ctx)
 		case failed:
 			a.report(link.Down, err)
-			_ = a.kernel.PowerOff(a.device.Index) // The next tap reports an adapter that stays broken.
+			a.powerOff(ctx)
 			broken.Sleep(ctx)
 		case errors.Is(err, errNotPeer):
 			a.report(link.Polling, err)
@@ -75,6 +76,16 @@ func (a *adapter) run(ctx context.Context, dial func() (kernel, error)) {
 			broken.Reset()
 			stranger.Reset()
 		}
+	}
+}
+
+// powerOff first lets the last command of a poll run out. nfcsim never completes
+// one that its power is cut under, and is then stuck until it is reloaded.
+func (a *adapter) powerOff(ctx context.Context) {
+	select {
+	case <-time.After(settleTime):
+		_ = a.kernel.PowerOff(a.device.Index) // It may be off already, and the next tap reports one that is broken.
+	case <-ctx.Done():
 	}
 }
 
@@ -162,6 +173,7 @@ func (a *adapter) release() {
 // handOver gives a link to the host, which answers to the watchdog meanwhile.
 func (a *adapter) handOver(ctx context.Context, l link.Link) error {
 	a.report(link.Linked, nil)
+	a.linkedAs(l.Info().Initiator)
 	a.host.Alive(a.device.Name, 0)
 	defer a.host.Alive(a.device.Name, stuckAfter)
 	return a.host.Serve(ctx, l)

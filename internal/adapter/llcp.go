@@ -17,10 +17,9 @@ import (
 const serviceName = "urn:nfc:xsn:nfcsec.org:nfc-sec"
 
 const (
-	// An NFC-DEP frame holds 251 bytes, of which LLCP's header takes two. The
-	// longest PDU sent fills two such frames.
-	framePDU = 251 - 2
-	maxPDU   = 2*251 - 2
+	// LLCP's header takes two bytes of the first frame.
+	framePDU = link.FrameSize - 2
+	maxPDU   = 4*link.FrameSize - 2
 
 	lookupTimeout = 3 * time.Second
 	writeTimeout  = 5 * time.Second

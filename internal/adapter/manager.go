@@ -163,26 +163,36 @@ func (m *Manager) sync(ctx context.Context, k kernel) error {
 			old.stop()
 		}
 		// After a suspend, a controller that says it is powered may not be.
-		if p.Off || p.blocked != nil || old != nil && old.plan.slept != p.slept {
-			_ = k.PowerOff(d.Index) // It may be off already.
-		}
-		m.running[d.Index] = &runner{d.Name, p, m.start(ctx, d, p)}
+		m.running[d.Index] = &runner{d.Name, p, m.start(ctx, d, p, old != nil && old.plan.slept != p.slept)}
 	}
 	return nil
 }
 
-func (m *Manager) start(ctx context.Context, d nfcnl.Device, p plan) (stop func()) {
+func (m *Manager) start(ctx context.Context, d nfcnl.Device, p plan, cycle bool) (stop func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
-	a := &adapter{device: d, role: p.Role, native: m.native, host: m.host}
+	a := &adapter{device: d, role: p.Role, native: m.native, digital: m.system.digital(d.Name), host: m.host}
 	var running sync.WaitGroup
 	switch {
 	case p.Off:
 		a.report(link.Off, nil)
 	case p.blocked != nil:
 		a.report(link.Blocked, p.blocked)
-	default:
-		running.Go(func() { a.run(ctx, m.system.dial) })
 	}
+	usable := !p.Off && p.blocked == nil
+	running.Go(func() {
+		var err error
+		if a.kernel, err = m.system.dial(); err != nil { // A poll belongs to the client that started it.
+			a.report(link.Down, err)
+			return
+		}
+		defer a.kernel.Close()
+		if cycle || !usable {
+			a.powerOff(ctx)
+		}
+		if usable {
+			a.run(ctx)
+		}
+	})
 	return func() { cancel(errReplanned); running.Wait() }
 }
 

@@ -41,7 +41,7 @@ func TestPowerUpIsRetriedWithBackOff(t *testing.T) {
 func TestResumeCyclesThePower(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBench(t, func(*bench) {})
-		b.expect(b.after(checkPeriod, func() { b.asleep = time.Hour }), "off on poll", link.Polling, nil)
+		b.expect(b.after(checkPeriod+settleTime, func() { b.asleep = time.Hour }), "off on poll", link.Polling, nil)
 	})
 }
 
@@ -87,6 +87,6 @@ func TestOverflowFindsTheAdapterWhoseEventWasLost(t *testing.T) {
 func TestControllerWithoutRawFramesIsRefused(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBench(t, func(b *bench) { b.native, b.field = true, nfcnl.ProtocolNFCDEP })
-		b.expect(b.after(0, nil), "on poll off", link.Down, dep.ErrNoRawFrames)
+		b.expect(b.after(settleTime, nil), "on poll off", link.Down, dep.ErrNoRawFrames)
 	})
 }

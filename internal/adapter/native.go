@@ -18,7 +18,7 @@ import (
 const (
 	// nativePDU fills four frames. In lock step a longer one would be faster, but
 	// at 1 kB/s two must cross before the peer counts as silent.
-	nativePDU = 4 * 251
+	nativePDU = 4 * link.FrameSize
 
 	// parting is how long a link that is ending has for its TMN and RLS.
 	parting = 1500 * time.Millisecond

@@ -17,34 +17,47 @@ const (
 	// busyPeriod is how long to listen on an adapter that refuses to poll.
 	busyPeriod = 5 * time.Second
 
-	// A failed activation says nothing either. The kernel gives up at 1.34 s.
+	// A failed activation says nothing either. The kernel gives up at 1.34 s, but
+	// on the digital stack a target that has not answered by quickActivation has changed its role.
 	activateTimeout = 1500 * time.Millisecond
+	quickActivation = 400 * time.Millisecond
+
+	// turnGap lets the kernel wind up one poll before the next starts.
+	turnGap = 5 * time.Millisecond
 )
 
 var errNotPeer = errors.New("not an NFC-SEC peer")
 
 // poll waits until a target is found, or an initiator has brought a link up.
 func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Event, error) {
-	initiator, target := nfcnl.ProtocolNFCDEP, nfcnl.ProtocolNFCDEP
-	switch a.role {
-	case link.Initiator:
-		target = 0
-	case link.Target:
-		initiator = 0
+	await := func(limit time.Duration) (nfcnl.Event, error) {
+		return events.await(ctx, limit, nfcnl.TargetsFound, nfcnl.LinkUp)
 	}
-	period := pollPeriod
-	switch err := a.kernel.StartPoll(a.device.Index, initiator, target); {
-	case errors.Is(err, nfcnl.ErrBusy):
-		// An ATR_REQ without LLCP leaves a target refusing every command, but
-		// still answering initiators. The next link cures it.
-		a.report(link.Polling, err)
-		period = busyPeriod
-	case err != nil:
-		return nfcnl.Event{}, deviceError{err}
-	default:
-		a.report(link.Polling, nil)
+	for began, first := time.Now(), true; ; first = false {
+		t := a.nextTurn()
+		switch err := a.kernel.StartPoll(a.device.Index, t.initiator, t.target); {
+		case errors.Is(err, nfcnl.ErrBusy):
+			// A link has just come up. Or an ATR_REQ without LLCP has left a target
+			// refusing every command, but answering initiators; the next link cures it.
+			event, waitErr := await(busyPeriod)
+			if errors.Is(waitErr, errNoEvent) {
+				a.report(link.Polling, err)
+			}
+			return event, waitErr
+		case err != nil:
+			return nfcnl.Event{}, deviceError{err}
+		case first:
+			a.report(link.Polling, nil)
+		}
+		event, err := await(t.length)
+		if !errors.Is(err, errNoEvent) || time.Since(began) >= pollPeriod {
+			return event, err
+		}
+		_ = a.kernel.StopPoll(a.device.Index) // If it has just succeeded, its event follows.
+		if event, err := await(turnGap); !errors.Is(err, errNoEvent) {
+			return event, err
+		}
 	}
-	return events.await(ctx, period, nfcnl.TargetsFound, nfcnl.LinkUp)
 }
 
 // chooseTarget picks from what the poll found.
@@ -69,5 +82,9 @@ func (a *adapter) activate(ctx context.Context, events events, t nfcnl.Target) (
 	if err := a.kernel.LinkUp(a.device.Index, t.Index); err != nil {
 		return nfcnl.Event{}, deviceError{err}
 	}
-	return events.await(ctx, activateTimeout, nfcnl.LinkUp)
+	limit := activateTimeout
+	if a.digital {
+		limit = quickActivation
+	}
+	return events.await(ctx, limit, nfcnl.LinkUp)
 }

@@ -3,7 +3,10 @@ package adapter
 import (
 	"bytes"
 	"context"
+	"errors"
 	"os"
+	"path"
+	"slices"
 	"time"
 
 	"github.com/mdlayher/socket"
@@ -19,6 +22,9 @@ type system interface {
 	// blocked returns why rfkill forbids using an adapter, or nil.
 	blocked(adapter string) error
 
+	// digital reports whether the kernel's digital stack drives an adapter.
+	digital(adapter string) bool
+
 	// hints delivers when an rfkill switch or an NFC module may have changed.
 	hints(context.Context) <-chan struct{}
 
@@ -31,6 +37,13 @@ type linuxSystem struct{}
 func (linuxSystem) dial() (kernel, error) { return dialLinux() }
 
 func (linuxSystem) blocked(adapter string) error { return rfkill.Check(os.DirFS("/"), adapter) }
+
+func (linuxSystem) digital(adapter string) bool {
+	dir := "/sys/class/nfc/" + adapter
+	driver, _ := os.Readlink(dir + "/device/driver")
+	_, err := os.Stat(dir + "/device")
+	return errors.Is(err, os.ErrNotExist) || slices.Contains([]string{"port100", "trf7970a"}, path.Base(driver)) // nfcsim has no device.
+}
 
 func (linuxSystem) slept() time.Duration {
 	var boot, awake unix.Timespec

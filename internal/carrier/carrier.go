@@ -52,6 +52,9 @@ type Secure struct {
 	FrameData, MaxData int
 }
 
+// Fill returns the most data that fits in n of the link's frames.
+func (s Secure) Fill(n int) int { return min(s.FrameData+(n-1)*link.FrameSize, s.MaxData) }
+
 // A Protocol is what runs inside one SCH. The carrier calls it from one
 // goroutine. An error from Receive or Next ends the SCH; [ErrSilent] ends the
 // link as well.
@@ -99,6 +102,7 @@ type carrier struct {
 	entity *nfcsec.Entity
 	pipe   *pipe
 
+	flood    floodGauge
 	retry    backoff.Delay
 	deadline time.Time // without a confirmed SCH: when to invoke one or give up
 
@@ -180,6 +184,9 @@ func (c *carrier) loop(ctx context.Context) error {
 
 // advance does whatever is due.
 func (c *carrier) advance(now time.Time) error {
+	if c.flood.overflows(now) {
+		return errFlood
+	}
 	if c.invocation != nil && !now.Before(c.invocation.deadline) {
 		c.abandonSecret(errSlowSecret)
 	}
@@ -206,6 +213,9 @@ func (c *carrier) handle(now time.Time, pdu []byte) {
 	before := c.entity.State(nfcsec.SCH)
 	out := c.entity.Receive(pdu)
 	c.pipe.queue(out.PDU)
+	if p, _ := nfcsec.ParsePDU(pdu); out.Confirm == nfcsec.Error || p.Type == nfcsec.TypeActReq {
+		c.flood.charge(now)
+	}
 	if out.Service != nfcsec.SCH {
 		c.handleSSE(out)
 		return

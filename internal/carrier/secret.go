@@ -125,6 +125,7 @@ func (c *carrier) handleSSE(out nfcsec.Output) {
 		c.answer(outcome{secret: secret})
 		return
 	}
+	c.flood.refund() // Programs may ask for secrets as fast as they like.
 	c.secrets.Take(nil)
 	c.secrets.received <- secret
 }

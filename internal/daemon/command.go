@@ -33,7 +33,7 @@ this one is held against, and offers programs encrypted channels to it.
 Use it through nfcsec(1), its Unix socket or D-Bus.
 
 Each setting is also a key of the config file, where a flag wins. SIGHUP reads
-the file again.`,
+the file again, and SIGUSR1 logs the number of goroutines.`,
 		Version: version.String(), Args: cobra.NoArgs, SilenceUsage: true, SilenceErrors: true,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			load := func() (config.Config, error) { return config.Load(path, cmd.Flags()) }

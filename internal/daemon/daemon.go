@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"runtime"
 	"sync"
 	"syscall"
 
@@ -40,9 +41,11 @@ type daemon struct {
 
 // run serves until ctx ends. On SIGHUP it calls load.
 func run(ctx context.Context, c config.Config, load func() (config.Config, error)) error {
-	hangUps := make(chan os.Signal, 1)
+	hangUps, queries := make(chan os.Signal, 1), make(chan os.Signal, 1)
 	signal.Notify(hangUps, syscall.SIGHUP)
 	defer signal.Stop(hangUps)
+	signal.Notify(queries, syscall.SIGUSR1)
+	defer signal.Stop(queries)
 
 	dir, err := state.Open(c.StateDir)
 	if err != nil {
@@ -81,6 +84,8 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 		select {
 		case <-hangUps:
 			d.reload(load)
+		case <-queries:
+			d.log.Info("running", "goroutines", runtime.NumGoroutine())
 		case <-ctx.Done():
 		}
 	}

@@ -14,6 +14,9 @@ import (
 // ErrLost is the usual end of a link, and no fault: the devices parted.
 var ErrLost = errors.New("the link was lost")
 
+// FrameSize is the most data in one NFC-DEP frame.
+const FrameSize = 251
+
 // A Link is one tap. PDUs arrive whole and in order, but anyone in range may
 // add, drop or change them. After an error the link is down for good.
 type Link interface {

@@ -25,11 +25,8 @@ const (
 
 // An Air has two places, each for a reader or a dep target.
 type Air struct {
-	// Kbits, unless zero, is the rate charged in place of the one in use. The
-	// kernel always moves an LLCP link to 424 kbit/s.
-	Kbits int
-
 	mu     sync.Mutex // also guards the stations
+	kbits  int
 	parted bool
 	filter func(frame []byte, fromInitiator bool) Fate
 	places [2]*station
@@ -42,6 +39,14 @@ func (a *Air) Part(parted bool) {
 	a.parted = parted
 }
 
+// SetRate charges this many kbit/s, or with zero the rate in use. The kernel
+// always moves an LLCP link to 424.
+func (a *Air) SetRate(kbits int) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.kbits = kbits
+}
+
 // SetFilter has filter, which is never called twice at once, judge each frame.
 func (a *Air) SetFilter(filter func(frame []byte, fromInitiator bool) Fate) {
 	a.mu.Lock()
@@ -51,7 +56,9 @@ func (a *Air) SetFilter(filter func(frame []byte, fromInitiator bool) Fate) {
 
 // airTime counts the CRC, and either a parity bit for each byte or a preamble.
 func (a *Air) airTime(rate dep.Rate, size int) time.Duration {
-	kbits := a.Kbits
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	kbits := a.kbits
 	if kbits == 0 {
 		kbits = 106 << rate
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -18,8 +19,9 @@ type Reader struct {
 	Index uint32
 	Name  string // such as "nfc2"
 
-	conn *os.File
-	done chan struct{}
+	conn   *os.File
+	device *usbDevice
+	done   chan struct{}
 }
 
 // Plug attaches a reader in place 0 or 1, and waits until the kernel has it. It
@@ -35,11 +37,11 @@ func (a *Air) Plug(ctx context.Context, place int) (*Reader, error) {
 	defer unix.Close(fds[1])
 	_ = unix.SetNonblock(fds[0], true) // Otherwise Close could not end a read.
 	r := &Reader{conn: os.NewFile(uintptr(fds[0]), "usbip"), done: make(chan struct{})}
+	r.device = &usbDevice{conn: r.conn, chip: chip{station: a.occupy(place)}}
 	go func() {
 		defer close(r.done)
-		d := &usbDevice{conn: r.conn, chip: chip{station: a.occupy(place)}}
-		d.serve()
-		d.chip.station.become(false, nil, false)
+		r.device.serve()
+		r.device.chip.station.become(false, nil, false)
 	}()
 	const fullSpeed = 2
 	r.Index, err = awaitEvent(ctx, nfcnl.DeviceAdded, func() error {
@@ -52,8 +54,14 @@ func (a *Air) Plug(ctx context.Context, place int) (*Reader, error) {
 	return r, nil
 }
 
+// hubDelay is how long after the cable comes out the hub reports it. Without that
+// gap, port100 frees its device under a command's completion and the kernel crashes.
+const hubDelay = 200 * time.Millisecond
+
 // Unplug waits until the kernel has let the reader go.
 func (r *Reader) Unplug(ctx context.Context) error {
+	r.device.pull()
+	time.Sleep(hubDelay)
 	_, err := awaitEvent(ctx, nfcnl.DeviceRemoved, r.conn.Close)
 	<-r.done
 	return err

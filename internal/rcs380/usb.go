@@ -45,6 +45,7 @@ type usbDevice struct {
 	mu      sync.Mutex
 	waiting []header // reads of the bulk endpoint
 	outbox  [][]byte
+	pulled  bool
 }
 
 // serve returns when the connection fails.
@@ -80,6 +81,8 @@ func (d *usbDevice) handle(h header, data []byte) {
 			reply.Word = -int32(unix.ECONNRESET)
 		}
 		d.send(reply, nil)
+	case d.pulled:
+		d.waiting = append(d.waiting, h)
 	case h.Endpoint == 0:
 		d.control(h)
 	case isCommand:
@@ -135,7 +138,18 @@ func (d *usbDevice) start(frame []byte) {
 	})
 }
 
+// pull makes every transfer fail, as on a cable that has come out.
+func (d *usbDevice) pull() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.pulled = true
+	d.flush()
+}
+
 func (d *usbDevice) flush() {
+	for ; d.pulled && len(d.waiting) > 0; d.waiting = d.waiting[1:] {
+		d.send(header{Command: submitted, Sequence: d.waiting[0].Sequence, Word: -int32(unix.EPROTO)}, nil)
+	}
 	for ; len(d.waiting) > 0 && len(d.outbox) > 0; d.waiting, d.outbox = d.waiting[1:], d.outbox[1:] {
 		d.send(header{Command: submitted, Sequence: d.waiting[0].Sequence, Length: int32(len(d.outbox[0]))}, d.outbox[0])
 	}

@@ -120,6 +120,9 @@ func Linked(s report.Status) bool {
 	return slices.ContainsFunc(s.Peers, func(p report.Peer) bool { return p.State == report.Linked })
 }
 
+// Unlinked is its opposite.
+func Unlinked(s report.Status) bool { return !Linked(s) }
+
 // Offers is true of a daemon on which a program holds the name.
 func Offers(name string) func(report.Status) bool {
 	return func(s report.Status) bool { return slices.Contains(s.Services, name) }

@@ -7,25 +7,18 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/carrier"
 )
 
-// The kernel drops what overflows its queues and reports nothing, so a sender
-// paces itself by the peer's acknowledgements.
 const (
-	// maxInFlight counts the link's frames. It covers a round trip through both
-	// kernels, and is also how far a bulk stream can delay a short message.
-	maxInFlight = 8
-
 	// A receiver acknowledges every ackEvery frames, and fewer after ackDelay,
 	// in which time its application's answer can take the acknowledgement along.
 	ackEvery = 2
-	ackDelay = 40 * time.Millisecond
+	ackDelay = 100 * time.Millisecond
 
 	// A killed daemon leaves its kernel holding the link, so a quiet peer is
 	// asked for a sign of life after pingAfter.
 	pingAfter = time.Second
 
-	// A PDU of several frames has less overhead, but the frames that answer it
-	// cannot carry data. It is used after quietPackets with no data from the peer.
-	quietPackets = 8
+	// In lock step only one packet is on its way, and nothing answers it with data.
+	lockStepFrames = 2
 )
 
 // A conn is a session's use of one SCH. It is a carrier.Protocol.
@@ -41,14 +34,13 @@ type conn struct {
 	greeted    bool
 
 	heard   time.Time
-	costs   []int     // of the packets in flight, in frames
+	pacer   pacer
 	unacked int       // frames received and not acknowledged
 	ackAt   time.Time // when to acknowledge them
-	quiet   int       // packets sent since the peer last sent data
 }
 
 func newConn(m *Manager, secure carrier.Secure) *conn {
-	c := &conn{manager: m, secure: secure, heard: time.Now(), candidates: m.candidates(secure)}
+	c := &conn{manager: m, secure: secure, heard: time.Now(), pacer: pacer{secure: &secure}, candidates: m.candidates(secure)}
 	c.greeting = greet(secure, c.candidates)
 	return c
 }
@@ -78,7 +70,7 @@ func (c *conn) Deadline() time.Time {
 	switch {
 	case c.unacked > 0:
 		return c.ackAt
-	case c.session != nil && len(c.costs) == 0:
+	case c.session != nil && c.pacer.inFlight() == 0:
 		return c.heard.Add(pingAfter)
 	}
 	return c.heard.Add(carrier.Silence)
@@ -96,7 +88,7 @@ func (c *conn) Receive(now time.Time, packet []byte) error {
 	if err != nil {
 		return err
 	}
-	news, err := c.apply(packet[0], frames)
+	news, err := c.apply(now, packet[0], frames)
 	c.session.tell(news)
 	if len(frames) > 0 {
 		c.planAck(now, len(packet), frames)
@@ -118,7 +110,7 @@ func (c *conn) receiveGreeting(packet []byte) error {
 	return nil
 }
 
-func (c *conn) apply(ack uint8, frames []frame) (n news, err error) {
+func (c *conn) apply(now time.Time, ack uint8, frames []frame) (n news, err error) {
 	s := c.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -128,7 +120,7 @@ func (c *conn) apply(ack uint8, frames []frame) (n news, err error) {
 	if err := s.acknowledge(ack); err != nil {
 		return n, err
 	}
-	c.costs = c.costs[len(c.costs)-len(s.inFlight):]
+	c.pacer.acked(now, len(s.inFlight))
 	if len(frames) > 0 {
 		s.received++
 	}
@@ -144,25 +136,17 @@ func (c *conn) planAck(now time.Time, size int, frames []frame) {
 	if c.unacked == 0 {
 		c.ackAt = now.Add(ackDelay)
 	}
-	if c.unacked += c.cost(size); c.unacked >= ackEvery {
+	if c.unacked += c.pacer.frames(size); c.unacked >= ackEvery {
 		c.ackAt = now
 	}
 	for _, f := range frames {
 		switch f.typ {
 		case frameData:
-			c.quiet = 0
+			c.pacer.loud = quietPackets
 		case frameFin: // A program waits for this one, and the devices may part next.
 			c.ackAt = now
 		}
 	}
-}
-
-// cost is how many of the link's frames a packet takes, as far as pacing cares.
-func (c *conn) cost(size int) int {
-	if size > c.secure.FrameData {
-		return 2
-	}
-	return 1
 }
 
 func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
@@ -192,26 +176,21 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 	packet := appendFrames([]byte{s.received}, frames)
 	if len(frames) > 0 {
 		s.inFlight = append(s.inFlight, frames)
-		c.costs = append(c.costs, c.cost(len(packet)))
-		c.quiet++
+		c.pacer.sent(now, len(packet))
 	}
 	return packet, nil
 }
 
 func (c *conn) pack(now time.Time) []frame {
-	inFlight := 0
-	for _, cost := range c.costs {
-		inFlight += cost
-	}
-	if inFlight >= maxInFlight {
+	if c.pacer.full(c.unacked > 0 && !now.Before(c.ackAt)) {
 		return nil
 	}
-	size := c.secure.FrameData
-	if c.secure.LockStep || c.quiet >= quietPackets {
-		size = c.secure.MaxData
+	count := c.pacer.packetFrames()
+	if c.secure.LockStep {
+		count = lockStepFrames
 	}
-	frames := c.session.pack(size - 1)
-	if len(frames) == 0 && inFlight == 0 && now.Sub(c.heard) >= pingAfter {
+	frames := c.session.pack(c.secure.Fill(count) - 1)
+	if len(frames) == 0 && c.pacer.inFlight() == 0 && now.Sub(c.heard) >= pingAfter {
 		return []frame{{typ: framePing}}
 	}
 	return frames

@@ -28,7 +28,7 @@ type plainConn struct {
 func (m *Manager) StartPlain(secure carrier.Secure) carrier.Protocol {
 	s := m.begin(secure, nil, token{})
 	s.plain = true
-	c := &plainConn{session: s, stream: s.addStream(0, PlainName), maxData: secure.MaxData}
+	c := &plainConn{session: s, stream: s.addStream(0, PlainName), maxData: secure.FrameData}
 	c.stream.accepted = true
 	m.host.Changed(s)
 	m.host.Incoming(c.stream)

@@ -130,15 +130,17 @@ step_reload() {
 	: >/etc/nfcsec/nfcsecd.toml
 }
 
-step_rfkill() {
-	block() {
-		rfkill block nfc
-		await '"blocked".*"state":"blocked"'
-		fails 'rfkill unblock nfc' nfcsec doctor
-		rfkill unblock nfc
-	}
-	interrupt block
+# block blocks some adapters, and unblocks them once the daemon shows a pattern.
+block() {
+	rfkill block "$1"
+	await "$2"
+	fails 'rfkill unblock nfc' nfcsec doctor
+	rfkill unblock "$1"
 }
+
+# nfc1 is the initiator, which the kernel leaves running. nfcsim does not survive the block of a
+# linked target, so that is tested on the readers below.
+step_rfkill() { interrupt block "$(cat /sys/class/nfc/nfc1/rfkill*/index)" '"state":"blocked"'; }
 
 step_replug() {
 	replug() {
@@ -157,6 +159,14 @@ step_no_module() {
 	fails 'nfc module is not loaded' nfcsec doctor
 	modprobe nfcsim
 	await '"peers":\[{'
+}
+
+step_unload() { rmmod nfcsim; }
+
+# From here on, the test has plugged in two emulated readers.
+step_readers() {
+	await '"peers":\[{.*},{'
+	interrupt block nfc '"state":"blocked".*"state":"blocked"'
 }
 
 step_activation() {

@@ -8,42 +8,43 @@ import (
 	"fmt"
 	"log"
 	"os"
+	"strings"
 )
 
-var rounds = flag.Int("rounds", 5, "how often to run baseline and product in turn")
+var (
+	rounds = flag.Int("rounds", 5, "how often to run baseline and product in turn")
+	parts  = flag.String("parts", "streams,links,polls,memory,readers,trace", "what to measure")
+	plot   = flag.Bool("plot", false, "measure nothing; turn this program's output on stdin into an SVG")
+)
 
 func main() {
 	flag.Parse()
-	if err := run(context.Background()); err != nil {
+	var err error
+	if *plot {
+		err = drawPlot(os.Stdin, os.Stdout)
+	} else {
+		err = run(context.Background())
+	}
+	if err != nil {
 		log.Fatal(err)
 	}
 }
 
 func run(ctx context.Context) error {
-	size, err := bestWriteSize(ctx)
-	if err != nil {
-		return err
-	}
-	fmt.Printf("The baseline is fastest with writes of %d bytes.\n\n", size)
-	var t table
-	for range *rounds {
-		if err := withBaseline(ctx, func(p pair) error { return goodput(&t, baseline, p, size) }); err != nil {
+	for name := range strings.SplitSeq(*parts, ",") {
+		part := map[string]func(context.Context, *table) error{
+			"streams": nfcsim.streams, "links": links, "polls": nfcsim.polls, "memory": memory, "readers": readers, "trace": trace,
+		}[name]
+		if part == nil {
+			return fmt.Errorf("unknown part %q; see -help", name)
+		}
+		var t table
+		if err := part(ctx, &t); err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+		if err := t.print(os.Stdout); err != nil {
 			return err
 		}
-		if err := withProduct(ctx, func(p pair) error { return goodput(&t, product, p, size) }); err != nil {
-			return err
-		}
 	}
-	return t.print(os.Stdout)
-}
-
-func goodput(t *table, c column, p pair, writeSize int) error {
-	forth, err := oneWay(p.initiator, p.target, bulk, writeSize)
-	if err != nil {
-		return err
-	}
-	back, err := oneWay(p.target, p.initiator, bulk, writeSize)
-	t.add("One way, from the initiator (kB/s)", c, forth)
-	t.add("One way, from the target (kB/s)", c, back)
-	return err
+	return nil
 }

@@ -1,40 +1,88 @@
 package main
 
 import (
-	"bytes"
 	"errors"
 	"io"
+	"math/rand/v2"
 	"slices"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/rig"
 )
 
-const bulk = 40_000
+const (
+	bulk      = 40_000
+	echoSize  = 32
+	echoCount = 20
+)
 
-// A pair is the two ends of a stream, named for their roles on the link.
-type pair struct{ initiator, target io.ReadWriter }
+func milliseconds(since time.Time) float64 { return time.Since(since).Seconds() * 1000 }
+
+func background(op func() error) (wait func() error) {
+	done := make(chan error, 1)
+	go func() { done <- op() }()
+	return func() error { return <-done }
+}
+
+// move sends checked bytes, and returns when the last has been read.
+func move(from io.Writer, to io.Reader, size, writeSize int) error {
+	data := rig.Pattern(1, size)
+	written := background(func() error {
+		for piece := range slices.Chunk(data, writeSize) {
+			if _, err := from.Write(piece); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	if err := rig.Expect(io.LimitReader(to, int64(size)), data); err != nil {
+		return err
+	}
+	return written()
+}
 
 // oneWay returns the goodput in kB/s, from the first write to the last read.
 func oneWay(from io.Writer, to io.Reader, size, writeSize int) (float64, error) {
-	data, got := rig.Pattern(1, size), make([]byte, size)
 	start := time.Now()
-	written := make(chan error, 1)
-	go func() {
-		var err error
-		for piece := range slices.Chunk(data, writeSize) {
-			if _, err = from.Write(piece); err != nil {
-				break
-			}
+	err := move(from, to, size, writeSize)
+	return float64(size) / milliseconds(start), err
+}
+
+// bothWays returns the summed goodput, until both directions are done.
+func bothWays(p pair, size, writeSize int) (float64, error) {
+	start := time.Now()
+	back := background(func() error { return move(p.target, p.initiator, size, writeSize) })
+	err := errors.Join(move(p.initiator, p.target, size, writeSize), back())
+	return float64(2*size) / milliseconds(start), err
+}
+
+// echoes returns round-trip times. A pause before each keeps it from falling
+// into step with the link's turns.
+func echoes(p pair) (times []float64, err error) {
+	for range echoCount {
+		time.Sleep(rand.N(30 * time.Millisecond))
+		start := time.Now()
+		if err := errors.Join(move(p.initiator, p.target, echoSize, echoSize), move(p.target, p.initiator, echoSize, echoSize)); err != nil {
+			return nil, err
 		}
-		written <- err
+		times = append(times, milliseconds(start))
+	}
+	return times, nil
+}
+
+// flood keeps a stream full until it is closed, and returns once it flows.
+func flood(from io.Writer, to io.Reader, arrived func()) error {
+	buf := make([]byte, 4096)
+	go func() {
+		for err := error(nil); err == nil; {
+			_, err = from.Write(make([]byte, len(buf)))
+		}
 	}()
-	if _, err := io.ReadFull(to, got); err != nil {
-		return 0, err
-	}
-	rate := float64(size) / 1000 / time.Since(start).Seconds()
-	if !bytes.Equal(got, data) {
-		return 0, errors.Join(rig.ErrCorrupt, <-written)
-	}
-	return rate, <-written
+	_, err := io.ReadFull(to, buf)
+	go func() {
+		for _, err := to.Read(buf); err == nil; _, err = to.Read(buf) {
+			arrived()
+		}
+	}()
+	return err
 }

@@ -1,0 +1,218 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/adapter"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/llcp"
+	"github.com/nfcsecd/nfcsecd/nfcnl"
+)
+
+var (
+	firstByteRow = row{name: "nfcsim: link-up to first byte (ms)"}
+	lossRow      = row{name: "nfcsim: link loss to data again (ms)"}
+)
+
+func firstByte(open opener) error {
+	p, err := open()
+	if err != nil {
+		return err
+	}
+	go p.closeLater()
+	return move(p.initiator, p.target, 1, 1)
+}
+
+// closeLater keeps the frames of a close out of the measurement.
+func (p pair) closeLater() { time.Sleep(300 * time.Millisecond); p.close() }
+
+// links measures how a link starts and ends. For a loss, the baseline is only how
+// long the kernel takes to notice.
+func links(ctx context.Context, t *table) error {
+	for range *rounds {
+		err := nfcsim.withBaseline(ctx, func(k *kernel, up time.Time, open opener) error {
+			err := firstByte(open)
+			t.add(firstByteRow, baseline, milliseconds(up))
+			lost := time.Now()
+			if err = errors.Join(err, cut()); err == nil {
+				_, err = k.await(ctx, func(e nfcnl.Event) bool { return e.Kind == nfcnl.LinkDown })
+			}
+			t.add(lossRow, baseline, milliseconds(lost))
+			return err
+		})
+		if err == nil {
+			err = nfcsim.withProduct(ctx, nil, func(a *rig.Device, open opener) error {
+				for range 3 {
+					up, err := relink(ctx, a, open)
+					if t.add(firstByteRow, product, milliseconds(up)); err != nil {
+						return err
+					}
+				}
+				return losses(t, open)
+			})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// relink has a program wait for the next link. It returns when its first byte has
+// arrived, and says when that link came up.
+func relink(ctx context.Context, a *rig.Device, open opener) (up time.Time, err error) {
+	k, err := nfcsim.dial()
+	if err != nil {
+		return up, err
+	}
+	defer k.close()
+	seen := background(func() error { _, err := k.await(ctx, initiatorUp); up = time.Now(); return err })
+	if err = cut(); err == nil {
+		_, err = a.Await(ctx, rig.Unlinked)
+	}
+	if err != nil {
+		return time.Time{}, err
+	}
+	err = errors.Join(firstByte(open), seen())
+	return up, err
+}
+
+func losses(t *table, open opener) error {
+	const gap = 400 * time.Millisecond // longer than any pause of a live link
+	p, err := open()
+	if err != nil {
+		return err
+	}
+	defer p.close()
+	again, last := make(chan struct{}, 100), time.Now()
+	err = flood(p.initiator, p.target, func() {
+		if time.Since(last) > gap {
+			again <- struct{}{}
+		}
+		last = time.Now()
+	})
+	for i := 0; i < 3 && err == nil; i++ {
+		for time.Sleep(time.Second); len(again) > 0; {
+			<-again
+		}
+		lost := time.Now()
+		if err = cut(); err == nil {
+			<-again
+			t.add(lossRow, product, milliseconds(lost))
+		}
+	}
+	return err
+}
+
+// polls measures two adapters that both take either role. The product is the
+// daemon's own adapter code, run here so that both polls start at a known time.
+func (m medium) polls(ctx context.Context, t *table) error {
+	for i := range 16 * *rounds {
+		k, err := m.dial()
+		if err != nil {
+			return err
+		}
+		k.reset()
+		polling, stop := context.WithCancel(ctx)
+		var running sync.WaitGroup
+		c, start := column(i%2), time.Now()
+		if c == baseline {
+			_, err = k.link(ctx, true)
+		} else {
+			running.Go(func() {
+				adapter.NewManager([]string{m.adapter(0), m.adapter(1)}, false, slog.Default()).Run(polling, idleHost{})
+			})
+			_, err = k.await(ctx, initiatorUp)
+		}
+		t.add(row{name: m.name + ": poll to link-up (ms)"}, c, milliseconds(start))
+		stop()
+		running.Wait()
+		k.reset()
+		if k.close(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+type idleHost struct{}
+
+func (idleHost) Report(link.Status)          {}
+func (idleHost) Forget(string)               {}
+func (idleHost) Alive(string, time.Duration) {}
+
+func (idleHost) Orders(string) (link.Orders, <-chan struct{}) {
+	return link.Orders{Role: link.Auto}, nil
+}
+
+func (idleHost) Serve(ctx context.Context, _ link.Link) error { <-ctx.Done(); return nil }
+
+// memory prints a daemon's resident size, after traffic on every stream.
+func memory(ctx context.Context, _ *table) error {
+	return nfcsim.withProduct(ctx, nil, func(a *rig.Device, open opener) error {
+		for _, goal := range []struct{ more, size int }{{1, bulk}, {199, 500}} {
+			var streams []func() error
+			for range goal.more {
+				p, err := open()
+				if err != nil {
+					return err
+				}
+				defer p.close()
+				streams = append(streams, background(func() error { _, err := bothWays(p, goal.size, goal.size); return err }))
+			}
+			for _, wait := range streams {
+				if err := wait(); err != nil {
+					return err
+				}
+			}
+			level, err := a.Level(ctx)
+			if err != nil {
+				return err
+			}
+			fmt.Printf("Resident after opening %d more streams: %.1f MiB\n", goal.more, float64(level.ResidentKiB)/1024)
+		}
+		return nil
+	})
+}
+
+// trace prints every frame from link-up to the first byte.
+func trace(ctx context.Context, _ *table) error {
+	return nfcsim.withProduct(ctx, nil, func(a *rig.Device, open opener) error {
+		sniffer, err := llcp.Sniff(0)
+		if err != nil {
+			return err
+		}
+		defer sniffer.Close()
+		type timed struct {
+			llcp.Frame
+			at time.Time
+		}
+		var frames []timed
+		sniffing, stop := context.WithCancel(ctx)
+		sniffed := background(func() error {
+			for {
+				f, err := sniffer.Next(sniffing)
+				if err != nil {
+					return err
+				}
+				frames = append(frames, timed{f, time.Now()})
+			}
+		})
+		up, err := relink(ctx, a, open)
+		stop()
+		_ = sniffed()
+		fmt.Println("Frames on nfc0 from link-up to the first byte (ms, direction, content):")
+		for _, f := range frames {
+			if since := f.at.Sub(up); since > -50*time.Millisecond {
+				fmt.Printf("%4d %-8v %s\n", since.Milliseconds(), f.Direction, rig.Describe(f.Frame))
+			}
+		}
+		return err
+	})
+}

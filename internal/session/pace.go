@@ -1,0 +1,101 @@
+package session
+
+import (
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/carrier"
+)
+
+// The kernel drops what overflows its queues and reports nothing, so a sender
+// paces itself by the peer's acknowledgements.
+const (
+	// A program's answer misses the kernel's next turn on each side. So to keep
+	// the link busy, this many frames and this many packets must be on their way.
+	// Any more would only delay a short message behind a bulk stream.
+	framesInFlight  = 6
+	packetsInFlight = 3
+
+	// A packet of several frames has less overhead, but the frames that answer it
+	// cannot carry data. It is used after quietPackets with no data from the peer.
+	quietPackets = 12
+
+	// Such a packet must cross in this time. The kernel's timer for a lost link
+	// spans a whole packet each way.
+	packetTime = 150 * time.Millisecond
+)
+
+// A pacer counts the packets on their way, and learns the link's speed from them.
+type pacer struct {
+	secure *carrier.Secure
+
+	flights  []flight
+	ackedAt  time.Time
+	perFrame time.Duration // zero until it is known
+	loud     int           // packets to send before the peer counts as quiet
+}
+
+type flight struct {
+	frames int
+	sentAt time.Time
+}
+
+// frames is how many of the link's frames a packet takes.
+func (p *pacer) frames(size int) int {
+	n := 1
+	for p.secure.Fill(n) < min(size, p.secure.MaxData) {
+		n++
+	}
+	return n
+}
+
+func (p *pacer) sent(now time.Time, size int) {
+	p.flights = append(p.flights, flight{p.frames(size), now})
+	p.loud = max(0, p.loud-1)
+}
+
+// acked notes that all but the last left packets have arrived.
+func (p *pacer) acked(now time.Time, left int) {
+	arrived := p.flights[:len(p.flights)-left]
+	// Only while packets queue up does their spacing show the link's speed.
+	if len(arrived) > 0 && arrived[0].sentAt.Before(p.ackedAt) && p.inFlight() >= framesInFlight {
+		p.learn(now.Sub(p.ackedAt), arrived)
+	}
+	if p.flights = p.flights[len(arrived):]; len(arrived) > 0 {
+		p.ackedAt = now
+	}
+}
+
+func (p *pacer) learn(elapsed time.Duration, arrived []flight) {
+	sample := max(1, elapsed/time.Duration(count(arrived)))
+	if p.perFrame == 0 {
+		p.perFrame = sample
+	}
+	p.perFrame += (sample - p.perFrame) / 4
+}
+
+func count(flights []flight) (frames int) {
+	for _, f := range flights {
+		frames += f.frames
+	}
+	return frames
+}
+
+func (p *pacer) inFlight() int { return count(p.flights) }
+
+// full reports whether the next packet must wait. One that would otherwise carry
+// only an acknowledgement costs its frame anyway, and so may go further.
+func (p *pacer) full(acknowledging bool) bool {
+	limit := framesInFlight
+	if acknowledging {
+		limit *= 2
+	}
+	return p.inFlight() >= limit && len(p.flights) >= packetsInFlight
+}
+
+// packetFrames is how many frames the next packet may fill.
+func (p *pacer) packetFrames() int {
+	if p.loud > 0 || p.perFrame == 0 {
+		return 1
+	}
+	return int(min(max(1, packetTime/p.perFrame), framesInFlight))
+}
