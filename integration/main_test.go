@@ -35,7 +35,7 @@ func TestMain(m *testing.M) {
 
 // A world is two daemons that touch, and the test that runs them.
 type world struct {
-	*testing.T
+	testing.TB
 	ctx  context.Context
 	dir  string
 	a, b *rig.Device
@@ -47,7 +47,7 @@ type world struct {
 // A maker starts a world in which both daemons have the given flags.
 type maker func(t *testing.T, args ...string) *world
 
-func newWorld(t *testing.T) *world {
+func newWorld(t testing.TB) *world {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(t.Context()), patience)
 	t.Cleanup(cancel)
 	// A socket's path is too short for t.TempDir, which holds the test's name.
@@ -56,7 +56,7 @@ func newWorld(t *testing.T) *world {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { os.RemoveAll(dir) })
-	return &world{T: t, ctx: ctx, dir: dir}
+	return &world{TB: t, ctx: ctx, dir: dir}
 }
 
 // overSim is the maker that needs no kernel. a is the initiator.

@@ -33,9 +33,9 @@ type adapter struct {
 	host   link.Host
 	kernel kernel
 
-	digital  bool      // the kernel's digital stack polls for it
-	turnRole link.Role // of its next turn, in role auto
-	rejoin   bool      // that turn follows a link
+	digital      bool // the kernel's digital stack polls for it
+	initiateNext bool // the role of its next turn, in role auto
+	rejoin       bool // that turn follows a link
 }
 
 // A deviceError is a failure of the controller, not of what is in its field.
@@ -173,7 +173,7 @@ func (a *adapter) release() {
 // handOver gives a link to the host, which answers to the watchdog meanwhile.
 func (a *adapter) handOver(ctx context.Context, l link.Link) error {
 	a.report(link.Linked, nil)
-	a.linkedAs(l.Info().Initiator)
+	a.initiateNext, a.rejoin = l.Info().Initiator, true
 	a.host.Alive(a.device.Name, 0)
 	defer a.host.Alive(a.device.Name, stuckAfter)
 	return a.host.Serve(ctx, l)

@@ -9,9 +9,17 @@ import (
 )
 
 const (
-	// A turn in one role lasts from minTurn to twice that, at random, so that two
-	// devices in the same role do not stay in step.
-	minTurn = 200 * time.Millisecond
+	// Each poll starts at 106A, in either role, and then picks at random. So a
+	// short turn as initiator, just long enough to select a target at its first
+	// try, does better than a long one.
+	initiatorTurn = 100 * time.Millisecond
+
+	// A turn as target lasts from this to twice this, so that two devices do not
+	// stay in step.
+	targetTurn = 150 * time.Millisecond
+
+	// One turn in slowEvery is slowFactor times as long, for slow controllers.
+	slowEvery, slowFactor = 8, 3
 
 	// After a link, the first turn is in the same role and this long: the peer is
 	// doing the same, so the two are sure to differ.
@@ -31,14 +39,16 @@ func (a *adapter) nextTurn() turn {
 	const dep = nfcnl.ProtocolNFCDEP
 	role, length := a.role, pollPeriod
 	if role == link.Auto && a.digital {
-		role, length = a.turnRole, minTurn+rand.N(minTurn)
+		role, length = link.Target, targetTurn+rand.N(targetTurn)
+		if a.initiateNext {
+			role, length = link.Initiator, initiatorTurn
+		}
 		if a.rejoin {
-			length, a.rejoin = rejoinTurn, false
+			length = rejoinTurn
+		} else if rand.N(slowEvery) == 0 {
+			length *= slowFactor
 		}
-		if role == "" {
-			role = []link.Role{link.Initiator, link.Target}[rand.N(2)]
-		}
-		a.turnRole = map[link.Role]link.Role{link.Initiator: link.Target, link.Target: link.Initiator}[role]
+		a.initiateNext, a.rejoin = !a.initiateNext, false
 	}
 	switch role {
 	case link.Initiator:
@@ -47,11 +57,4 @@ func (a *adapter) nextTurn() turn {
 		return turn{0, dep, length}
 	}
 	return turn{dep, dep, length}
-}
-
-// linkedAs notes the role for the next poll.
-func (a *adapter) linkedAs(initiator bool) {
-	if a.turnRole, a.rejoin = link.Target, true; initiator {
-		a.turnRole = link.Initiator
-	}
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/backoff"
@@ -173,6 +174,9 @@ func (c *carrier) loop(ctx context.Context) error {
 		case answer := <-c.secretRequests():
 			c.invokeSecret(time.Now(), answer)
 		case err := <-c.pipe.failed:
+			if errors.Is(err, os.ErrDeadlineExceeded) {
+				return fmt.Errorf("%w, and takes no PDU", ErrSilent)
+			}
 			return fmt.Errorf("%w (%w)", link.ErrLost, err)
 		case <-ctx.Done():
 			return context.Cause(ctx)

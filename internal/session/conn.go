@@ -168,8 +168,12 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 	if s.leaving && len(s.control) == 0 {
 		return nil, errLeaving
 	}
-	frames := c.pack(now)
-	if len(frames) == 0 && (c.unacked == 0 || now.Before(c.ackAt) && !flush) {
+	acknowledging := c.unacked > 0 && (flush || !now.Before(c.ackAt))
+	if acknowledging || len(s.control) > 0 || len(s.ready) > 0 { // A packet of its own would delay every later ack.
+		s.control, s.unhurried = append(s.control, s.unhurried...), nil
+	}
+	frames := c.pack(now, acknowledging)
+	if len(frames) == 0 && !acknowledging {
 		return nil, nil
 	}
 	c.unacked = 0
@@ -181,8 +185,8 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 	return packet, nil
 }
 
-func (c *conn) pack(now time.Time) []frame {
-	if c.pacer.full(c.unacked > 0 && !now.Before(c.ackAt)) {
+func (c *conn) pack(now time.Time, acknowledging bool) []frame {
+	if c.pacer.full(acknowledging) {
 		return nil
 	}
 	count := c.pacer.packetFrames()

@@ -67,11 +67,12 @@ type Session struct {
 	opened  [2]uint64 // streams ever opened, by the low bit of their IDs
 	open    [2]int    // those still in streams
 
-	control  []frame   // to be sent before any stream's data
-	ready    []*Stream // streams with something to send, in turn
-	inFlight [][]frame // packets sent and not acknowledged, oldest first
-	acked    uint8     // packets acknowledged by the peer, modulo 256
-	received uint8     // packets received, modulo 256
+	control   []frame   // to be sent before any stream's data
+	unhurried []frame   // credit that the peer does not need before its data is next acknowledged
+	ready     []*Stream // streams with something to send, in turn
+	inFlight  [][]frame // packets sent and not acknowledged, oldest first
+	acked     uint8     // packets acknowledged by the peer, modulo 256
+	received  uint8     // packets received, modulo 256
 }
 
 // Peer describes the other end.

@@ -151,7 +151,12 @@ func (st *Stream) consume(n int) {
 	}
 	st.read += uint64(n)
 	if st.owed += n; st.owed >= window/2 && !st.finReceived && st.err == nil {
-		st.session.queue(numberFrame(frameCredit, st.id, uint64(st.owed)))
+		credit := numberFrame(frameCredit, st.id, uint64(st.owed))
+		if s := st.session; st.room >= window/4 && !s.plain {
+			s.unhurried = append(s.unhurried, credit)
+		} else {
+			s.queue(credit)
+		}
 		st.room, st.owed = st.room+st.owed, 0
 	}
 }
