@@ -9,17 +9,11 @@ import (
 )
 
 const (
-	// Each poll starts at 106A, in either role, and then picks at random. So a
-	// short turn as initiator, just long enough to select a target at its first
-	// try, does better than a long one.
-	initiatorTurn = 100 * time.Millisecond
-
-	// A turn as target lasts from this to twice this, so that two devices do not
-	// stay in step.
-	targetTurn = 150 * time.Millisecond
-
-	// One turn in slowEvery is slowFactor times as long, for slow controllers.
-	slowEvery, slowFactor = 8, 3
+	// Two devices that cannot tell each other apart meet soonest if each tosses a
+	// coin for its role in every slot. A slot is just long enough for three tries at
+	// finding a target; slower controllers get there in a run of equal tosses.
+	slot     = 200 * time.Millisecond
+	maxSlots = 5
 
 	// After a link, the first turn is in the same role and this long: the peer is
 	// doing the same, so the two are sure to differ.
@@ -39,14 +33,14 @@ func (a *adapter) nextTurn() turn {
 	const dep = nfcnl.ProtocolNFCDEP
 	role, length := a.role, pollPeriod
 	if role == link.Auto && a.digital {
-		role, length = link.Target, targetTurn+rand.N(targetTurn)
-		if a.initiateNext {
-			role, length = link.Initiator, initiatorTurn
+		if role, length = link.Target, slot; a.initiateNext {
+			role = link.Initiator
+		}
+		for length < maxSlots*slot && rand.N(2) == 0 {
+			length += slot
 		}
 		if a.rejoin {
 			length = rejoinTurn
-		} else if rand.N(slowEvery) == 0 {
-			length *= slowFactor
 		}
 		a.initiateNext, a.rejoin = !a.initiateNext, false
 	}

@@ -128,7 +128,7 @@ func (s *server) askPolkit(ctx context.Context, c access.Caller, action access.A
 	err := s.ask(ctx, polkit, "/org/freedesktop/PolicyKit1/Authority", polkit+".Authority.CheckAuthorization",
 		subject, string(action), map[string]string{}, uint32(0), "").Store(&result)
 	if err != nil {
-		return false, fmt.Errorf("%.200q", err)
+		return false, fmt.Errorf("%.200q", err.Error())
 	}
 	return result.Granted, nil
 }

@@ -20,7 +20,7 @@ func (c *call) pair() error {
 		c.publish()
 		answer := c.ask(ctx, c.sender, arg[dbus.ObjectPath](c, 0), agentInterface+".ConfirmPairing", pathOf(with.Key), code)
 		if answer.Err != nil {
-			return false, fmt.Errorf("the agent did not answer ConfirmPairing: %.200q", answer.Err)
+			return false, fmt.Errorf("the agent did not answer ConfirmPairing: %.200q", answer.Err.Error())
 		}
 		return len(answer.Body) == 1 && answer.Body[0] == true, nil
 	})

@@ -113,12 +113,14 @@ func losses(t *table, open opener) error {
 // polls measures two adapters that both take either role. The product is the
 // daemon's own adapter code, run here so that both polls start at a known time.
 func (m medium) polls(ctx context.Context, t *table) error {
-	for i := range 16 * *rounds {
+	for i := range 50 * *rounds {
 		k, err := m.dial()
 		if err != nil {
 			return err
 		}
-		k.reset()
+		if i == 0 {
+			k.reset()
+		}
 		polling, stop := context.WithCancel(ctx)
 		var running sync.WaitGroup
 		c, start := column(i%2), time.Now()
