@@ -37,12 +37,23 @@ type kernelPair struct {
 	events *nfcnl.Subscription
 }
 
-func (p kernelPair) await(kind nfcnl.EventKind) {
-	for e := (nfcnl.Event{}); e.Kind != kind || e.Device != 0; {
-		var err error
-		e, err = p.events.Next(p.ctx)
-		must(p.T, err)
+func (p kernelPair) await(kinds ...nfcnl.EventKind) nfcnl.EventKind {
+	p.Helper()
+	for {
+		e, err := p.events.Next(p.ctx)
+		if must(p.T, err); e.Device == 0 && slices.Contains(kinds, e.Kind) {
+			return e.Kind
+		}
 	}
+}
+
+// carriesLLCP brings up one of the kernel's own links. Now and then nfcsim starts
+// one dead.
+func (p kernelPair) carriesLLCP() bool {
+	defer func() { _, _ = p.client.LinkDown(0), p.client.LinkDown(1) }()
+	must(p.T, p.client.LinkUp(0, p.find().Index))
+	p.await(nfcnl.LinkUp)
+	return p.client.Lookup(0, service) == nil && p.await(nfcnl.LookupResult, nfcnl.LinkDown) == nfcnl.LookupResult
 }
 
 func (p kernelPair) find() nfcnl.Target {
@@ -66,10 +77,11 @@ func TestVMKernelTarget(t *testing.T) {
 		for seen := map[dep.Rate]bool{}; len(seen) < 2; {
 			seen[p.echoThroughLLCP()] = true
 		}
-		must(t, client.LinkUp(0, p.find().Index)) // Both adapters still work.
-		p.await(nfcnl.LinkUp)
-		must(t, client.Lookup(0, service))
-		p.await(nfcnl.LookupResult)
+		for try := 1; !p.carriesLLCP(); try++ {
+			if try == 3 {
+				t.Fatal("the adapters no longer work")
+			}
+		}
 	})
 }
 

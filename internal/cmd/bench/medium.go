@@ -90,7 +90,9 @@ func (k *kernel) link(ctx context.Context, bothRoles bool) (nfcnl.Event, error) 
 		var e nfcnl.Event
 		var targets []nfcnl.Target
 		if err == nil {
+			ctx, cancel := context.WithTimeout(ctx, time.Minute)
 			e, err = k.await(ctx, func(e nfcnl.Event) bool { return e.Kind == nfcnl.TargetsFound })
+			cancel()
 		}
 		if err == nil {
 			targets, err = k.Targets(e.Device)
@@ -105,8 +107,9 @@ func (k *kernel) link(ctx context.Context, bothRoles bool) (nfcnl.Event, error) 
 				return up, nil
 			}
 		}
-		k.release(e.Device)
-		err = poll(e.Device)
+		k.release(k.devices[0])
+		k.release(k.devices[1])
+		err = errors.Join(poll(k.devices[1]), poll(k.devices[0]))
 	}
 }
 
