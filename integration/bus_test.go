@@ -127,6 +127,9 @@ func TestBusWaitsEnd(t *testing.T) {
 	c.failed(c.root.Call(manager+"Connect", 0, "nobody", options{}).Err, "UnknownService")
 	c.failed(c.root.Call(manager+"Connect", 0, "x", options{"paired": dbus.MakeVariant("yes")}).Err, "BadRequest")
 	c.failed(c.root.Call(manager+"Connect", 0, 5).Err, "InvalidArgs")
+	if err := c.root.Call(manager+"Connect", 0, "x", options{"peer": dbus.MakeVariant([]dbus.UnixFD{2})}).Err; err == nil {
+		t.Error("descriptors were taken for a peer")
+	}
 
 	// Of two calls for one name, one is refused, so the other is waiting by then.
 	done := make(chan *dbus.Call, 2)

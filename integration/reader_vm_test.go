@@ -13,6 +13,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/rcs380"
 	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/vmtest"
 )
 
 // readers are emulated RC-S380s under the stock port100 driver.
@@ -55,7 +56,9 @@ func (r *readers) maker(t *testing.T, args ...string) *world {
 }
 
 func TestVMReaders(t *testing.T) {
-	inGuests(t, func(t *testing.T) {
+	t.Parallel()
+	// USB under emulation takes a whole processor, so 6.1 runs only on request.
+	vmtest.Guest{Kernels: "6.12"}.Run(t, func(t *testing.T) {
 		r := plugReaders(t, 2)
 		testTransfers(t, r.maker)
 		t.Run("eight streams", func(t *testing.T) { testEightStreams(r.maker(t), 10_000) })

@@ -67,7 +67,8 @@ func (c *call) dispatch() error {
 			continue
 		}
 		m := i.methods[at]
-		if want := signature(m.in); header[dbus.Signature](c.msg, dbus.FieldSignature).String() != want {
+		// The library leaves a body that it cannot decode empty.
+		if want := signature(m.in); header[dbus.Signature](c.msg, dbus.FieldSignature).String() != want || len(c.msg.Body) != len(arguments(m.in, "")) {
 			return standardError("InvalidArgs", fmt.Sprintf("%s takes the signature %q", m.name, want))
 		}
 		return m.run(c)

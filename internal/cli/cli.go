@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -28,6 +30,9 @@ type app struct {
 // Main is the nfcsec program, and returns its exit status.
 func Main() int {
 	if err := Command().Execute(); err != nil {
+		if strings.HasPrefix(err.Error(), "unknown command") {
+			err = fmt.Errorf("%w; see nfcsec --help", err)
+		}
 		complain(err)
 		return 1
 	}
@@ -38,7 +43,18 @@ func complain(err error) {
 	if f, ok := errors.AsType[*fault.Error](err); ok {
 		err = &socket.Error{Code: string(f.Code), Message: f.Message}
 	}
-	fmt.Fprintln(os.Stderr, "nfcsec:", err)
+	tell(err.Error())
+}
+
+// drawing is set once a progress bar may be on the terminal's last line.
+var drawing atomic.Bool
+
+func tell(message string) {
+	const eraseLine = "\r\x1b[K"
+	if drawing.Load() {
+		fmt.Fprint(os.Stderr, eraseLine)
+	}
+	fmt.Fprintln(os.Stderr, "nfcsec:", message)
 }
 
 // interruptible is for a command that must clear up when it is told to stop.
@@ -69,7 +85,7 @@ func Command() *cobra.Command {
 // say tells the user what is going on.
 func (a *app) say(message string) {
 	if !a.quiet {
-		fmt.Fprintln(os.Stderr, "nfcsec:", message)
+		tell(message)
 	}
 }
 

@@ -41,8 +41,8 @@ func (a *app) sendCommand() *cobra.Command {
 			}
 			a.say("connected to " + describe(conn.Peer()))
 			sender := files.NewSender(conn)
-			for _, path := range paths {
-				if err := sender.Send(path, a.progress); err != nil {
+			for i, path := range paths {
+				if err := sender.Send(path, i == len(paths)-1, a.progress); err != nil {
 					_ = conn.Abort()
 					return explainBreak(err)
 				}
@@ -95,6 +95,7 @@ func (a *app) progress(name string, size int64) func(int64) {
 		return func(int64) {}
 	}
 	const nameWidth = 20
+	drawing.Store(true)
 	bar := progressbar.NewOptions64(size,
 		progressbar.OptionSetDescription(text.Clean(name, nameWidth)), progressbar.OptionSetWriter(os.Stderr),
 		progressbar.OptionShowBytes(true), progressbar.OptionSetWidth(20), progressbar.OptionThrottle(100*time.Millisecond),

@@ -12,7 +12,7 @@ import (
 )
 
 const sample = `# A comment
-name = "Küche 東京 🛰"
+name = "Küche 東京 👩\u200d🔧"
 suite = ["nfc-sec-01", "noise"]
 adapter = "nfc1"
 state_dir = "/srv/nfc"
@@ -42,7 +42,7 @@ func asUTF16(s string, order binary.AppendByteOrder) string {
 
 func TestEverySavedFormReadsAlike(t *testing.T) {
 	want := Default()
-	want.Name, want.Suites, want.Adapters = "Küche 東京 🛰", []string{"nfc-sec-01", "noise"}, []string{"nfc1"}
+	want.Name, want.Suites, want.Adapters = "Küche 東京 👩\u200d🔧", []string{"nfc-sec-01", "noise"}, []string{"nfc1"}
 	want.StateDir, want.Plain, want.Reserved = "/srv/nfc", true, map[string][]string{"my.console": {"alice", "@adm"}}
 	crlf := strings.ReplaceAll(sample, "\n", "\r\n")
 	for name, content := range map[string]string{

@@ -23,6 +23,7 @@ type header struct {
 	Name string `json:"name"`
 	Size int64  `json:"size"`
 	Mode uint32 `json:"mode"`
+	Last bool   `json:"last,omitempty"` // so that the devices may part once it is stored
 }
 
 // A note is what the receiver says.

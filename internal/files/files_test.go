@@ -57,6 +57,12 @@ func TestFileThatAppearsMeanwhileIsKept(t *testing.T) {
 	}
 }
 
+func TestNothingIsAwaitedAfterTheLastFile(t *testing.T) {
+	if found, err := receive(t, `{"name":"a","size":2,"last":true}`+"\nhi\nnever read", func(string) {}); err != nil || found["in/a"] != "hi" {
+		t.Errorf("got %q, %v", found, err)
+	}
+}
+
 func FuzzReceive(f *testing.F) {
 	f.Add(`{"name":"a","size":2,"mode":4095}` + "\nhi\n")
 	f.Fuzz(func(t *testing.T, input string) {

@@ -51,7 +51,9 @@ func (r Receiver) Receive(conn io.ReadWriter) error {
 			return err
 		}
 		r.Stored(filepath.Join(r.Dir, h.Name))
-		if err := writeLine(conn, note{Have: h.Size, Stored: true}); err != nil {
+		if err := writeLine(conn, note{Have: h.Size, Stored: true}); h.Last {
+			return nil
+		} else if err != nil {
 			return err
 		}
 	}

@@ -40,7 +40,7 @@ func open(path string) (*os.File, header, error) {
 	if err != nil {
 		return nil, header{}, fmt.Errorf("cannot read %q: %w; check the path", path, errors.Unwrap(err))
 	}
-	h := header{filepath.Base(path), info.Size(), uint32(info.Mode().Perm())}
+	h := header{Name: filepath.Base(path), Size: info.Size(), Mode: uint32(info.Mode().Perm())}
 	if err := checkName(h.Name); err != nil {
 		f.Close()
 		return nil, h, err
@@ -58,12 +58,13 @@ type Sender struct {
 func NewSender(conn io.ReadWriter) *Sender { return &Sender{conn, bufio.NewReaderSize(conn, maxLine)} }
 
 // Send returns nil once the peer has stored the file.
-func (s *Sender) Send(path string, progress Progress) error {
+func (s *Sender) Send(path string, last bool, progress Progress) error {
 	f, h, err := open(path)
 	if err != nil {
 		return err
 	}
 	defer f.Close()
+	h.Last = last
 	if err := writeLine(s.conn, h); err != nil {
 		return err
 	}

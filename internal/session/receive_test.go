@@ -49,6 +49,17 @@ func TestViolationsEndTheSession(t *testing.T) {
 	}
 }
 
+func TestStreamsThatNobodyTookStayCounted(t *testing.T) {
+	c, d := greetedConn(t)
+	for i := range streamID(MaxStreams + 10) {
+		id := 2*i + 1
+		must(t, c.Receive(time.Now(), packet(frame{frameOpen, id, []byte("x")}, frame{typ: frameFin, stream: id}, numberFrame(frameStop, id, 0))))
+	}
+	if len(d.incoming) != MaxStreams {
+		t.Errorf("the host holds %d streams", len(d.incoming))
+	}
+}
+
 func TestOptionalFramesAreSkippedAndLabelsCleaned(t *testing.T) {
 	c, _ := greetedConn(t)
 	must(t, c.Receive(time.Now(), packet(frame{firstOptionalFrame + 9, 7, []byte("new")}, frame{typ: frameLabel, body: []byte("a\x1b[2J")})))

@@ -73,7 +73,7 @@ func (c *conn) choose(theirs greeting) (*Session, error) {
 		peer, offered := ours.token.find(theirs.offers, secure.Binding, !ours.lead, !secure.Sender)
 		switch {
 		case !offered && ours.position.waiting && secure.PeerKey != nil:
-			ours.end(errForgotten)
+			ours.endIf(func() bool { return ours.Session.epoch == ours.epoch }, errForgotten)
 		case !offered:
 		case ours.position.waiting && peer.waiting:
 			return ours.Session, ours.resume(c, peer.received)

@@ -94,6 +94,7 @@ func (st *Stream) Accept() error {
 	if st.err == nil && !st.accepted {
 		st.accepted = true
 		st.session.queue(frame{typ: frameAccept, stream: st.id})
+		st.settle()
 	}
 	return st.err
 }
@@ -238,10 +239,11 @@ func (st *Stream) inDone() bool  { return st.finReceived || st.stopped }
 func (st *Stream) outDone() bool { return st.finAcked || st.peerStopped || st.err != nil }
 
 // settle follows every change of state: it wakes the waiters, and forgets a
-// stream for which no frame matters any more.
+// stream for which no frame matters any more. One that nobody has accepted yet
+// still counts against the peer's limit.
 func (st *Stream) settle() {
 	st.changed.Broadcast()
-	if st.err != nil || st.inDone() && st.outDone() {
+	if st.err != nil || st.accepted && st.inDone() && st.outDone() {
 		st.session.removeStream(st)
 	}
 }

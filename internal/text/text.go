@@ -8,12 +8,15 @@ import (
 	"unicode/utf8"
 )
 
+// Several scripts, and emoji, are spelt with these two.
+const nonJoiner, joiner = '\u200c', '\u200d'
+
 // Clean returns s as one line of printable UTF-8, at most limit bytes long.
 // Control, line-breaking and direction-changing characters become U+FFFD.
 func Clean(s string, limit int) string {
 	var b strings.Builder
 	for _, r := range s {
-		if !unicode.IsGraphic(r) {
+		if !unicode.IsGraphic(r) && r != joiner && r != nonJoiner {
 			r = utf8.RuneError
 		}
 		if b.Len()+utf8.RuneLen(r) > limit {
