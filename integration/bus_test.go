@@ -127,9 +127,7 @@ func TestBusWaitsEnd(t *testing.T) {
 	c.failed(c.root.Call(manager+"Connect", 0, "nobody", options{}).Err, "UnknownService")
 	c.failed(c.root.Call(manager+"Connect", 0, "x", options{"paired": dbus.MakeVariant("yes")}).Err, "BadRequest")
 	c.failed(c.root.Call(manager+"Connect", 0, 5).Err, "InvalidArgs")
-	if err := c.root.Call(manager+"Connect", 0, "x", options{"peer": dbus.MakeVariant([]dbus.UnixFD{2})}).Err; err == nil {
-		t.Error("descriptors were taken for a peer")
-	}
+	c.failed(c.root.Call(manager+"Connect", 0, "x", options{"peer": dbus.MakeVariant([]dbus.UnixFD{2})}).Err, "BadRequest")
 
 	// Of two calls for one name, one is refused, so the other is waiting by then.
 	done := make(chan *dbus.Call, 2)
@@ -158,11 +156,11 @@ func TestBusAgents(t *testing.T) {
 		*busClient
 		methods agent
 	}{
-		"good": {c, agent{"NewChannel": func(_ dbus.ObjectPath, fd dbus.UnixFD, info options) (string, *dbus.Error) {
+		"good": {c, agent{"NewChannel": func(_ dbus.ObjectPath, fd dbus.UnixFD, info options) ([]dbus.UnixFD, *dbus.Error) {
 			conn := c.connOf(fd)
 			defer conn.Close()
 			fmt.Fprint(conn, info["peer"].Value())
-			return "an answer of the wrong type", nil
+			return []dbus.UnixFD{2, 2}, nil // an answer of the wrong type
 		}}},
 		"mistyped": {c, agent{"NewChannel": func(string) *dbus.Error { return nil }}},
 		"missing":  {c, agent{}},

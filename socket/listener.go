@@ -12,6 +12,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/control"
 	"github.com/nfcsecd/nfcsecd/internal/guarded"
 	"github.com/nfcsecd/nfcsecd/internal/line"
+	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 )
 
 // A Listener holds a service name. Its channels are of type *Conn.
@@ -96,7 +97,7 @@ func (l *Listener) next(ctx context.Context) (fields map[string]string, file *os
 				return "", err
 			}
 			if oobn > 0 && file == nil {
-				file = receivedFile(oob[:oobn])
+				file = unixsock.ReceivedFile(oob[:oobn])
 			}
 			if text[i] == '\n' {
 				return string(text[:i]), nil
@@ -108,18 +109,6 @@ func (l *Listener) next(ctx context.Context) (fields map[string]string, file *os
 		file.Close()
 	}
 	return fields, file, public(err)
-}
-
-func receivedFile(oob []byte) *os.File {
-	messages, err := unix.ParseSocketControlMessage(oob)
-	if err != nil || len(messages) != 1 {
-		return nil
-	}
-	fds, err := unix.ParseUnixRights(&messages[0])
-	if err != nil || len(fds) != 1 {
-		return nil
-	}
-	return os.NewFile(uintptr(fds[0]), "channel")
 }
 
 // Close frees the name. Channels that were accepted go on.

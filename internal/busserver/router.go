@@ -8,7 +8,6 @@ import (
 	"strings"
 
 	"github.com/godbus/dbus/v5"
-	"golang.org/x/sys/unix"
 
 	"github.com/nfcsecd/nfcsecd/internal/fault"
 )
@@ -110,23 +109,6 @@ func busError(err error) error {
 		name += strings.ToUpper(word[:1]) + word[1:]
 	}
 	return dbus.NewError(name, []any{strings.ToValidUTF8(f.Message, "\ufffd")})
-}
-
-// closeDescriptors closes those that a message brought. Nothing here takes any.
-func closeDescriptors(msg *dbus.Message) {
-	var fds []dbus.UnixFD
-	for _, value := range msg.Body {
-		switch v := value.(type) {
-		case dbus.UnixFD:
-			fds = append(fds, v)
-		case []dbus.UnixFD:
-			fds = append(fds, v...)
-		}
-	}
-	slices.Sort(fds)
-	for _, fd := range slices.Compact(fds) {
-		unix.Close(int(fd))
-	}
 }
 
 // ask calls a method of another program, and waits no longer than ctx allows.

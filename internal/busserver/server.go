@@ -98,15 +98,13 @@ func (s *server) run(ctx context.Context, bus string, up func()) error {
 	}
 }
 
-func (s *server) connect(ctx context.Context, bus string) (err error) {
-	options := []dbus.ConnOption{dbus.WithContext(ctx), dbus.WithHandler(router{s}), dbus.WithIncomingInterceptor(closeDescriptors)}
-	if bus == "system" {
-		s.conn, err = dbus.SystemBusPrivate(options...)
-	} else {
-		s.conn, err = dbus.SessionBusPrivateNoAutoStartup(options...)
-	}
+func (s *server) connect(ctx context.Context, bus string) error {
+	socket, err := dial(ctx, bus)
 	if err != nil {
 		return fmt.Errorf("%w; start the bus, or use --bus none", err)
+	}
+	if s.conn, err = dbus.DialUnix(socket, dbus.WithContext(ctx), dbus.WithHandler(router{s})); err != nil {
+		return errors.Join(err, socket.Close())
 	}
 	s.ctx = s.conn.Context()
 	close(s.ready)

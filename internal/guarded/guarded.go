@@ -55,12 +55,11 @@ func New(conn *net.UnixConn) (*Conn, error) {
 
 // Pair returns a new connection that already holds a byte, and its other end.
 func Pair() (*Conn, *os.File, error) {
-	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	conn, other, err := unixsock.Pair()
 	if err != nil {
-		return nil, nil, os.NewSyscallError("socketpair", err)
+		return nil, nil, err
 	}
-	other := os.NewFile(uintptr(fds[1]), "channel")
-	c, err := FromFile(os.NewFile(uintptr(fds[0]), "channel"))
+	c, err := New(conn)
 	if err != nil {
 		other.Close()
 		return nil, nil, err

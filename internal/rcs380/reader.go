@@ -4,12 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"time"
 
-	"golang.org/x/sys/unix"
-
+	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 	"github.com/nfcsecd/nfcsecd/vm"
 )
@@ -19,7 +19,7 @@ type Reader struct {
 	Index uint32
 	Name  string // such as "nfc2"
 
-	conn   *os.File
+	conn   net.Conn
 	device *usbDevice
 	done   chan struct{}
 }
@@ -30,13 +30,12 @@ func (a *Air) Plug(ctx context.Context, place int) (*Reader, error) {
 	if out, err := exec.CommandContext(ctx, vm.GuestDir+"/bin/modprobe", "-a", "vhci_hcd", "port100").CombinedOutput(); err != nil {
 		return nil, fmt.Errorf("load the USB modules, in the virtual machine: %w: %s", err, out)
 	}
-	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	conn, kernels, err := unixsock.Pair()
 	if err != nil {
 		return nil, err
 	}
-	defer unix.Close(fds[1])
-	_ = unix.SetNonblock(fds[0], true) // Otherwise Close could not end a read.
-	r := &Reader{conn: os.NewFile(uintptr(fds[0]), "usbip"), done: make(chan struct{})}
+	defer kernels.Close()
+	r := &Reader{conn: conn, done: make(chan struct{})}
 	r.device = &usbDevice{conn: r.conn, chip: chip{station: a.occupy(place)}}
 	go func() {
 		defer close(r.done)
@@ -45,7 +44,7 @@ func (a *Air) Plug(ctx context.Context, place int) (*Reader, error) {
 	}()
 	const fullSpeed = 2
 	r.Index, err = awaitEvent(ctx, nfcnl.DeviceAdded, func() error {
-		return os.WriteFile("/sys/devices/platform/vhci_hcd.0/attach", fmt.Append(nil, place, fds[1], place+1, fullSpeed), 0)
+		return os.WriteFile("/sys/devices/platform/vhci_hcd.0/attach", fmt.Append(nil, place, kernels.Fd(), place+1, fullSpeed), 0)
 	})
 	if err != nil {
 		return nil, errors.Join(err, r.conn.Close())

@@ -57,18 +57,3 @@ func listenPrivate(addr *net.UnixAddr) (*net.UnixListener, error) {
 	}
 	return l.(*net.UnixListener), nil
 }
-
-// FromFile turns f into a connection, and closes f.
-func FromFile(f *os.File) (*net.UnixConn, error) {
-	defer f.Close()
-	c, err := net.FileConn(f)
-	if err != nil {
-		return nil, err
-	}
-	conn, ok := c.(*net.UnixConn)
-	if !ok {
-		c.Close()
-		return nil, errors.New("the descriptor is not a Unix socket")
-	}
-	return conn, nil
-}
