@@ -95,7 +95,7 @@ func TestFloodingPeerMeetsALimit(t *testing.T) {
 			air, err := net.Dial("unixpacket", w.path("b.air"))
 			w.must(err)
 			defer air.Close()
-			flooded := background(func() error {
+			flooded := rig.Background(func() error {
 				flood(&rudePeer{world: w, air: air, config: nfcsec.Config{Suites: []nfcsec.Suite{suite}}})
 				return nil
 			})
@@ -128,7 +128,7 @@ func TestFloodingClientMeetsALimit(t *testing.T) {
 	if w.refused(err, "limit"); len(conns) != 223 {
 		t.Errorf("%d more channels opened", len(conns))
 	}
-	stuck := background(func() error { _, err := conns[0].Write(make([]byte, 100<<20)); return err })
+	stuck := rig.Background(func() error { _, err := conns[0].Write(make([]byte, 100<<20)); return err })
 
 	for range 512 - 224 {
 		w.raw(w.a, "")
@@ -163,7 +163,7 @@ func BenchmarkStreams(b *testing.B) {
 					exchanges = append(exchanges, func() error { return rig.Both(client, server, 1, 4000) })
 				}
 				for i := range exchanges {
-					exchanges[i] = background(exchanges[i])
+					exchanges[i] = rig.Background(exchanges[i])
 				}
 				for _, result := range exchanges {
 					w.must(result())

@@ -57,7 +57,7 @@ func testGuide(w *world) {
 	}
 
 	sshd := w.listenTCP()
-	served := background(func() error { return serveSSH(sshd) })
+	served := rig.Background(func() error { return serveSSH(sshd) })
 	w.recipe(w.b, "expose ssh", "localhost:22", sshd.Addr().String(), "nfcsec", "exec nfcsec")
 	w.await(w.b, rig.Offers("ssh"))
 	const alone = "ssh -F none -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o BatchMode=yes -o IdentityAgent=none -o"

@@ -121,7 +121,7 @@ func (w *world) exchange(from, to *rig.Device, name string, n int) {
 
 // secret has both daemons agree one, and returns a's view.
 func (w *world) secret(name string) ([]byte, socket.Peer, error) {
-	theirs := background(func() error { _, _, err := w.b.Client().Secret(w.ctx, name); return err })
+	theirs := rig.Background(func() error { _, _, err := w.b.Client().Secret(w.ctx, name); return err })
 	secret, peer, err := w.a.Client().Secret(w.ctx, name)
 	return secret, peer, errors.Join(err, theirs())
 }
@@ -146,11 +146,4 @@ func (w *world) refused(err error, code string) {
 	if e, ok := errors.AsType[*socket.Error](err); !ok || e.Code != code {
 		w.Fatalf("got error %v, want code %s", err, code)
 	}
-}
-
-// background runs op, and returns a function that waits for its result.
-func background(op func() error) func() error {
-	done := make(chan error, 1)
-	go func() { done <- op() }()
-	return func() error { return <-done }
 }

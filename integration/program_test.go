@@ -86,7 +86,7 @@ func (p *program) awaitLine(r *bufio.Reader, text string) string {
 // wait returns the rest of the program's output, and how it ended.
 func (p *program) wait() (stdout, stderr string, err error) {
 	var errText bytes.Buffer
-	copied := background(func() error { _, err := errText.ReadFrom(p.stderr); return err })
+	copied := rig.Background(func() error { _, err := errText.ReadFrom(p.stderr); return err })
 	out, _ := io.ReadAll(p.stdout)
 	_ = copied()
 	return string(out), errText.String(), p.cmd.Wait()

@@ -80,7 +80,7 @@ func testSlowAir(t *testing.T, r *readers) {
 		w.exchange(w.a, w.b, "both", 3000)
 		client, server := w.open(w.a, w.b, "one")
 		data := rig.Pattern(1, 6000)
-		sent := background(func() error { return rig.Exchange(client, data, nil) })
+		sent := rig.Background(func() error { return rig.Exchange(client, data, nil) })
 		w.must(errors.Join(rig.Exchange(server, nil, data), sent(), w.a.Stop(), w.b.Stop()))
 	}
 }
@@ -101,7 +101,7 @@ func testBadAir(w *world, r *readers) {
 func testUnplug(w *world, r *readers) {
 	client, server := w.open(w.a, w.b, "lasting")
 	data := rig.Pattern(1, 60_000)
-	sent := background(func() error { return rig.Exchange(client, data, nil) })
+	sent := rig.Background(func() error { return rig.Exchange(client, data, nil) })
 	w.must(rig.Expect(io.LimitReader(server, 5000), data[:5000]))
 	w.must(r.plugged[1].Unplug(w.ctx))
 	w.await(w.b, isWaiting)

@@ -20,7 +20,7 @@ func testWobble(w *world, cuts, step int) {
 	client, server := w.open(w.a, w.b, "wobbly")
 	there, back := rig.Pattern(1, (cuts+1)*step), rig.Pattern(2, (cuts+1)*step)
 	move := func(from io.Writer, to io.Reader, data []byte) func() error {
-		return background(func() error {
+		return rig.Background(func() error {
 			_, err := from.Write(data)
 			return errors.Join(err, rig.Expect(io.LimitReader(to, int64(len(data))), data))
 		})
@@ -31,7 +31,7 @@ func testWobble(w *world, cuts, step int) {
 		w.cut()
 		w.must(errors.Join(first(), second(), w.a.AwaitLogFrom(w.ctx, from, "resumed=true")))
 	}
-	rest := background(func() error { return rig.Exchange(server, back[cuts*step:], there[cuts*step:]) })
+	rest := rig.Background(func() error { return rig.Exchange(server, back[cuts*step:], there[cuts*step:]) })
 	w.must(errors.Join(rig.Exchange(client, there[cuts*step:], back[cuts*step:]), rest()))
 }
 

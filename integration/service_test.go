@@ -71,7 +71,7 @@ func TestMonitorShowsPDUsAndNoSecrets(t *testing.T) {
 	monitor.tells("monitoring")
 	const plaintext = "attack at dawn"
 	client, server := w.open(w.a, w.b, "watched")
-	sent := background(func() error { return rig.Exchange(client, []byte(plaintext), nil) })
+	sent := rig.Background(func() error { return rig.Exchange(client, []byte(plaintext), nil) })
 	w.must(rig.Exchange(server, nil, []byte(plaintext)))
 	w.must(sent())
 	secret, _, err := w.secret("key")

@@ -120,7 +120,7 @@ func TestPlainClientSeesEarlyBytesHalfCloseAndReset(t *testing.T) {
 func TestClientThatLeavesFreesItsName(t *testing.T) {
 	w := overSim(t)
 	ctx, cancel := context.WithCancel(w.ctx)
-	result := background(func() error { _, err := w.a.Client().Accept(ctx, "brief"); return err })
+	result := rig.Background(func() error { _, err := w.a.Client().Accept(ctx, "brief"); return err })
 	w.await(w.a, rig.Offers("brief"))
 	cancel()
 	w.is(result(), context.Canceled)

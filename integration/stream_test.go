@@ -60,7 +60,7 @@ func testEightStreams(w *world, size int) {
 		streams = append(streams, func() error { return rig.Both(client, server, uint64(i), size) })
 	}
 	for i := range streams {
-		streams[i] = background(streams[i])
+		streams[i] = rig.Background(streams[i])
 	}
 	for _, result := range streams {
 		w.must(result())
@@ -71,7 +71,7 @@ func testEightStreams(w *world, size int) {
 func testStalledReader(w *world, stall time.Duration) {
 	data := rig.Pattern(1, 500_000)
 	writer, reader := w.open(w.a, w.b, "stalled")
-	written := background(func() error { return rig.Exchange(writer, data, nil) })
+	written := rig.Background(func() error { return rig.Exchange(writer, data, nil) })
 	for i, since := 0, time.Now(); i < 3 || time.Since(since) < stall; i++ {
 		w.exchange(w.a, w.b, fmt.Sprint("other", i), 500)
 	}

@@ -26,7 +26,7 @@ func testSuites(t *testing.T, start maker, size int) {
 			if client.Peer().Suite != suite || (client.Peer().ID == "") != (suite == "nfc-sec-01") {
 				t.Errorf("the peer is %+v", client.Peer())
 			}
-			streams := background(func() error { return rig.Both(client, server, 1, size) })
+			streams := rig.Background(func() error { return rig.Both(client, server, 1, size) })
 			testSecrets(w, length, "one", "two")
 			w.must(streams())
 			w.exchange(w.b, w.a, "back", 1000)
@@ -42,7 +42,7 @@ func testSecrets(w *world, length int, names ...string) {
 		secrets := make([][]byte, 2*len(names))
 		var results []func() error
 		for i := range secrets {
-			results = append(results, background(func() (err error) {
+			results = append(results, rig.Background(func() (err error) {
 				secrets[i], _, err = []*rig.Device{w.a, w.b}[i%2].Client().Secret(w.ctx, names[i/2])
 				return err
 			}))
@@ -66,8 +66,8 @@ func testPlain(w *world, secretLength, size int) {
 	for round := range uint64(2) {
 		client, server := w.open(w.a, w.b, "plain")
 		data := rig.Pattern(round, size)
-		echoed := background(func() error { _, err := io.Copy(server, server); return err })
-		sent := background(func() error { _, err := client.Write(data); return err })
+		echoed := rig.Background(func() error { _, err := io.Copy(server, server); return err })
+		sent := rig.Background(func() error { _, err := client.Write(data); return err })
 		w.must(errors.Join(rig.Expect(io.LimitReader(client, int64(size)), data), sent(), client.Close()))
 		w.is(echoed(), syscall.ECONNRESET)
 		w.must(server.Close())
@@ -133,7 +133,7 @@ func TestTamperingIsNeverACleanEnd(t *testing.T) {
 					return [][]byte{pdu}, true
 				})
 				data := rig.Pattern(5, 50_000)
-				sent := background(func() error { return rig.Exchange(client, data, nil) })
+				sent := rig.Background(func() error { return rig.Exchange(client, data, nil) })
 				w.is(rig.Expect(server, data), syscall.ECONNRESET)
 				w.is(sent(), syscall.ECONNRESET)
 				if strings.Contains(w.b.Log(), "\x1b") {

@@ -135,7 +135,7 @@ func testKills(w *world, kills int) {
 	identity, stored := d.ID, []string{}
 	for round := range kills {
 		first := make(chan struct{})
-		writing := background(func() error {
+		writing := rig.Background(func() error {
 			for i := 0; ; i++ {
 				id := fmt.Sprintf("%032x%032x", round, i)
 				_, err := control.Ask(w.ctx, d.Socket, line.Request{Verb: line.Trust, Name: id})

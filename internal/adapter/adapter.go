@@ -33,7 +33,7 @@ type adapter struct {
 	host   link.Host
 	kernel kernel
 
-	digital      bool // the kernel's digital stack polls for it
+	simulated    bool
 	initiateNext bool // the role of its next turn, in role auto
 	rejoin       bool // that turn follows a link
 }

@@ -88,7 +88,7 @@ func (b *bench) answer(name string, e nfcnl.Event) error {
 }
 
 func (b *bench) dial() (kernel, error)                 { return b, nil }
-func (b *bench) digital(string) bool                   { return false }
+func (b *bench) simulated(string) bool                 { return false }
 func (b *bench) blocked(string) error                  { return nil }
 func (b *bench) hints(context.Context) <-chan struct{} { return nil }
 func (b *bench) slept() time.Duration                  { b.mu.Lock(); defer b.mu.Unlock(); return b.asleep }

@@ -171,7 +171,7 @@ func (m *Manager) sync(ctx context.Context, k kernel) error {
 
 func (m *Manager) start(ctx context.Context, d nfcnl.Device, p plan, cycle bool) (stop func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
-	a := &adapter{device: d, role: p.Role, native: m.native, digital: m.system.digital(d.Name), initiateNext: rand.N(2) == 0, host: m.host}
+	a := &adapter{device: d, role: p.Role, native: m.native, simulated: m.system.simulated(d.Name), initiateNext: rand.N(2) == 0, host: m.host}
 	var running sync.WaitGroup
 	switch {
 	case p.Off:

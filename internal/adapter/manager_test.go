@@ -90,3 +90,21 @@ func TestControllerWithoutRawFramesIsRefused(t *testing.T) {
 		b.expect(b.after(settleTime, nil), "on poll off", link.Down, dep.ErrNoRawFrames)
 	})
 }
+
+func TestAutoRoleTakesTurnsAndRejoinsInItsLastRole(t *testing.T) {
+	a := &adapter{role: link.Auto, simulated: true, initiateNext: true, rejoin: true}
+	if first := a.nextTurn(); first != (turn{nfcnl.ProtocolNFCDEP, 0, rejoinTurn}) {
+		t.Errorf("after a link as initiator, the turn is %+v", first)
+	}
+	lengths := map[time.Duration]bool{}
+	for i := range 1000 {
+		next := a.nextTurn()
+		if lengths[next.length] = true; (next.target != 0) != (i%2 == 0) || next.initiator == next.target {
+			t.Fatalf("turn %d is %+v", i, next)
+		}
+	}
+	a.simulated = false
+	if firmware := a.nextTurn(); len(lengths) != maxSlots || firmware.initiator != firmware.target {
+		t.Errorf("the lengths are %v, and a controller with firmware gets %+v", lengths, firmware)
+	}
+}

@@ -18,7 +18,7 @@ const (
 	busyPeriod = 5 * time.Second
 
 	// A failed activation says nothing either. The kernel gives up at 1.34 s, but
-	// on the digital stack a target that has not answered by quickActivation has changed its role.
+	// on nfcsim a target that has not answered by quickActivation has changed its role.
 	activateTimeout = 1500 * time.Millisecond
 	quickActivation = 400 * time.Millisecond
 
@@ -83,7 +83,7 @@ func (a *adapter) activate(ctx context.Context, events events, t nfcnl.Target) (
 		return nfcnl.Event{}, deviceError{err}
 	}
 	limit := activateTimeout
-	if a.digital {
+	if a.simulated {
 		limit = quickActivation
 	}
 	return events.await(ctx, limit, nfcnl.LinkUp)

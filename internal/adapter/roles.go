@@ -11,7 +11,7 @@ import (
 const (
 	// Two devices that cannot tell each other apart meet soonest if each tosses a
 	// coin for its role in every slot. A slot is just long enough for three tries at
-	// finding a target; slower controllers get there in a run of equal tosses.
+	// finding a target; equal tosses in a row make one longer turn.
 	slot     = 200 * time.Millisecond
 	maxSlots = 5
 
@@ -26,13 +26,14 @@ type turn struct {
 	length            time.Duration
 }
 
-// nextTurn plans a poll. In role auto, a controller with firmware alternates by
-// itself. The kernel's digital stack picks a role at random for each try, and
-// spends most of its time listening, so there we take turns ourselves.
+// nextTurn plans a poll. In role auto, real controllers are left to the kernel or
+// their firmware: they listen on every technology at once, and a poll that is
+// stopped during an activation can leave the digital stack busy for good. nfcsim
+// listens on one at a time, so there taking turns ourselves is faster.
 func (a *adapter) nextTurn() turn {
 	const dep = nfcnl.ProtocolNFCDEP
 	role, length := a.role, pollPeriod
-	if role == link.Auto && a.digital {
+	if role == link.Auto && a.simulated {
 		if role, length = link.Target, slot; a.initiateNext {
 			role = link.Initiator
 		}

@@ -5,8 +5,6 @@ import (
 	"context"
 	"errors"
 	"os"
-	"path"
-	"slices"
 	"time"
 
 	"github.com/mdlayher/socket"
@@ -22,8 +20,8 @@ type system interface {
 	// blocked returns why rfkill forbids using an adapter, or nil.
 	blocked(adapter string) error
 
-	// digital reports whether the kernel's digital stack drives an adapter.
-	digital(adapter string) bool
+	// simulated is true of nfcsim, whose adapters have no device behind them.
+	simulated(adapter string) bool
 
 	// hints delivers when an rfkill switch or an NFC module may have changed.
 	hints(context.Context) <-chan struct{}
@@ -38,11 +36,9 @@ func (linuxSystem) dial() (kernel, error) { return dialLinux() }
 
 func (linuxSystem) blocked(adapter string) error { return rfkill.Check(os.DirFS("/"), adapter) }
 
-func (linuxSystem) digital(adapter string) bool {
-	dir := "/sys/class/nfc/" + adapter
-	driver, _ := os.Readlink(dir + "/device/driver")
-	_, err := os.Stat(dir + "/device")
-	return errors.Is(err, os.ErrNotExist) || slices.Contains([]string{"port100", "trf7970a"}, path.Base(driver)) // nfcsim has no device.
+func (linuxSystem) simulated(adapter string) bool {
+	_, err := os.Stat("/sys/class/nfc/" + adapter + "/device")
+	return errors.Is(err, os.ErrNotExist)
 }
 
 func (linuxSystem) slept() time.Duration {

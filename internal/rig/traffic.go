@@ -37,30 +37,35 @@ func Expect(r io.Reader, want []byte) error {
 	return err
 }
 
+// Background runs op, and returns a function that waits for its result.
+func Background(op func() error) (wait func() error) {
+	done := make(chan error, 1)
+	go func() { done <- op() }()
+	return func() error { return <-done }
+}
+
 // Exchange sends out and expects in, both at once, and closes conn. It returns
 // nil only if the peer's daemon acknowledged all of out.
 func Exchange(conn *socket.Conn, out, in []byte) error {
-	sent := make(chan error, 1)
-	go func() {
+	sent := Background(func() error {
 		_, err := conn.Write(out)
-		sent <- errors.Join(err, conn.CloseWrite())
-	}()
+		return errors.Join(err, conn.CloseWrite())
+	})
 	err := Expect(conn, in)
 	if err == nil {
 		err = conn.Wait()
 	}
 	if err != nil {
-		return errors.Join(err, conn.Abort(), <-sent)
+		return errors.Join(err, conn.Abort(), sent())
 	}
-	return errors.Join(<-sent, conn.Close())
+	return errors.Join(sent(), conn.Close())
 }
 
 // Both runs Exchange on the two ends of a channel, with n bytes each way.
 func Both(a, b *socket.Conn, seed uint64, n int) error {
 	there, back := Pattern(2*seed, n), Pattern(2*seed+1, n)
-	other := make(chan error, 1)
-	go func() { other <- Exchange(b, back, there) }()
-	return errors.Join(Exchange(a, there, back), <-other)
+	other := Background(func() error { return Exchange(b, back, there) })
+	return errors.Join(Exchange(a, there, back), other())
 }
 
 // Open makes a channel from one daemon to another, and returns its two ends.

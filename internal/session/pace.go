@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/carrier"
@@ -29,13 +30,13 @@ type pacer struct {
 	secure *carrier.Secure
 
 	flights  []flight
-	ackedAt  time.Time
 	perFrame time.Duration // zero until it is known
 	loud     int           // packets to send before the peer counts as quiet
 }
 
 type flight struct {
 	frames int
+	queue  int // frames in flight once it was sent
 	sentAt time.Time
 }
 
@@ -49,38 +50,28 @@ func (p *pacer) frames(size int) int {
 }
 
 func (p *pacer) sent(now time.Time, size int) {
-	p.flights = append(p.flights, flight{p.frames(size), now})
+	n := p.frames(size)
+	p.flights = append(p.flights, flight{n, p.inFlight() + n, now})
 	p.loud = max(0, p.loud-1)
 }
 
-// acked notes that all but the last left packets have arrived.
+// acked notes that all but the last left packets have arrived. One that went out
+// behind a full queue shows the link's speed, however the acknowledgements bunch.
 func (p *pacer) acked(now time.Time, left int) {
-	arrived := p.flights[:len(p.flights)-left]
-	// Only while packets queue up does their spacing show the link's speed.
-	if len(arrived) > 0 && arrived[0].sentAt.Before(p.ackedAt) && p.inFlight() >= framesInFlight {
-		p.learn(now.Sub(p.ackedAt), arrived)
-	}
-	if p.flights = p.flights[len(arrived):]; len(arrived) > 0 {
-		p.ackedAt = now
+	for ; len(p.flights) > left; p.flights = p.flights[1:] {
+		if f := p.flights[0]; f.queue >= framesInFlight {
+			sample := max(1, now.Sub(f.sentAt)/time.Duration(f.queue))
+			p.perFrame = (3*cmp.Or(p.perFrame, sample) + sample) / 4
+		}
 	}
 }
 
-func (p *pacer) learn(elapsed time.Duration, arrived []flight) {
-	sample := max(1, elapsed/time.Duration(count(arrived)))
-	if p.perFrame == 0 {
-		p.perFrame = sample
-	}
-	p.perFrame += (sample - p.perFrame) / 4
-}
-
-func count(flights []flight) (frames int) {
-	for _, f := range flights {
+func (p *pacer) inFlight() (frames int) {
+	for _, f := range p.flights {
 		frames += f.frames
 	}
 	return frames
 }
-
-func (p *pacer) inFlight() int { return count(p.flights) }
 
 // full reports whether the next packet must wait. One that would otherwise carry
 // only an acknowledgement costs its frame anyway, and so may go further.

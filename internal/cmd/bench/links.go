@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os/exec"
 	"sync"
 	"time"
 
@@ -72,7 +73,7 @@ func relink(ctx context.Context, a *rig.Device, open opener) (up time.Time, err 
 		return up, err
 	}
 	defer k.close()
-	seen := background(func() error { _, err := k.await(ctx, initiatorUp); up = time.Now(); return err })
+	seen := rig.Background(func() error { _, err := k.await(ctx, initiatorUp); up = time.Now(); return err })
 	if err = cut(); err == nil {
 		_, err = a.Await(ctx, rig.Unlinked)
 	}
@@ -112,35 +113,46 @@ func losses(t *table, open opener) error {
 
 // polls measures two adapters that both take either role. The product is the
 // daemon's own adapter code, run here so that both polls start at a known time.
-func (m medium) polls(ctx context.Context, t *table) error {
+func polls(ctx context.Context, t *table) error {
+	var stuck [2]int
 	for i := range 50 * *rounds {
-		k, err := m.dial()
-		if err != nil {
-			return err
-		}
-		if i == 0 {
-			k.reset()
-		}
-		polling, stop := context.WithCancel(ctx)
-		var running sync.WaitGroup
-		c, start := column(i%2), time.Now()
-		if c == baseline {
-			_, err = k.link(ctx, true)
-		} else {
-			running.Go(func() {
-				adapter.NewManager([]string{m.adapter(0), m.adapter(1)}, false, slog.Default()).Run(polling, idleHost{})
-			})
-			_, err = k.await(ctx, initiatorUp)
-		}
-		t.add(row{name: m.name + ": poll to link-up (ms)"}, c, milliseconds(start))
-		stop()
-		running.Wait()
-		k.reset()
-		if k.close(); err != nil {
-			return err
+		c := column(i % 2)
+		took, err := poll(ctx, c)
+		if t.add(row{name: "nfcsim: poll to link-up (ms)"}, c, took); err != nil {
+			stuck[c]++
+			if out, err := exec.CommandContext(ctx, "busybox", "sh", "-c", "rmmod nfcsim && modprobe nfcsim").CombinedOutput(); err != nil {
+				return fmt.Errorf("reload nfcsim: %w: %s", err, out)
+			}
 		}
 	}
+	fmt.Printf("Polls that gave no link within %v, and count as that: %d of the baseline's, %d of nfcsecd's.\n", pollLimit, stuck[baseline], stuck[product])
 	return nil
+}
+
+const pollLimit = 10 * time.Second
+
+func poll(ctx context.Context, c column) (took float64, err error) {
+	k, err := nfcsim.dial()
+	if err != nil {
+		return 0, err
+	}
+	defer k.close()
+	k.reset()
+	var running sync.WaitGroup
+	defer running.Wait()
+	ctx, stop := context.WithTimeout(ctx, pollLimit)
+	defer stop()
+	start := time.Now()
+	if c == baseline {
+		defer func() { k.release(0); k.release(1) }()
+		if _, err = k.link(ctx, true); err != nil {
+			<-ctx.Done()
+		}
+	} else {
+		running.Go(func() { adapter.NewManager(nil, false, slog.Default()).Run(ctx, idleHost{}) })
+		_, err = k.await(ctx, initiatorUp)
+	}
+	return milliseconds(start), err
 }
 
 type idleHost struct{}
@@ -166,7 +178,7 @@ func memory(ctx context.Context, _ *table) error {
 					return err
 				}
 				defer p.close()
-				streams = append(streams, background(func() error { _, err := bothWays(p, goal.size, goal.size); return err }))
+				streams = append(streams, rig.Background(func() error { _, err := bothWays(p, goal.size, goal.size); return err }))
 			}
 			for _, wait := range streams {
 				if err := wait(); err != nil {
@@ -197,7 +209,7 @@ func trace(ctx context.Context, _ *table) error {
 		}
 		var frames []timed
 		sniffing, stop := context.WithCancel(ctx)
-		sniffed := background(func() error {
+		sniffed := rig.Background(func() error {
 			for {
 				f, err := sniffer.Next(sniffing)
 				if err != nil {

@@ -13,7 +13,7 @@ import (
 
 var (
 	rounds = flag.Int("rounds", 5, "how often to run baseline and product in turn")
-	parts  = flag.String("parts", "streams,links,polls,memory,readers,trace", "what to measure")
+	parts  = flag.String("parts", "polls,streams,links,memory,readers,trace", "what to measure")
 	plot   = flag.Bool("plot", false, "measure nothing; turn this program's output on stdin into an SVG")
 )
 
@@ -33,7 +33,7 @@ func main() {
 func run(ctx context.Context) error {
 	for name := range strings.SplitSeq(*parts, ",") {
 		part := map[string]func(context.Context, *table) error{
-			"streams": nfcsim.streams, "links": links, "polls": nfcsim.polls, "memory": memory, "readers": readers, "trace": trace,
+			"streams": nfcsim.streams, "links": links, "polls": polls, "memory": memory, "readers": readers, "trace": trace,
 		}[name]
 		if part == nil {
 			return fmt.Errorf("unknown part %q; see -help", name)

@@ -18,16 +18,10 @@ const (
 
 func milliseconds(since time.Time) float64 { return time.Since(since).Seconds() * 1000 }
 
-func background(op func() error) (wait func() error) {
-	done := make(chan error, 1)
-	go func() { done <- op() }()
-	return func() error { return <-done }
-}
-
 // move sends checked bytes, and returns when the last has been read.
 func move(from io.Writer, to io.Reader, size, writeSize int) error {
 	data := rig.Pattern(1, size)
-	written := background(func() error {
+	written := rig.Background(func() error {
 		for piece := range slices.Chunk(data, writeSize) {
 			if _, err := from.Write(piece); err != nil {
 				return err
@@ -51,7 +45,7 @@ func oneWay(from io.Writer, to io.Reader, size, writeSize int) (float64, error) 
 // bothWays returns the summed goodput, until both directions are done.
 func bothWays(p pair, size, writeSize int) (float64, error) {
 	start := time.Now()
-	back := background(func() error { return move(p.target, p.initiator, size, writeSize) })
+	back := rig.Background(func() error { return move(p.target, p.initiator, size, writeSize) })
 	err := errors.Join(move(p.initiator, p.target, size, writeSize), back())
 	return float64(2*size) / milliseconds(start), err
 }

@@ -90,9 +90,7 @@ func (k *kernel) link(ctx context.Context, bothRoles bool) (nfcnl.Event, error) 
 		var e nfcnl.Event
 		var targets []nfcnl.Target
 		if err == nil {
-			ctx, cancel := context.WithTimeout(ctx, time.Minute)
 			e, err = k.await(ctx, func(e nfcnl.Event) bool { return e.Kind == nfcnl.TargetsFound })
-			cancel()
 		}
 		if err == nil {
 			targets, err = k.Targets(e.Device)

@@ -95,7 +95,7 @@ func echoBesideBulk(p pair, open opener) ([]float64, error) {
 	return echoes(p)
 }
 
-// readers repeats streams and polls on emulated readers, whose air charges by the byte.
+// readers repeats streams on emulated readers, whose air charges by the byte.
 func readers(ctx context.Context, t *table) error {
 	for _, kbits := range []int{424, 106} {
 		air, m := new(rcs380.Air), medium{name: fmt.Sprintf("RC-S380 at %d", kbits), airRate: float64(kbits) / 8}
@@ -109,10 +109,7 @@ func readers(ctx context.Context, t *table) error {
 			return err
 		}
 		m.devices = [2]uint32{first.Index, second.Index}
-		if err = m.streams(ctx, t); err == nil && kbits == 424 {
-			err = m.polls(ctx, t)
-		}
-		if err := errors.Join(err, first.Unplug(ctx), second.Unplug(ctx)); err != nil {
+		if err := errors.Join(m.streams(ctx, t), first.Unplug(ctx), second.Unplug(ctx)); err != nil {
 			return err
 		}
 	}

@@ -1,0 +1,27 @@
+package session
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+// The kernel's timer for a lost link is 700 ms, and spans a packet each way.
+func TestPacketsGrowOnlyAsFarAsTheSpeedAllows(t *testing.T) {
+	for speed, want := range map[time.Duration]int{1000: 249, 4500: 500, 10_000: 1002} {
+		synctest.Test(t, func(t *testing.T) {
+			a, b, air, longest := newDevice(t), newDevice(t), newAir(249, speed), 0
+			air.Info.MaxPDU = 1002
+			air.Filter = func(pdu []byte, _ bool) [][]byte { longest = max(longest, len(pdu)); return [][]byte{pdu} }
+			wait := tap(t, air, a, b)
+			x, y := open(t, <-a.sessions, b)
+			go func() { _, _ = x.Write(make([]byte, window)) }()
+			_, err := y.trade(nil, window)
+			must(t, err)
+			air.Cut()
+			if wait(); longest != want {
+				t.Errorf("at %d B/s the longest PDU had %d bytes, want %d", speed, longest, want)
+			}
+		})
+	}
+}
