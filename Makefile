@@ -1,6 +1,6 @@
 VERSION ?= $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null | cut -c2- | tr - + | grep . || echo 0.0.$$(git rev-list --count HEAD 2>/dev/null || echo 0))
 LDFLAGS := -s -w -X github.com/nfcsecd/nfcsecd/internal/version.release=$(VERSION)
-BUILD := CGO_ENABLED=0 go build -trimpath -ldflags '$(LDFLAGS)'
+BUILD := go build -ldflags '$(LDFLAGS)'
 BIN ?= bin
 KERNEL ?= 6.12
 IN_VM := PATH="$(CURDIR)/bin:$$PATH" bin/tools/nfcvm -kernel $(KERNEL)
@@ -14,11 +14,15 @@ DIST ?= dist
 ARCHES ?= amd64 arm64 arm7
 MAINTAINER ?= nfcsecd developers <nfcsecd@example.invalid>
 
+# With the same settings everywhere, each package is compiled once.
+export CGO_ENABLED := 0
+export GOFLAGS := $(sort -trimpath $(GOFLAGS))
+
 .PHONY: build tools install package demo test test-unit test-vm lint fuzz bench soak clean
 
 build:
 	$(BUILD) -o $(BIN)/ ./cmd/...
-	GOARCH= CGO_ENABLED=0 go run -trimpath ./internal/cmd/gendoc $(BIN)/share
+	GOARCH= go run ./internal/cmd/gendoc $(BIN)/share
 
 tools: build
 	@vm/need qemu-system-x86 xz-utils
@@ -51,12 +55,12 @@ test: test-unit test-vm
 # Big-number arithmetic shares no memory, and is ten times slower when watched.
 test-unit:
 	@vm/need gcc libc6-dev git socat python3 dbus-daemon tshark curl openssh-client
-	go test -race -gcflags=filippo.io/bigmod=-race=false -gcflags=math/big=-race=false ./...
+	CGO_ENABLED=1 go test -race -gcflags=filippo.io/bigmod=-race=false -gcflags=math/big=-race=false ./...
 
 # The race detector is too slow under emulation.
 test-vm:
 	@vm/need qemu-system-x86 xz-utils socat python3 gcc libc6-dev mmdebstrap genext2fs uidmap lintian curl openssh-client
-	CGO_ENABLED=0 go test -tags vm -run '^TestVM' -p 1 -parallel 8 -timeout 18m ./...
+	go test -tags vm -run '^TestVM' -p 1 -parallel 8 -timeout 18m ./...
 
 lint:
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "run gofmt -w on: $$unformatted"; exit 1; }
