@@ -9,8 +9,6 @@ import (
 	"io"
 	"math/rand/v2"
 
-	"github.com/nfcsecd/nfcsecd/llcp"
-	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
 
@@ -86,12 +84,4 @@ func Open(ctx context.Context, from, to socket.Client, name string) (client, ser
 		err = errors.Join(client.SetDeadline(deadline), server.SetDeadline(deadline))
 	}
 	return client, server, err
-}
-
-// Describe says what a sniffed frame holds.
-func Describe(f llcp.Frame) string {
-	if pdu, err := nfcsec.ParsePDU(f.Payload); err == nil && f.Type == llcp.UI {
-		return pdu.String()
-	}
-	return f.Type.String()
 }

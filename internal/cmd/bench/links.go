@@ -12,7 +12,6 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/adapter"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/rig"
-	"github.com/nfcsecd/nfcsecd/llcp"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 
@@ -166,67 +165,3 @@ func (idleHost) Orders(string) (link.Orders, <-chan struct{}) {
 }
 
 func (idleHost) Serve(ctx context.Context, _ link.Link) error { <-ctx.Done(); return nil }
-
-// memory prints a daemon's resident size, after traffic on every stream.
-func memory(ctx context.Context, _ *table) error {
-	return nfcsim.withProduct(ctx, nil, func(a *rig.Device, open opener) error {
-		for _, goal := range []struct{ more, size int }{{1, bulk}, {199, 500}} {
-			var streams []func() error
-			for range goal.more {
-				p, err := open()
-				if err != nil {
-					return err
-				}
-				defer p.close()
-				streams = append(streams, rig.Background(func() error { _, err := bothWays(p, goal.size, goal.size); return err }))
-			}
-			for _, wait := range streams {
-				if err := wait(); err != nil {
-					return err
-				}
-			}
-			level, err := a.Level(ctx)
-			if err != nil {
-				return err
-			}
-			fmt.Printf("Resident after opening %d more streams: %.1f MiB\n", goal.more, float64(level.ResidentKiB)/1024)
-		}
-		return nil
-	})
-}
-
-// trace prints every frame from link-up to the first byte.
-func trace(ctx context.Context, _ *table) error {
-	return nfcsim.withProduct(ctx, nil, func(a *rig.Device, open opener) error {
-		sniffer, err := llcp.Sniff(0)
-		if err != nil {
-			return err
-		}
-		defer sniffer.Close()
-		type timed struct {
-			llcp.Frame
-			at time.Time
-		}
-		var frames []timed
-		sniffing, stop := context.WithCancel(ctx)
-		sniffed := rig.Background(func() error {
-			for {
-				f, err := sniffer.Next(sniffing)
-				if err != nil {
-					return err
-				}
-				frames = append(frames, timed{f, time.Now()})
-			}
-		})
-		up, err := relink(ctx, a, open)
-		stop()
-		_ = sniffed()
-		fmt.Println("Frames on nfc0 from link-up to the first byte (ms, direction, content):")
-		for _, f := range frames {
-			if since := f.at.Sub(up); since > -50*time.Millisecond {
-				fmt.Printf("%4d %-8v %s\n", since.Milliseconds(), f.Direction, rig.Describe(f.Frame))
-			}
-		}
-		return err
-	})
-}

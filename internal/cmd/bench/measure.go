@@ -50,13 +50,17 @@ func bothWays(p pair, size, writeSize int) (float64, error) {
 	return float64(2*size) / milliseconds(start), err
 }
 
+func roundTrip(p pair) error {
+	return errors.Join(move(p.initiator, p.target, echoSize, echoSize), move(p.target, p.initiator, echoSize, echoSize))
+}
+
 // echoes returns round-trip times. A pause before each keeps it from falling
 // into step with the link's turns.
 func echoes(p pair) (times []float64, err error) {
 	for range echoCount {
 		time.Sleep(rand.N(30 * time.Millisecond))
 		start := time.Now()
-		if err := errors.Join(move(p.initiator, p.target, echoSize, echoSize), move(p.target, p.initiator, echoSize, echoSize)); err != nil {
+		if err := roundTrip(p); err != nil {
 			return nil, err
 		}
 		times = append(times, milliseconds(start))

@@ -115,3 +115,31 @@ func readers(ctx context.Context, t *table) error {
 	}
 	return nil
 }
+
+// memory prints a daemon's resident size, after traffic on every stream.
+func memory(ctx context.Context, _ *table) error {
+	return nfcsim.withProduct(ctx, nil, func(a *rig.Device, open opener) error {
+		for _, goal := range []struct{ more, size int }{{1, bulk}, {199, 500}} {
+			var streams []func() error
+			for range goal.more {
+				p, err := open()
+				if err != nil {
+					return err
+				}
+				defer p.close()
+				streams = append(streams, rig.Background(func() error { _, err := bothWays(p, goal.size, goal.size); return err }))
+			}
+			for _, wait := range streams {
+				if err := wait(); err != nil {
+					return err
+				}
+			}
+			level, err := a.Level(ctx)
+			if err != nil {
+				return err
+			}
+			fmt.Printf("Resident after opening %d more streams: %.1f MiB\n", goal.more, float64(level.ResidentKiB)/1024)
+		}
+		return nil
+	})
+}
