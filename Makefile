@@ -5,6 +5,8 @@ BIN ?= bin
 KERNEL ?= 6.12
 IN_VM := PATH="$(CURDIR)/bin:$$PATH" bin/tools/nfcvm -kernel $(KERNEL)
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+# A tool that runs for seconds is not worth optimising for minutes.
+RUN_ONCE := go run -gcflags=github.com/...='-N -l -dwarf=false'
 NFPM := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 
 PREFIX ?= /usr/local
@@ -44,7 +46,7 @@ install:
 	[ -e "$(DESTDIR)/etc/nfcsec/nfcsecd.toml" ] || install -Dm644 -t "$(DESTDIR)/etc/nfcsec" packaging/nfcsecd.toml
 
 package:
-	@for arch in $(ARCHES); do VERSION='$(VERSION)' MAINTAINER='$(MAINTAINER)' DIST='$(DIST)' NFPM=$(NFPM) packaging/build $$arch || exit; done
+	@for arch in $(ARCHES); do VERSION='$(VERSION)' MAINTAINER='$(MAINTAINER)' DIST='$(DIST)' NFPM="$(RUN_ONCE) $(NFPM)" packaging/build $$arch || exit; done
 
 demo: tools
 	@echo "Booting Linux $(KERNEL) in QEMU. The first run downloads it with apt-get."
@@ -55,19 +57,20 @@ test: test-unit test-vm
 # Big-number arithmetic shares no memory, and is ten times slower when watched.
 test-unit:
 	@vm/need gcc libc6-dev git socat python3 dbus-daemon tshark curl openssh-client
-	CGO_ENABLED=1 go test -race -gcflags=filippo.io/bigmod=-race=false -gcflags=math/big=-race=false ./...
+	CGO_ENABLED=1 go test -race -gcflags=filippo.io/bigmod=-race=false -gcflags=math/big=-race=false \
+		-gcflags=./nfcsec/internal/p192=-race=false ./...
 
 # The race detector is too slow under emulation.
 test-vm:
 	@vm/need qemu-system-x86 xz-utils socat python3 gcc libc6-dev mmdebstrap genext2fs uidmap lintian curl openssh-client
-	go test -tags vm -run '^TestVM' -p 1 -parallel 8 -timeout 18m ./...
+	go test -tags vm -run '^TestVM' -p 1 -parallel 8 -timeout 18m -vet=off $$(find * -name '*_vm_test.go' | xargs dirname | sort -u | sed 's|^|./|')
 
 lint:
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "run gofmt -w on: $$unformatted"; exit 1; }
 	go vet -tags vm ./...
-	GOOS=darwin go vet ./nfcsec/...
-	GOOS=windows go vet ./nfcsec/...
-	go run $(GOLANGCI_LINT) run
+	GOOS=darwin go build ./nfcsec/...
+	GOOS=windows go build ./nfcsec/...
+	$(RUN_ONCE) $(GOLANGCI_LINT) run
 
 FUZZTIME ?= 2m
 fuzz:

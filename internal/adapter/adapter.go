@@ -13,8 +13,8 @@ import (
 )
 
 // linkTimeout is announced to the peer, whose kernel gives up after twice as
-// long. That span must hold a full frame each way at 1 kB/s.
-const linkTimeout = 350 * time.Millisecond
+// long. That span must hold a full frame each way at 1 kB/s, with room to spare.
+const linkTimeout = 450 * time.Millisecond
 
 // settleTime is the longest that one command of a poll waits.
 const settleTime = 500 * time.Millisecond

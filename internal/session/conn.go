@@ -16,9 +16,6 @@ const (
 	// A killed daemon leaves its kernel holding the link, so a quiet peer is
 	// asked for a sign of life after pingAfter.
 	pingAfter = time.Second
-
-	// In lock step only one packet is on its way, and nothing answers it with data.
-	lockStepFrames = 2
 )
 
 // A conn is a session's use of one SCH. It is a carrier.Protocol.
@@ -189,11 +186,7 @@ func (c *conn) pack(now time.Time, acknowledging bool) []frame {
 	if c.pacer.full(acknowledging) {
 		return nil
 	}
-	count := c.pacer.packetFrames()
-	if c.secure.LockStep {
-		count = lockStepFrames
-	}
-	frames := c.session.pack(c.secure.Fill(count) - 1)
+	frames := c.session.pack(c.secure.Fill(c.pacer.packetFrames()) - 1)
 	if len(frames) == 0 && c.pacer.inFlight() == 0 && now.Sub(c.heard) >= pingAfter {
 		return []frame{{typ: framePing}}
 	}

@@ -36,7 +36,7 @@ type pacer struct {
 
 type flight struct {
 	frames int
-	queue  int // frames in flight once it was sent
+	queue  int // frames in flight once it was sent, or zero if its time says nothing
 	sentAt time.Time
 }
 
@@ -51,15 +51,20 @@ func (p *pacer) frames(size int) int {
 
 func (p *pacer) sent(now time.Time, size int) {
 	n := p.frames(size)
-	p.flights = append(p.flights, flight{n, p.inFlight() + n, now})
+	queue := p.inFlight() + n
+	if queue < framesInFlight && (!p.secure.LockStep || size < p.secure.FrameData) {
+		queue = 0
+	}
+	p.flights = append(p.flights, flight{n, queue, now})
 	p.loud = max(0, p.loud-1)
 }
 
 // acked notes that all but the last left packets have arrived. One that went out
 // behind a full queue shows the link's speed, however the acknowledgements bunch.
+// So does a full one in lock step.
 func (p *pacer) acked(now time.Time, left int) {
 	for ; len(p.flights) > left; p.flights = p.flights[1:] {
-		if f := p.flights[0]; f.queue >= framesInFlight {
+		if f := p.flights[0]; f.queue > 0 {
 			sample := max(1, now.Sub(f.sentAt)/time.Duration(f.queue))
 			p.perFrame = (3*cmp.Or(p.perFrame, sample) + sample) / 4
 		}
@@ -85,7 +90,7 @@ func (p *pacer) full(acknowledging bool) bool {
 
 // packetFrames is how many frames the next packet may fill.
 func (p *pacer) packetFrames() int {
-	if p.loud > 0 || p.perFrame == 0 {
+	if p.loud > 0 && !p.secure.LockStep || p.perFrame == 0 {
 		return 1
 	}
 	return int(min(max(1, packetTime/p.perFrame), framesInFlight))

@@ -2,14 +2,13 @@ package session
 
 import (
 	"testing"
-	"testing/synctest"
 	"time"
 )
 
-// The kernel's timer for a lost link is 700 ms, and spans a packet each way.
+// The kernel's timer for a lost link is 900 ms, and spans a packet each way.
 func TestPacketsGrowOnlyAsFarAsTheSpeedAllows(t *testing.T) {
-	for speed, want := range map[time.Duration]int{1000: 249, 4500: 500, 10_000: 1002} {
-		synctest.Test(t, func(t *testing.T) {
+	for speed, want := range map[time.Duration]int{1000: 249, 4500: 500, 12_000: 1002} {
+		eachSuite(t, func(t *testing.T, newDevice func(testing.TB) *device) {
 			a, b, air, longest := newDevice(t), newDevice(t), newAir(249, speed), 0
 			air.Info.MaxPDU = 1002
 			air.Filter = func(pdu []byte, _ bool) [][]byte { longest = max(longest, len(pdu)); return [][]byte{pdu} }
