@@ -17,16 +17,16 @@ import (
 
 const (
 	checkScript = "testdata/system/check.sh"
-	stepLimit   = 3 * time.Minute
+	stepLimit   = 5 * time.Minute
 )
 
-// TestVMPackage installs the .deb on a Debian with systemd, dbus and polkit.
+// TestVMPackage installs the .deb on a Debian with systemd, dbus and polkit. It
+// runs alone, since it needs a whole processor to meet their timeouts.
 func TestVMPackage(t *testing.T) {
 	var guest vmtest.Guest
 	if !vmtest.InGuest() {
 		guest = prepareDebian(t)
 	}
-	t.Parallel()
 	guest.Run(t, func(t *testing.T) {
 		w := newWorld(t)
 		w.ctx = context.WithoutCancel(w.ctx) // Each step has its own limit.
