@@ -161,14 +161,6 @@ step_no_module() {
 	await '"peers":\[{'
 }
 
-step_unload() { rmmod nfcsim; }
-
-# From here on, the test has plugged in two emulated readers.
-step_readers() {
-	await '"peers":\[{.*},{'
-	interrupt block nfc '"state":"blocked".*"state":"blocked"'
-}
-
 step_activation() {
 	systemctl stop nfcsecd.service
 	nfcsec id | cmp id
@@ -192,4 +184,12 @@ step_upgrade_and_remove() {
 	dpkg -i nfcsecd_*_amd64.deb
 	nfcsec id | cmp id
 	nfcsec peers | grep -f id
+}
+
+step_unload() { rmmod nfcsim; }
+
+# The test has plugged in two emulated readers.
+step_readers() {
+	await '"peers":\[{.*},{'
+	interrupt block nfc '"state":"blocked".*"state":"blocked"'
 }
