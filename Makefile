@@ -18,7 +18,7 @@ MAINTAINER ?= nfcsecd developers <nfcsecd@example.invalid>
 
 # With the same settings everywhere, each package is compiled once.
 export CGO_ENABLED := 0
-export GOFLAGS := $(sort -trimpath $(GOFLAGS))
+export GOFLAGS := $(sort -trimpath -buildvcs=false $(GOFLAGS))
 
 .PHONY: build tools install package demo test test-unit test-vm lint fuzz bench soak clean
 
