@@ -63,7 +63,7 @@ test-unit:
 # The race detector is too slow under emulation.
 test-vm:
 	@vm/need qemu-system-x86 xz-utils socat python3 gcc libc6-dev mmdebstrap genext2fs uidmap lintian curl openssh-client
-	go test -tags vm -run '^TestVM' -p 1 -parallel 8 -timeout 18m -vet=off $$(find * -name '*_vm_test.go' | xargs dirname | sort -u | sed 's|^|./|')
+	@vm/test -run '^TestVM' -skip '^TestVMLong'
 
 lint:
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "run gofmt -w on: $$unformatted"; exit 1; }
@@ -82,6 +82,8 @@ bench: tools
 	@$(IN_VM) -timeout 40m -- bin/tools/bench $(ARGS)
 
 soak: tools
+	@vm/need socat python3 curl openssh-client
+	@vm/test -run '^TestVMLong'
 	@$(IN_VM) -timeout 60m -- bin/tools/soak $(ARGS)
 
 clean:

@@ -31,22 +31,35 @@ var (
 	fixedRoles = overNFCSim("initiator", "target")
 )
 
-// inGuests runs body on each kernel, beside the other VM tests: a guest spends
-// most of its time waiting for nfcsim.
+// inGuests runs body on each kernel, as soon as a processor is free for it.
 func inGuests(t *testing.T, body func(*testing.T)) {
 	t.Parallel()
 	vmtest.Run(t, body)
 }
 
-func TestVMAutoRoles(t *testing.T) {
+// TestVMNFCSim is a short cut through the three long tests below.
+func TestVMNFCSim(t *testing.T) {
+	inGuests(t, func(t *testing.T) {
+		t.Run("wobble", func(t *testing.T) { testWobble(autoRoles(t), 3, 3000) })
+		t.Run("write then close", func(t *testing.T) { testWriteThenClose(fixedRoles(t)) })
+		t.Run("lost link", func(t *testing.T) {
+			w := autoRoles(t, noResume)
+			testBreak(w, w.cut)
+		})
+		t.Run("pairing", func(t *testing.T) { testPairing(fixedRoles(t)) })
+		t.Run("MIU 128", func(t *testing.T) { testSmallMIU(t, fixedRoles) })
+	})
+}
+
+func TestVMLongAutoRoles(t *testing.T) {
 	inGuests(t, func(t *testing.T) { testMainJob(t, autoRoles) })
 }
 
-func TestVMFixedRoles(t *testing.T) {
+func TestVMLongFixedRoles(t *testing.T) {
 	inGuests(t, func(t *testing.T) { testMainJob(t, fixedRoles) })
 }
 
-func TestVMFeatures(t *testing.T) {
+func TestVMLongFeatures(t *testing.T) {
 	inGuests(t, func(t *testing.T) {
 		testSuites(t, fixedRoles, 10_000)
 		t.Run("wobble", func(t *testing.T) { testWobble(autoRoles(t), 20, 3000) })
@@ -61,13 +74,15 @@ func testMainJob(t *testing.T, start maker) {
 	t.Run("eight streams", func(t *testing.T) { testEightStreams(start(t), bulk) })
 	t.Run("stalled reader", func(t *testing.T) { testStalledReader(start(t), 30*time.Second) })
 	testBreaks(t, start)
-	t.Run("MIU 128", func(t *testing.T) {
-		setMIU(t, 1, 128)
-		defer setMIU(t, 1, 2175)
-		w := start(t)
-		w.exchange(w.a, w.b, "small", 10_000)
-	})
+	t.Run("MIU 128", func(t *testing.T) { testSmallMIU(t, start) })
 	testSocketProtocol(t, start)
+}
+
+func testSmallMIU(t *testing.T, start maker) {
+	setMIU(t, 1, 128)
+	defer setMIU(t, 1, 2175)
+	w := start(t)
+	w.exchange(w.a, w.b, "small", 10_000)
 }
 
 func setMIU(t *testing.T, dev uint32, miu int) {

@@ -55,7 +55,7 @@ func (r *readers) maker(t *testing.T, args ...string) *world {
 	return w
 }
 
-func TestVMReaders(t *testing.T) {
+func TestVMLongReaders(t *testing.T) {
 	t.Parallel()
 	// USB under emulation takes a whole processor, so 6.1 runs only on request.
 	vmtest.Guest{Kernels: "6.12"}.Run(t, func(t *testing.T) {

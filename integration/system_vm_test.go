@@ -20,9 +20,9 @@ const (
 	stepLimit   = 5 * time.Minute
 )
 
-// TestVMPackage installs the .deb on a Debian with systemd, dbus and polkit. It
-// runs alone, since it needs a whole processor to meet their timeouts.
+// TestVMPackage installs the .deb on a Debian with systemd, dbus and polkit.
 func TestVMPackage(t *testing.T) {
+	t.Parallel()
 	var guest vmtest.Guest
 	if !vmtest.InGuest() {
 		guest = prepareDebian(t)
@@ -49,6 +49,7 @@ func TestVMPackage(t *testing.T) {
 }
 
 func prepareDebian(t *testing.T) vmtest.Guest {
+	defer vmtest.TakeSlot(t)() // Building is as heavy as a guest.
 	w := newWorld(t)
 	w.ctx = t.Context()
 	w.launch(w.shell(`make -C "$ROOT" package ARCHES=amd64 DIST="$PWD"

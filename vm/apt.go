@@ -5,60 +5,82 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
+	"strconv"
 	"strings"
 )
 
-// imageDependency matches the package behind a kernel meta-package in the
-// output of apt-cache depends, and captures its name and series.
-var imageDependency = regexp.MustCompile(`(?m)Depends: (linux-image-(\d+\.\d+)\.\S+)$`)
+// headersPackage matches the headers of a generic kernel, not those of the cloud
+// or real-time flavour. It captures the release and the series.
+var headersPackage = regexp.MustCompile(`^linux-headers-((\d+\.\d+)\.\d+(?:-\d+|\+\w+)*-amd64)$`)
 
-// imagePackage names the package that holds the current kernel of a series. A
-// release's own series is behind linux-image-amd64; others have their own name.
+// imagePackage names the package with the newest kernel of a series for which apt
+// also has headers. The kernel meta-package will not do: for days after an update
+// it names a signed image whose headers have left the archive.
 func imagePackage(ctx context.Context, series string) (string, error) {
-	out, err := runTool(ctx, "", "apt-cache", "depends", "linux-image-amd64", "linux-image-"+series+"-amd64")
-	if errors.Is(err, exec.ErrNotFound) || ctx.Err() != nil {
+	out, err := runTool(ctx, "", "apt-cache", "pkgnames", "linux-")
+	if err != nil {
 		return "", err
 	}
-	// apt-cache fails when it knows neither name, which pickImage explains.
-	name, pickErr := pickImage(out, series)
-	if pickErr != nil {
-		return "", errors.Join(pickErr, err)
-	}
-	return name, nil
+	return pickImage(strings.Fields(out), series)
 }
 
-func pickImage(depends, series string) (string, error) {
-	var offered []string
-	for _, m := range imageDependency.FindAllStringSubmatch(depends, -1) {
-		if m[2] == series {
-			return m[1], nil
+func pickImage(packages []string, series string) (string, error) {
+	var images, offered []string
+	for _, name := range packages {
+		m := headersPackage.FindStringSubmatch(name)
+		if m == nil {
+			continue
 		}
-		offered = append(offered, m[2])
+		for _, image := range []string{"linux-image-" + m[1], "linux-image-" + m[1] + "-unsigned"} {
+			if !slices.Contains(packages, image) {
+				continue
+			}
+			if offered = append(offered, m[2]); m[2] == series {
+				images = append(images, image)
+			}
+			break
+		}
 	}
-	if len(offered) == 0 {
+	switch {
+	case len(images) > 0:
+		return slices.MaxFunc(images, func(a, b string) int { return slices.Compare(numbers(a), numbers(b)) }), nil
+	case len(offered) == 0:
 		return "", errors.New("apt knows no Debian kernel package; run apt-get update, or give the path of a linux-image .deb")
 	}
+	slices.Sort(offered)
 	return "", fmt.Errorf("apt does not offer Linux %s here; ask for %s, or give the path of a linux-image .deb",
-		series, strings.Join(offered, " or "))
+		series, strings.Join(slices.Compact(offered), " or "))
+}
+
+// numbers returns the numbers in a package's name, by which versions are ordered.
+func numbers(name string) (all []int) {
+	for digits := range strings.FieldsFuncSeq(name, func(r rune) bool { return r < '0' || r > '9' }) {
+		n, _ := strconv.Atoi(digits) // Too many digits give the largest int.
+		all = append(all, n)
+	}
+	return all
 }
 
 // fetchPackage downloads and unpacks a package in scratch, and returns its root.
+// Packages fetched into the same scratch folder share that root.
 func fetchPackage(ctx context.Context, name, scratch string) (string, error) {
 	if _, err := runTool(ctx, scratch, "apt-get", "download", name); err != nil {
 		return "", fmt.Errorf("download %s (if the package lists are missing or stale, run apt-get update): %w", name, err)
 	}
-	files, err := os.ReadDir(scratch)
+	files, err := fs.Glob(os.DirFS(scratch), name+"_*.deb")
 	if err != nil {
 		return "", err
 	}
 	if len(files) != 1 {
 		return "", fmt.Errorf("apt-get download %s left %d files, not one; run apt-get update", name, len(files))
 	}
-	return unpackPackage(ctx, filepath.Join(scratch, files[0].Name()), scratch)
+	return unpackPackage(ctx, filepath.Join(scratch, files[0]), scratch)
 }
 
 func unpackPackage(ctx context.Context, deb, scratch string) (string, error) {

@@ -11,5 +11,5 @@
 // program runs there unchanged, as root. /run, /dev, /proc and /sys are the
 // guest's own, debugfs is mounted, and TMPDIR is a tmpfs. Standard input is
 // empty. Busybox fills in for commands that the host lacks, and modprobe knows
-// nfcsim, port100, vhci-hcd, ext4 and virtio_blk.
+// nfcsim, port100, pn533_usb, nci, vhci-hcd, ext4 and virtio_blk.
 package vm

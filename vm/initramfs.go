@@ -16,7 +16,7 @@ var initScript []byte
 
 // buildInitramfs returns the guest's first file system. It has no name on the
 // host, so a killed caller leaves nothing behind.
-func buildInitramfs(cfg Config, k kernel, busybox string, end endMarker) (*os.File, error) {
+func buildInitramfs(cfg Config, k kernel, busybox string, builtModules []string, end endMarker) (*os.File, error) {
 	dir, err := os.Getwd()
 	if err != nil {
 		return nil, err
@@ -38,6 +38,11 @@ func buildInitramfs(cfg Config, k kernel, busybox string, end endMarker) (*os.Fi
 	}
 	for _, m := range modules {
 		if err := a.copy("nfcvm/modules/"+m.Name(), filepath.Join(k.modules(), m.Name())); err != nil {
+			return nil, err
+		}
+	}
+	for _, path := range builtModules {
+		if err := a.copy("nfcvm/modules/"+filepath.Base(path), path); err != nil {
 			return nil, err
 		}
 	}

@@ -17,6 +17,9 @@ type kernel string
 func (k kernel) image() string   { return filepath.Join(string(k), "image") }
 func (k kernel) modules() string { return filepath.Join(string(k), "modules") }
 
+// releaseFile holds the kernel's release, as uname -r prints it.
+func (k kernel) releaseFile() string { return filepath.Join(string(k), "release") }
+
 // cachedKernel prepares the kernel that spec names, as in Config.Kernel.
 func cachedKernel(ctx context.Context, spec string) (kernel, error) {
 	name, unpack, err := kernelSource(spec)
@@ -36,6 +39,9 @@ func cachedKernel(ctx context.Context, spec string) (kernel, error) {
 			return fmt.Errorf("apt gave Linux %s for series %s; give the path of a linux-image .deb instead", t.release, spec)
 		}
 		if err := installImage(ctx, t.image, kernel(dst).image()); err != nil {
+			return err
+		}
+		if err := os.WriteFile(kernel(dst).releaseFile(), []byte(t.release), 0o644); err != nil {
 			return err
 		}
 		return installModules(t, kernel(dst).modules())

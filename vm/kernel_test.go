@@ -14,20 +14,24 @@ import (
 
 func TestPickImage(t *testing.T) {
 	const (
-		bookworm = "linux-image-amd64\n  Depends: linux-image-6.1.0-59-amd64\n" +
-			"linux-image-6.12-amd64\n  Depends: linux-image-6.12.121+deb12-amd64\n"
-		trixie = "linux-image-amd64\n  Depends: linux-image-6.12.48+deb13-amd64\n"
+		bookworm = `linux-image-amd64 linux-headers-amd64
+			linux-image-6.1.0-9-amd64 linux-headers-6.1.0-9-amd64
+			linux-image-6.1.0-59-amd64 linux-image-6.1.0-59-amd64-unsigned linux-headers-6.1.0-59-amd64
+			linux-image-6.1.0-60-cloud-amd64 linux-headers-6.1.0-60-cloud-amd64
+			linux-image-6.12.123+deb12-amd64
+			linux-image-6.12.122+deb12-amd64-unsigned linux-headers-6.12.122+deb12-amd64`
+		trixie = "linux-image-6.12.48+deb13-amd64 linux-headers-6.12.48+deb13-amd64"
 	)
-	for _, tc := range []struct{ depends, series, want, wantErr string }{
+	for _, tc := range []struct{ packages, series, want, wantErr string }{
 		{bookworm, "6.1", "linux-image-6.1.0-59-amd64", ""},
-		{bookworm, "6.12", "linux-image-6.12.121+deb12-amd64", ""},
+		{bookworm, "6.12", "linux-image-6.12.122+deb12-amd64-unsigned", ""},
 		{trixie, "6.12", "linux-image-6.12.48+deb13-amd64", ""},
 		{trixie, "6.1", "", "ask for 6.12"},
 		{"", "6.1", "", "apt-get update"},
 	} {
-		got, err := pickImage(tc.depends, tc.series)
+		got, err := pickImage(strings.Fields(tc.packages), tc.series)
 		if got != tc.want || !strings.Contains(fmt.Sprint(err), tc.wantErr) {
-			t.Errorf("series %s in %q: got %q, %v", tc.series, tc.depends, got, err)
+			t.Errorf("series %s in %q: got %q, %v", tc.series, tc.packages, got, err)
 		}
 	}
 }

@@ -44,6 +44,11 @@ type Config struct {
 	// Disk names a raw image to attach as /dev/vda. Writes are discarded.
 	Disk string
 
+	// Modules has the C source of kernel modules, by name. Each is built against
+	// Debian's headers for the kernel, which needs make and gcc, and is cached.
+	// The guest has it as modules/NAME.ko in [GuestDir], not yet loaded.
+	Modules map[string][]byte
+
 	// Timeout covers the boot and the command, not the kernel's download.
 	Timeout time.Duration
 
@@ -80,8 +85,12 @@ func Run(ctx context.Context, cfg Config) (Result, error) {
 	if err != nil {
 		return notRun, err
 	}
+	built, err := cachedModules(ctx, kernel, cfg.Modules)
+	if err != nil {
+		return notRun, err
+	}
 	end := newEndMarker()
-	initramfs, err := buildInitramfs(cfg, kernel, busybox, end)
+	initramfs, err := buildInitramfs(cfg, kernel, busybox, built, end)
 	if err != nil {
 		return notRun, err
 	}

@@ -15,6 +15,10 @@
 // NFCSEC_KERNEL lists the kernels, separated by commas: series, or absolute
 // paths as package vm takes them. The default is "6.1,6.12". Every variable that
 // starts with NFCSEC_ reaches the guest.
+//
+// At most one guest runs for each processor, counted over all test processes;
+// NFCSEC_GUESTS sets another number. If NFCSEC_LOGS names a folder, each guest's
+// output goes to a file there, and a line for each start and end to "progress".
 package vmtest
 
 import (
@@ -36,12 +40,12 @@ import (
 const (
 	defaultKernels = "6.1,6.12"
 
-	// maxRun limits a guest when go test sets no deadline.
-	maxRun = 2 * time.Hour
+	// defaultLimit is several times what the slowest short test takes without KVM.
+	defaultLimit = 20 * time.Minute
 
-	// Of the time left, the guest's test gets less than its machine, and the
-	// machine less than all, so that a hang ends with the guest's stack traces.
-	testShare, machineShare = 0.8, 0.9
+	// The machine outlasts the test in it by this much, so that a hang ends with
+	// the test's stack traces.
+	bootAllowance = 2 * time.Minute
 )
 
 // Run calls body in the guest. On the host it boots each kernel in a parallel
@@ -52,9 +56,14 @@ func Run(t *testing.T, body func(t *testing.T)) { t.Helper(); Guest{}.Run(t, bod
 
 // A Guest is a machine with more than the usual.
 type Guest struct {
-	Kernels string   // instead of the default
-	Disk    string   // see vm.Config
-	Env     []string // KEY=value
+	Kernels string            // instead of the default
+	Disk    string            // see vm.Config
+	Modules map[string][]byte // see vm.Config
+	Env     []string          // KEY=value
+
+	// Limit bounds the test from its own boot, however long it waited for that.
+	// Zero means 20 minutes.
+	Limit time.Duration
 }
 
 // Run is [Run] on such machines.
@@ -102,28 +111,26 @@ func (g Guest) boot(t *testing.T, kernel, test, pattern string) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	left := maxRun
-	if deadline, ok := t.Deadline(); ok {
-		left = time.Until(deadline)
-	}
+	defer TakeSlot(t)()
+	log := startLog(t, test, kernel)
+	limit := cmp.Or(g.Limit, defaultLimit)
 	res, err := vm.Run(t.Context(), vm.Config{
 		Kernel: kernel,
 		Command: []string{
 			binary, "-test.v", "-test.run=" + pattern,
 			fmt.Sprint("-test.short=", testing.Short()),
-			fmt.Sprint("-test.timeout=", time.Duration(testShare*float64(left))),
+			fmt.Sprint("-test.timeout=", limit),
 		},
 		Disk:    g.Disk,
+		Modules: g.Modules,
 		Env:     append(slices.DeleteFunc(os.Environ(), func(v string) bool { return !strings.HasPrefix(v, "NFCSEC_") }), g.Env...),
-		Timeout: time.Duration(machineShare * float64(left)),
+		Timeout: limit + bootAllowance,
+		Stdout:  log, Stderr: log,
 	})
-	t.Logf("output under kernel %s:\n%s", kernel, res.Output)
 	if err == nil {
 		err = judge(res, test)
 	}
-	if err != nil {
-		t.Errorf("kernel %s: %v\nkernel log:\n%s", kernel, err, res.KernelLog)
-	}
+	log.finish(res, err)
 }
 
 var skipLine = regexp.MustCompile(`(?m)^ *--- SKIP: (\S+)`)
