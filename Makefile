@@ -4,6 +4,7 @@ BUILD := go build -ldflags '$(LDFLAGS)'
 BIN ?= bin
 KERNEL ?= 6.12
 IN_VM := PATH="$(CURDIR)/bin:$$PATH" bin/tools/nfcvm -kernel $(KERNEL)
+WITH_NCI := -module internal/testrig/emu/ncipipe/ncipipe.c
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 # A tool that runs for seconds is not worth optimising for minutes.
 RUN_ONCE := go run -gcflags=github.com/...='-N -l -dwarf=false'
@@ -79,12 +80,15 @@ fuzz:
 	done
 
 bench: tools
-	@$(IN_VM) -timeout 40m -- bin/tools/bench $(ARGS)
+	@vm/need gcc libc6-dev
+	@$(IN_VM) $(WITH_NCI) -timeout 90m -- bin/tools/bench $(ARGS)
 
 soak: tools
-	@vm/need socat python3 curl openssh-client
+	@vm/need gcc libc6-dev socat python3 curl openssh-client
 	@vm/test -run '^TestVMLong'
 	@$(IN_VM) -timeout 60m -- bin/tools/soak $(ARGS)
+	@$(IN_VM) -timeout 60m -- bin/tools/soak -medium pn533 -links 200 -plugs 50 $(ARGS)
+	@$(IN_VM) $(WITH_NCI) -timeout 60m -- bin/tools/soak -medium nci -links 200 $(ARGS)
 
 clean:
 	rm -rf bin dist

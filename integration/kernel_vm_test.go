@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 	"github.com/nfcsecd/nfcsecd/internal/vmtest"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
@@ -34,7 +35,7 @@ var (
 // inGuests runs body on each kernel, as soon as a processor is free for it.
 func inGuests(t *testing.T, body func(*testing.T)) {
 	t.Parallel()
-	vmtest.Run(t, body)
+	vmtest.Guest{Modules: emu.Modules()}.Run(t, body)
 }
 
 // TestVMNFCSim is a short cut through the three long tests below.

@@ -19,11 +19,11 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/broker"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/monitor"
-	"github.com/nfcsecd/nfcsecd/internal/rcs380"
 	"github.com/nfcsecd/nfcsecd/internal/report"
 	"github.com/nfcsecd/nfcsecd/internal/rig"
 	"github.com/nfcsecd/nfcsecd/internal/sockserver"
 	"github.com/nfcsecd/nfcsecd/internal/state"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
@@ -32,7 +32,7 @@ import (
 
 func TestVMNative(t *testing.T) {
 	inGuests(t, func(t *testing.T) {
-		r := plugReaders(t, 1)
+		r := plugReaders(t, emu.RCS380)
 		for suite, length := range secretLengths {
 			for name, rate := range map[string]dep.Rate{"106A": dep.Rate106A, "424F": dep.Rate424F} {
 				t.Run(suite+" "+name, func(t *testing.T) {
@@ -75,7 +75,7 @@ func startNative(t *testing.T, r *readers, rate dep.Rate, args ...string) *nativ
 	ctx, cancel := context.WithCancel(n.ctx)
 	n.ctx = ctx
 	t.Cleanup(func() { cancel(); n.tasks.Wait(); n.dir.Close() })
-	r.SetFilter(func(frame []byte, _ bool) rcs380.Fate {
+	r.SetFilter(func(frame []byte, _ bool) emu.Fate {
 		if rate == dep.Rate106A {
 			frame = frame[1:]
 		}
@@ -84,7 +84,7 @@ func startNative(t *testing.T, r *readers, rate dep.Rate, args ...string) *nativ
 		if len(frame) > 3 && frame[1]&^1 == 0xd4 {
 			n.frames = append(n.frames, bytes.Clone(frame[1:]))
 		}
-		return rcs380.Arrives
+		return emu.Arrives
 	})
 	n.a = n.start("a", append([]string{"--transport", "native", "--adapter", r.plugged[0].Name}, args...)...)
 	return n
@@ -179,7 +179,7 @@ func (n *nativeWorld) checkFrames() {
 		switch pfb := f[2]; {
 		case f[1] == 0x00:
 			chains = [2][]byte{}
-			seen["SECi"] = f[15]&0x80 != 0 && bytes.HasPrefix(f[16:], []byte("Ffm")) && (n.rate == dep.Rate106A || bytes.HasPrefix(f[2:], rcs380.NFCID2[:]))
+			seen["SECi"] = f[15]&0x80 != 0 && bytes.HasPrefix(f[16:], []byte("Ffm")) && (n.rate == dep.Rate106A || bytes.HasPrefix(f[2:], emu.NFCID2[:]))
 		case f[1] == 0x01:
 			seen["SECt"] = f[16]&0x80 != 0
 		case pfb>>5 != 0b001:

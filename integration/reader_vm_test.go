@@ -11,26 +11,26 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/rcs380"
 	"github.com/nfcsecd/nfcsecd/internal/rig"
-	"github.com/nfcsecd/nfcsecd/internal/vmtest"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 )
 
-// readers are emulated RC-S380s under the stock port100 driver.
+// readers are emulated controllers under Debian's stock drivers.
 type readers struct {
-	rcs380.Air
-	plugged [2]*rcs380.Reader
+	emu.Air
+	kinds   []emu.Kind
+	plugged [2]*emu.Reader
 }
 
 func (r *readers) plug(w *world, place int) {
 	var err error
-	r.plugged[place], err = r.Plug(w.ctx, place)
+	r.plugged[place], err = r.Plug(w.ctx, place, r.kinds[place])
 	w.must(err)
 }
 
-func plugReaders(t *testing.T, count int) *readers {
-	w, r := newWorld(t), new(readers)
-	for place := range count {
+func plugReaders(t *testing.T, kinds ...emu.Kind) *readers {
+	w, r := newWorld(t), &readers{kinds: kinds}
+	for place := range kinds {
 		r.plug(w, place)
 		t.Cleanup(func() {
 			ctx, cancel := context.WithTimeout(context.Background(), time.Minute) //nolint:usetesting // The test's has ended.
@@ -56,10 +56,8 @@ func (r *readers) maker(t *testing.T, args ...string) *world {
 }
 
 func TestVMLongReaders(t *testing.T) {
-	t.Parallel()
-	// USB under emulation takes a whole processor, so 6.1 runs only on request.
-	vmtest.Guest{Kernels: "6.12"}.Run(t, func(t *testing.T) {
-		r := plugReaders(t, 2)
+	inGuests(t, func(t *testing.T) {
+		r := plugReaders(t, emu.RCS380, emu.RCS380)
 		testTransfers(t, r.maker)
 		t.Run("eight streams", func(t *testing.T) { testEightStreams(r.maker(t), 10_000) })
 		t.Run("stalled reader", func(t *testing.T) { testStalledReader(r.maker(t), 0) })
@@ -88,9 +86,9 @@ func testSlowAir(t *testing.T, r *readers) {
 func testBadAir(w *world, r *readers) {
 	client, server := w.open(w.a, w.b, "noisy")
 	frames := 0
-	r.SetFilter(func([]byte, bool) rcs380.Fate {
+	r.SetFilter(func([]byte, bool) emu.Fate {
 		frames++
-		return map[int]rcs380.Fate{20: rcs380.Damaged, 41: rcs380.Damaged, 70: rcs380.Lost, 141: rcs380.Lost}[frames]
+		return map[int]emu.Fate{20: emu.Damaged, 41: emu.Damaged, 70: emu.Lost, 141: emu.Lost}[frames]
 	})
 	w.must(rig.Both(client, server, 1, 30_000))
 	if r.SetFilter(nil); frames < 141 {

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 	"github.com/nfcsecd/nfcsecd/internal/vmtest"
 )
 
@@ -35,7 +36,7 @@ func TestVMPackage(t *testing.T) {
 		w.must(err)
 		for _, step := range regexp.MustCompile(`(?m)^step_\w+`).FindAllString(string(script), -1) {
 			if step == "step_readers" {
-				plugReaders(t, 2)
+				plugReaders(t, emu.RCS380, emu.RCS380)
 			}
 			since := time.Now()
 			out, err := inside(fmt.Sprintf(". /srv/files/system/check.sh; set -x; %s", step))

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 
 	"github.com/mdlayher/genetlink"
 	"github.com/mdlayher/netlink"
@@ -12,7 +13,9 @@ import (
 
 // Client sends commands to the kernel. It is safe for concurrent use.
 type Client struct {
+	mu     sync.Mutex // held from a request until its last reply
 	conn   *genetlink.Conn
+	raw    *netlink.Conn // beneath conn, which cannot send two messages at once
 	family genetlink.Family
 	group  uint32 // the multicast group that carries events
 }
@@ -20,14 +23,15 @@ type Client struct {
 // Dial connects to the kernel. It fails with [ErrUnavailable] if the kernel has
 // no NFC support loaded.
 func Dial() (*Client, error) {
-	conn, err := genetlink.Dial(nil)
+	raw, err := netlink.Dial(genetlink.Protocol, nil)
 	if err != nil {
 		return nil, fmt.Errorf("open a generic netlink socket: %w", err)
 	}
-	c, err := newClient(conn)
+	c, err := newClient(genetlink.NewConn(raw))
 	if err != nil {
-		return nil, errors.Join(err, conn.Close())
+		return nil, errors.Join(err, raw.Close())
 	}
+	c.raw = raw
 	return c, nil
 }
 
@@ -66,6 +70,34 @@ func (c *Client) do(r request) error {
 	return err
 }
 
+// doAfter sends two such requests in one system call, and returns the answer to
+// the second.
+func (c *Client) doAfter(first, second request) error {
+	var batch []netlink.Message
+	for _, r := range []request{first, second} {
+		data, err := r.encode()
+		if err == nil {
+			data, err = genetlink.Message{Header: genetlink.Header{Command: r.command, Version: c.family.Version}, Data: data}.MarshalBinary()
+		}
+		if err != nil {
+			return second.fail(err)
+		}
+		header := netlink.Header{Type: netlink.HeaderType(c.family.ID), Flags: netlink.Request | netlink.Acknowledge}
+		batch = append(batch, netlink.Message{Header: header, Data: data})
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	_, err := c.raw.SendMessages(batch)
+	if err == nil {
+		_, _ = c.raw.Receive()
+		_, err = c.raw.Receive()
+	}
+	if err != nil {
+		return second.fail(translate(second.command, err))
+	}
+	return nil
+}
+
 // get sends a request that has exactly one answer, and returns its attributes.
 func (c *Client) get(r request) ([]byte, error) {
 	replies, err := c.send(r, 0)
@@ -78,13 +110,17 @@ func (c *Client) get(r request) ([]byte, error) {
 	return replies[0].Data, nil
 }
 
-func (c *Client) send(r request, flags netlink.HeaderFlags) ([]genetlink.Message, error) {
+func (r request) encode() ([]byte, error) {
 	ae := netlink.NewAttributeEncoder()
 	ae.Uint32(unix.NFC_ATTR_DEVICE_INDEX, r.device)
 	if r.attrs != nil {
 		r.attrs(ae)
 	}
-	data, err := ae.Encode()
+	return ae.Encode()
+}
+
+func (c *Client) send(r request, flags netlink.HeaderFlags) ([]genetlink.Message, error) {
+	data, err := r.encode()
 	if err != nil {
 		return nil, r.fail(err)
 	}
@@ -97,6 +133,8 @@ func (c *Client) send(r request, flags netlink.HeaderFlags) ([]genetlink.Message
 
 func (c *Client) execute(command uint8, flags netlink.HeaderFlags, data []byte) ([]genetlink.Message, error) {
 	msg := genetlink.Message{Header: genetlink.Header{Command: command, Version: c.family.Version}, Data: data}
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	replies, err := c.conn.Execute(msg, c.family.ID, netlink.Request|flags)
 	return replies, translate(command, err)
 }

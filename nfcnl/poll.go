@@ -25,15 +25,34 @@ type Target struct {
 // The poll ends when it succeeds, at [Client.StopPoll], or when c is closed.
 // An adapter that is powered off gives [ErrNoDevice], like one that is absent.
 func (c *Client) StartPoll(dev uint32, initiator, target Protocols) error {
+	r, err := startPoll(dev, initiator, target)
+	if err != nil {
+		return err
+	}
+	return c.do(r)
+}
+
+// ReplacePoll is [Client.StopPoll] and [Client.StartPoll] in one system call, so
+// that the adapter is without a poll for as short a time as can be. It returns
+// the result of the start, whether or not there was a poll to stop.
+func (c *Client) ReplacePoll(dev uint32, initiator, target Protocols) error {
+	r, err := startPoll(dev, initiator, target)
+	if err != nil {
+		return err
+	}
+	return c.doAfter(request{command: unix.NFC_CMD_STOP_POLL, device: dev}, r)
+}
+
+func startPoll(dev uint32, initiator, target Protocols) (request, error) {
 	r := request{action: "start polling on", command: unix.NFC_CMD_START_POLL, device: dev}
 	if initiator|target == 0 {
-		return r.fail(errors.New("no protocol to poll for; name one for either role"))
+		return r, r.fail(errors.New("no protocol to poll for; name one for either role"))
 	}
 	r.attrs = func(ae *netlink.AttributeEncoder) {
 		ae.Uint32(unix.NFC_ATTR_IM_PROTOCOLS, uint32(initiator))
 		ae.Uint32(unix.NFC_ATTR_TM_PROTOCOLS, uint32(target))
 	}
-	return c.do(r)
+	return r, nil
 }
 
 // StopPoll ends a poll. It fails with [ErrAlready] if there is none, and with

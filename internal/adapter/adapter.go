@@ -7,7 +7,9 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/dep"
 	"github.com/nfcsecd/nfcsecd/internal/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/controller"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
@@ -15,9 +17,6 @@ import (
 // linkTimeout is announced to the peer, whose kernel gives up after twice as
 // long. That span must hold a full frame each way at 1 kB/s, with room to spare.
 const linkTimeout = 450 * time.Millisecond
-
-// settleTime is the longest that one command of a poll waits.
-const settleTime = 500 * time.Millisecond
 
 // An adapter drives one controller, one tap after another:
 //
@@ -27,13 +26,14 @@ const settleTime = 500 * time.Millisecond
 //
 // Every socket and timer belongs to one tap, so nothing is left for the next.
 type adapter struct {
-	device nfcnl.Device
-	role   link.Role
-	native bool
-	host   link.Host
-	kernel kernel
+	device     nfcnl.Device
+	controller controller.Controller
+	role       link.Role
+	native     bool
+	host       link.Host
+	kernel     kernel
 
-	simulated    bool
+	initiating   bool // a poll as initiator may be running
 	initiateNext bool // the role of its next turn, in role auto
 	rejoin       bool // that turn follows a link
 }
@@ -44,19 +44,23 @@ type deviceError struct{ error }
 func (e deviceError) Unwrap() error { return e.error }
 
 func (a *adapter) report(state link.State, err error) {
-	a.host.Report(link.Status{Adapter: a.device.Name, State: state, Err: err})
+	a.host.Report(link.Status{Adapter: a.device.Name, Hardware: a.controller.Describe(), State: state, Err: err})
 }
 
 func (a *adapter) run(ctx context.Context) {
-	if a.device.Protocols&nfcnl.ProtocolNFCDEP == 0 {
-		a.report(link.Down, errors.New("this adapter reads tags only; peer-to-peer needs one with NFC-DEP"))
+	var err error
+	if a.role, err = a.controller.Role(a.role); err == nil && a.native && !a.controller.RawFrames {
+		err = fmt.Errorf("%w; use --transport llcp", dep.ErrNoRawFrames)
+	}
+	if err != nil {
+		a.report(link.Down, err)
 		return
 	}
 	broken := backoff.Delay{Min: 100 * time.Millisecond, Max: 10 * time.Second}
 	stranger := backoff.Delay{Min: 100 * time.Millisecond, Max: time.Second}
 	defer a.host.Alive(a.device.Name, 0)
 	for ctx.Err() == nil {
-		a.host.Alive(a.device.Name, pollPeriod+stuckAfter)
+		a.host.Alive(a.device.Name, stuckAfter)
 		err := a.tap(ctx)
 		_, failed := errors.AsType[deviceError](err)
 		switch {
@@ -72,26 +76,18 @@ func (a *adapter) run(ctx context.Context) {
 			a.report(link.Polling, err)
 			stranger.Sleep(ctx)
 		default:
-			a.report(link.Polling, err)
+			if !errors.Is(err, errNoEvent) { // Then the state is as poll has reported it.
+				a.report(link.Polling, err)
+			}
 			broken.Reset()
 			stranger.Reset()
 		}
 	}
 }
 
-// powerOff first lets the last command of a poll run out. nfcsim never completes
-// one that its power is cut under, and is then stuck until it is reloaded.
-func (a *adapter) powerOff(ctx context.Context) {
-	select {
-	case <-time.After(settleTime):
-		_ = a.kernel.PowerOff(a.device.Index) // It may be off already, and the next tap reports one that is broken.
-	case <-ctx.Done():
-	}
-}
-
 var errNameTaken = errors.New("another program holds the NFC-SEC service name on this adapter; stop it, or give each nfcsecd its own --adapter")
 
-// tap waits for one peer and serves it. It returns nil if none came.
+// tap waits for one peer and serves it. It fails with errNoEvent if none came.
 func (a *adapter) tap(ctx context.Context) error {
 	conn, err := a.prepare()
 	if err != nil {
@@ -105,27 +101,28 @@ func (a *adapter) tap(ctx context.Context) error {
 	}
 	defer events.close()
 	event, err := a.poll(ctx, events)
-	if event.Kind == nfcnl.TargetsFound {
-		var target nfcnl.Target
-		if target, err = a.chooseTarget(); err != nil {
-			return err
-		}
-		if a.native {
-			return a.serveNative(ctx, target)
-		}
-		event, err = a.activate(ctx, events, target)
-	}
-	if errors.Is(err, errNoEvent) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	l, err := a.lookUp(ctx, events, conn, event.Mode)
 	if err != nil {
 		return err
 	}
-	return a.serve(ctx, events, l)
+	a.initiating = false
+	if event.Kind == nfcnl.TargetsFound {
+		target, err := a.chooseTarget()
+		switch {
+		case err != nil:
+			return err
+		case a.role == link.Target: // pn544 looks for targets whatever it is asked.
+			return errWrongRole
+		case a.native:
+			return a.serveNative(ctx, target)
+		}
+		if event, err = a.activate(ctx, events, target); err != nil {
+			return err
+		}
+	}
+	return a.serveLinks(ctx, events, conn, event.Mode)
 }
+
+var errWrongRole = fmt.Errorf("%w: the device in the field is a target, like this one; give one of them another role", errNotPeer)
 
 // prepare leaves the adapter powered, idle and with our service bound.
 func (a *adapter) prepare() (packetConn, error) {
@@ -136,15 +133,29 @@ func (a *adapter) prepare() (packetConn, error) {
 		return nil, err
 	}
 	probe.Close()
-	a.release()
-	err = a.kernel.PowerOn(a.device.Index)
-	if err == nil || errors.Is(err, nfcnl.ErrAlready) {
-		err = a.kernel.SetParams(a.device.Index, nfcnl.Params{LinkTimeout: linkTimeout})
+	// An HCI controller cannot end a link without power, so the power comes first.
+	if err := a.kernel.PowerOn(a.device.Index); err != nil && !errors.Is(err, nfcnl.ErrAlready) {
+		return nil, deviceError{err}
 	}
-	if err != nil {
+	a.release()
+	a.abortLeftovers()
+	if err := a.announce(); err != nil {
 		return nil, deviceError{err}
 	}
 	return a.bind()
+}
+
+// announce sets what the kernel tells the next peer. It never raises the MIU.
+func (a *adapter) announce() error {
+	params := nfcnl.Params{LinkTimeout: linkTimeout}
+	if a.controller.MIU > 0 {
+		current, err := a.kernel.Params(a.device.Index)
+		if err != nil {
+			return err
+		}
+		params.MIU = min(current.MIU, a.controller.MIU)
+	}
+	return a.kernel.SetParams(a.device.Index, params)
 }
 
 func (a *adapter) bind() (packetConn, error) {
@@ -156,18 +167,6 @@ func (a *adapter) bind() (packetConn, error) {
 		return nil, deviceError{err}
 	}
 	return conn, nil
-}
-
-// release ends any poll, link or activation, ours or a killed daemon's. Each
-// step fails when there is nothing to end, and a real failure shows at the next poll.
-func (a *adapter) release() {
-	dev := a.device.Index
-	_ = a.kernel.StopPoll(dev)
-	_ = a.kernel.LinkDown(dev)
-	targets, _ := a.kernel.Targets(dev)
-	for _, t := range targets {
-		_ = a.kernel.DeactivateTarget(dev, t.Index)
-	}
 }
 
 // handOver gives a link to the host, which answers to the watchdog meanwhile.

@@ -3,6 +3,7 @@ package adapter
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -23,11 +24,17 @@ func (a *adapter) watch() (events, error) {
 
 func (e events) close() { e.sub.Close() }
 
-var errNoEvent = errors.New("the kernel did not report in time")
+var (
+	errNoEvent = errors.New("the kernel did not report in time")
+
+	// An NCI target is not told of a lost field, and so can be activated again with
+	// no link-down between.
+	errRelinked = fmt.Errorf("%w, and a new one came up", link.ErrLost)
+)
 
 // await returns the next event of one of the given kinds. It fails with
-// errNoEvent after limit, unless that is zero, and with link.ErrLost when the
-// link goes down.
+// errNoEvent after limit, unless that is zero, with link.ErrLost when the link
+// goes down, and with errRelinked when another link takes its place.
 func (e events) await(ctx context.Context, limit time.Duration, kinds ...nfcnl.EventKind) (nfcnl.Event, error) {
 	if limit > 0 {
 		var cancel context.CancelFunc
@@ -46,6 +53,20 @@ func (e events) await(ctx context.Context, limit time.Duration, kinds ...nfcnl.E
 			return event, nil
 		case event.Kind == nfcnl.LinkDown, event.Kind == nfcnl.TargetModeDeactivated:
 			return event, link.ErrLost
+		case event.Kind == nfcnl.LinkUp:
+			return event, errRelinked
+		}
+	}
+}
+
+// awaitContact waits for a poll to succeed. It passes over late reports of the
+// end of an earlier link.
+func (e events) awaitContact(ctx context.Context, limit time.Duration) (nfcnl.Event, error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, limit, errNoEvent)
+	defer cancel()
+	for {
+		if event, err := e.await(ctx, 0, nfcnl.TargetsFound, nfcnl.LinkUp); !errors.Is(err, link.ErrLost) {
+			return event, err
 		}
 	}
 }

@@ -1,17 +1,20 @@
 package adapter
 
 import (
+	"cmp"
 	"context"
+	"io/fs"
 	"log/slog"
 	"net"
-	"os"
 	"strings"
 	"sync"
 	"testing"
+	"testing/fstest"
 	"testing/synctest"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/dep"
+	"github.com/nfcsecd/nfcsecd/internal/controller"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/llcp"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
@@ -26,6 +29,14 @@ type bench struct {
 	failures map[string][]error // for the next calls of each name
 	plugged  bool
 	native   bool
+	driver   string // of the adapter's parent device; empty if it has none
+	role     link.Role
+	masks    [][2]nfcnl.Protocols // of each poll: as initiator, and as target
+	powered  bool
+	linkFlag bool          // as on HCI, a link is left over that only a powered adapter can end
+	stopTime time.Duration // how long the driver takes to stop a poll
+	polling  bool
+	miu      int             // as announced
 	field    nfcnl.Protocols // of what is in the field
 	asleep   time.Duration
 	subs     map[*fakeSubscription]bool
@@ -33,7 +44,7 @@ type bench struct {
 }
 
 func newBench(t *testing.T, prepare func(*bench)) *bench {
-	b := &bench{t: t, plugged: true, failures: map[string][]error{}, subs: map[*fakeSubscription]bool{}}
+	b := &bench{t: t, plugged: true, driver: "port100", role: link.Initiator, miu: llcp.MaxMIU, failures: map[string][]error{}, subs: map[*fakeSubscription]bool{}}
 	prepare(b)
 	m := NewManager(nil, b.native, slog.New(slog.DiscardHandler))
 	m.system = b
@@ -88,10 +99,19 @@ func (b *bench) answer(name string, e nfcnl.Event) error {
 }
 
 func (b *bench) dial() (kernel, error)                 { return b, nil }
-func (b *bench) simulated(string) bool                 { return false }
 func (b *bench) blocked(string) error                  { return nil }
 func (b *bench) hints(context.Context) <-chan struct{} { return nil }
 func (b *bench) slept() time.Duration                  { b.mu.Lock(); defer b.mu.Unlock(); return b.asleep }
+
+const declared = nfcnl.ProtocolNFCDEP | nfcnl.ProtocolMIFARE | nfcnl.ProtocolFeliCa
+
+func (b *bench) identify(d nfcnl.Device) controller.Controller {
+	root := fstest.MapFS{"sys/class/nfc/nfc0/uevent": {}}
+	if b.driver != "" {
+		root["sys/class/nfc/nfc0/device/driver"] = &fstest.MapFile{Data: []byte(b.driver), Mode: fs.ModeSymlink}
+	}
+	return controller.Identify(root, d)
+}
 
 func (b *bench) Devices() ([]nfcnl.Device, error) {
 	b.mu.Lock()
@@ -99,7 +119,7 @@ func (b *bench) Devices() ([]nfcnl.Device, error) {
 	if !b.plugged {
 		return nil, nil
 	}
-	return []nfcnl.Device{{Name: "nfc0", Protocols: nfcnl.ProtocolNFCDEP}}, nil
+	return []nfcnl.Device{{Name: "nfc0", Protocols: declared}}, nil
 }
 
 func (b *bench) Targets(uint32) ([]nfcnl.Target, error) {
@@ -108,16 +128,59 @@ func (b *bench) Targets(uint32) ([]nfcnl.Target, error) {
 	return []nfcnl.Target{{Protocols: b.field}}, nil
 }
 
-func (b *bench) PowerOn(uint32) error                 { return b.call("on") }
-func (b *bench) PowerOff(uint32) error                { return b.call("off") }
-func (b *bench) SetParams(uint32, nfcnl.Params) error { return nil }
-func (b *bench) StopPoll(uint32) error                { return nil }
-func (b *bench) DeactivateTarget(_, _ uint32) error   { return nil }
-func (b *bench) LinkDown(uint32) error                { return nil }
-func (b *bench) Close() error                         { return nil }
+func (b *bench) PowerOff(uint32) error              { return b.call("off") }
+func (b *bench) DeactivateTarget(_, _ uint32) error { return nil }
+func (b *bench) Close() error                       { return nil }
 
-func (b *bench) StartPoll(uint32, nfcnl.Protocols, nfcnl.Protocols) error {
+func (b *bench) locked(change func()) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	change()
+}
+
+func (b *bench) PowerOn(uint32) error {
+	b.locked(func() { b.powered = true })
+	return b.call("on")
+}
+
+func (b *bench) LinkDown(uint32) error {
+	b.locked(func() { b.linkFlag = b.linkFlag && !b.powered })
+	return nil
+}
+
+func (b *bench) Params(uint32) (p nfcnl.Params, _ error) {
+	b.locked(func() { p.MIU = b.miu })
+	return p, nil
+}
+
+func (b *bench) SetParams(_ uint32, p nfcnl.Params) (err error) {
+	b.locked(func() {
+		if b.miu = cmp.Or(p.MIU, b.miu); b.linkFlag {
+			err = nfcnl.ErrBusy
+		}
+	})
+	return err
+}
+
+func (b *bench) StopPoll(uint32) error {
+	var wait time.Duration
+	b.locked(func() {
+		if b.polling {
+			wait, b.polling = b.stopTime, false
+		}
+	})
+	time.Sleep(wait)
+	return nil
+}
+
+func (b *bench) StartPoll(_ uint32, initiator, target nfcnl.Protocols) error {
+	b.locked(func() { b.masks, b.polling = append(b.masks, [2]nfcnl.Protocols{initiator, target}), true })
 	return b.answer("poll", nfcnl.Event{Kind: nfcnl.TargetsFound})
+}
+
+func (b *bench) ReplacePoll(dev uint32, initiator, target nfcnl.Protocols) error {
+	_ = b.call("replace")
+	return b.StartPoll(dev, initiator, target)
 }
 
 func (b *bench) LinkUp(_, _ uint32) error {
@@ -142,14 +205,14 @@ func (b *bench) Forget(string)               { b.Report(link.Status{State: link.
 func (b *bench) Alive(string, time.Duration) {}
 
 func (b *bench) Orders(string) (link.Orders, <-chan struct{}) {
-	return link.Orders{Role: link.Initiator}, nil
+	return link.Orders{Role: b.role}, nil
 }
 
 func (b *bench) Serve(ctx context.Context, l link.Link) error {
 	_ = b.call("serve")
 	defer context.AfterFunc(ctx, l.Interrupt)()
 	_, err := l.ReadPDU()
-	return err
+	return cmp.Or(context.Cause(ctx), err)
 }
 
 // overflow stands for lost events.
@@ -189,24 +252,23 @@ func (s *fakeSubscription) Close() error {
 
 // A silentConn stays open, as on drivers that do not close it with the link.
 type silentConn struct {
-	ctx context.Context
-	end context.CancelCauseFunc
+	pipe net.Conn // on which nothing is sent
 }
 
 func (b *bench) bind(uint32, string) (packetConn, error) {
-	ctx, end := context.WithCancelCause(context.Background())
-	return silentConn{ctx, end}, nil
+	conn, _ := net.Pipe()
+	return silentConn{conn}, nil
 }
 
-func (c silentConn) ReadFrom([]byte) (int, llcp.SAP, error) {
-	<-c.ctx.Done()
-	return 0, 0, context.Cause(c.ctx)
+func (c silentConn) ReadFrom(buf []byte) (int, llcp.SAP, error) {
+	n, err := c.pipe.Read(buf)
+	return n, 0, err
 }
 
-func (silentConn) WriteTo([]byte, llcp.SAP) error    { return nil }
-func (silentConn) LocalSAP() (llcp.SAP, bool)        { return 16, true }
-func (silentConn) RemoteMIU() (int, error)           { return 128, nil }
-func (silentConn) Drain(context.Context) error       { return nil }
-func (silentConn) SetWriteDeadline(time.Time) error  { return nil }
-func (c silentConn) SetReadDeadline(time.Time) error { c.end(os.ErrDeadlineExceeded); return nil }
-func (c silentConn) Close() error                    { c.end(net.ErrClosed); return nil }
+func (silentConn) WriteTo([]byte, llcp.SAP) error      { return nil }
+func (silentConn) LocalSAP() (llcp.SAP, bool)          { return 16, true }
+func (silentConn) RemoteMIU() (int, error)             { return 128, nil }
+func (silentConn) Drain(context.Context) error         { return nil }
+func (silentConn) SetWriteDeadline(time.Time) error    { return nil }
+func (c silentConn) SetReadDeadline(t time.Time) error { return c.pipe.SetReadDeadline(t) }
+func (c silentConn) Close() error                      { return c.pipe.Close() }

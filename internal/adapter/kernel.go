@@ -15,8 +15,10 @@ type kernel interface {
 	Devices() ([]nfcnl.Device, error)
 	PowerOn(dev uint32) error
 	PowerOff(dev uint32) error
+	Params(dev uint32) (nfcnl.Params, error)
 	SetParams(dev uint32, p nfcnl.Params) error
 	StartPoll(dev uint32, initiator, target nfcnl.Protocols) error
+	ReplacePoll(dev uint32, initiator, target nfcnl.Protocols) error
 	StopPoll(dev uint32) error
 	Targets(dev uint32) ([]nfcnl.Target, error)
 	DeactivateTarget(dev, target uint32) error

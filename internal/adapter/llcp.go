@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"sync"
 	"time"
 
@@ -35,6 +36,37 @@ type llcpLink struct {
 	peer llcp.SAP
 	info link.Info
 	buf  []byte
+}
+
+// serveLinks serves the link that has come up, and any that takes its place. The
+// socket stays bound throughout, so the new peer's lookup finds the service.
+func (a *adapter) serveLinks(ctx context.Context, events events, conn packetConn, mode nfcnl.Mode) error {
+	for {
+		l, err := a.lookUp(ctx, events, conn, mode)
+		if err == nil {
+			err = a.serve(ctx, events, l)
+		}
+		if !errors.Is(err, errRelinked) {
+			return err
+		}
+		mode = nfcnl.ModeTarget // Only a target is activated unasked.
+		if err := discardReceived(conn); err != nil {
+			return fmt.Errorf("%w (%w)", link.ErrLost, err)
+		}
+	}
+}
+
+// discardReceived drops what the last link left unread. The new peer can have sent
+// nothing yet, since its socket has no address until we look it up.
+func discardReceived(conn packetConn) error {
+	err := conn.SetReadDeadline(time.Now().Add(sapCheckPeriod))
+	for buf := make([]byte, llcp.MaxMIU); err == nil; {
+		_, _, err = conn.ReadFrom(buf)
+	}
+	if !errors.Is(err, os.ErrDeadlineExceeded) {
+		return err
+	}
+	return conn.SetReadDeadline(time.Time{})
 }
 
 // lookUp finds the peer's service, and waits until the peer has found ours:
@@ -71,14 +103,22 @@ func (a *adapter) lookUp(ctx context.Context, events events, conn packetConn, mo
 	if err != nil {
 		return nil, fmt.Errorf("%w (%w)", link.ErrLost, err)
 	}
+	if a.controller.MIU > 0 {
+		miu = min(miu, a.controller.MIU)
+	}
+	initiator := mode == nfcnl.ModeInitiator
+	unsendable := a.controller.Unsendable(initiator)
+	miu = unsendable.Limit(miu)
 	return &llcpLink{conn: conn, peer: sap, buf: make([]byte, nfcsec.DefaultMaxPDU), info: link.Info{
-		Adapter: a.device.Name, Initiator: mode == nfcnl.ModeInitiator, FramePDU: min(miu, framePDU), MaxPDU: min(miu, maxPDU),
+		Adapter: a.device.Name, Initiator: initiator, FramePDU: min(miu, framePDU), MaxPDU: min(miu, maxPDU), Unsendable: unsendable,
 	}}, nil
 }
 
 // serve gives the link to the host, then lets its last PDU leave.
 func (a *adapter) serve(ctx context.Context, events events, l *llcpLink) error {
 	watching, stop := context.WithCancel(context.WithoutCancel(ctx))
+	ctx, interrupt := context.WithCancelCause(ctx)
+	defer interrupt(nil)
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
 		// LinkDown closes the socket by itself, after what it has received.
@@ -89,11 +129,16 @@ func (a *adapter) serve(ctx context.Context, events events, l *llcpLink) error {
 		}
 		if event.Kind == nfcnl.TargetModeDeactivated {
 			l.conn.Close()
+		} else if errors.Is(err, errRelinked) {
+			interrupt(err)
 		}
 	})
 	defer watcher.Wait()
 	defer stop()
 	err := a.handOver(ctx, l)
+	if errors.Is(err, errRelinked) {
+		return err
+	}
 	draining, cancel := context.WithTimeout(watching, drainTimeout)
 	defer cancel()
 	_ = l.conn.Drain(draining) // Without our TMN, the peer only learns later.

@@ -22,8 +22,9 @@ const (
 	// No event reports a resume.
 	checkPeriod = 2 * time.Second
 
-	// A driver's command can take seconds, so a loop is stuck only after this long.
-	stuckAfter = 30 * time.Second
+	// One command of the NCI core can take 30 s, during which every adapter's
+	// commands wait. A loop is stuck only after more than two of those.
+	stuckAfter = 75 * time.Second
 )
 
 var errReplanned = errors.New("the adapter was unplugged, blocked or changed")
@@ -171,7 +172,7 @@ func (m *Manager) sync(ctx context.Context, k kernel) error {
 
 func (m *Manager) start(ctx context.Context, d nfcnl.Device, p plan, cycle bool) (stop func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
-	a := &adapter{device: d, role: p.Role, native: m.native, simulated: m.system.simulated(d.Name), initiateNext: rand.N(2) == 0, host: m.host}
+	a := &adapter{device: d, role: p.Role, native: m.native, controller: m.system.identify(d), initiateNext: rand.N(2) == 0, host: m.host}
 	var running sync.WaitGroup
 	switch {
 	case p.Off:
@@ -181,12 +182,13 @@ func (m *Manager) start(ctx context.Context, d nfcnl.Device, p plan, cycle bool)
 	}
 	usable := !p.Off && p.blocked == nil
 	running.Go(func() {
-		var err error
-		if a.kernel, err = m.system.dial(); err != nil { // A poll belongs to the client that started it.
+		k, err := m.system.dial() // A poll belongs to the client that started it.
+		if err != nil {
 			a.report(link.Down, err)
 			return
 		}
-		defer a.kernel.Close()
+		defer k.Close()
+		a.kernel = timedKernel{k, a.report}
 		if cycle || !usable {
 			a.powerOff(ctx)
 		}

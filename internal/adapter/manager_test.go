@@ -6,10 +6,12 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"testing/fstest"
 	"testing/synctest"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/dep"
+	"github.com/nfcsecd/nfcsecd/internal/controller"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
@@ -92,8 +94,9 @@ func TestControllerWithoutRawFramesIsRefused(t *testing.T) {
 }
 
 func TestAutoRoleTakesTurnsAndRejoinsInItsLastRole(t *testing.T) {
-	a := &adapter{role: link.Auto, simulated: true, initiateNext: true, rejoin: true}
-	if first := a.nextTurn(); first != (turn{nfcnl.ProtocolNFCDEP, 0, rejoinTurn}) {
+	nfcsim := controller.Identify(fstest.MapFS{}, nfcnl.Device{Protocols: nfcnl.ProtocolNFCDEP})
+	a := &adapter{role: link.Auto, controller: nfcsim, initiateNext: true, rejoin: true}
+	if first := a.nextTurn(); first != (turn{nfcnl.ProtocolNFCDEP, 0, time.Second}) {
 		t.Errorf("after a link as initiator, the turn is %+v", first)
 	}
 	lengths := map[time.Duration]bool{}
@@ -103,7 +106,7 @@ func TestAutoRoleTakesTurnsAndRejoinsInItsLastRole(t *testing.T) {
 			t.Fatalf("turn %d is %+v", i, next)
 		}
 	}
-	a.simulated = false
+	a.controller.Slot = 0
 	if firmware := a.nextTurn(); len(lengths) != maxSlots || firmware.initiator != firmware.target {
 		t.Errorf("the lengths are %v, and a controller with firmware gets %+v", lengths, firmware)
 	}

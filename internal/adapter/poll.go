@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"syscall"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
@@ -11,59 +12,80 @@ import (
 )
 
 const (
-	// A poll is started afresh this often, since one that has died says nothing.
-	pollPeriod = time.Minute
-
 	// busyPeriod is how long to listen on an adapter that refuses to poll.
 	busyPeriod = 5 * time.Second
 
-	// A failed activation says nothing either. The kernel gives up at 1.34 s, but
-	// on nfcsim a target that has not answered by quickActivation has changed its role.
-	activateTimeout = 1500 * time.Millisecond
-	quickActivation = 400 * time.Millisecond
+	// eventDelay is how long an event that is already under way may take.
+	eventDelay = 200 * time.Millisecond
 
 	// turnGap lets the kernel wind up one poll before the next starts.
 	turnGap = 5 * time.Millisecond
 )
 
-var errNotPeer = errors.New("not an NFC-SEC peer")
+var (
+	errNotPeer = errors.New("not an NFC-SEC peer")
+	errTag     = fmt.Errorf("%w: a tag or a phone is in the field; hold a device that runs nfcsecd there", errNotPeer)
+	errNoLLCP  = fmt.Errorf("%w: the device in the field speaks NFC-DEP without LLCP", errNotPeer)
+	errRefused = errors.New("the adapter refuses to poll; stop any other program that uses it, or else reload its driver or plug it in again")
+)
 
-// poll waits until a target is found, or an initiator has brought a link up.
+// poll waits until a target is found or a link has come up. It fails with
+// errNoEvent when the poll is due to be started afresh.
 func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Event, error) {
-	await := func(limit time.Duration) (nfcnl.Event, error) {
-		return events.await(ctx, limit, nfcnl.TargetsFound, nfcnl.LinkUp)
+	t := a.nextTurn()
+	err := a.kernel.StartPoll(a.device.Index, t.initiator, t.target)
+	if err == nil {
+		a.report(link.Polling, nil)
 	}
-	for began, first := time.Now(), true; ; first = false {
-		t := a.nextTurn()
-		switch err := a.kernel.StartPoll(a.device.Index, t.initiator, t.target); {
-		case errors.Is(err, nfcnl.ErrBusy):
-			// A link has just come up. Or an ATR_REQ without LLCP has left a target
-			// refusing every command, but answering initiators; the next link cures it.
-			event, waitErr := await(busyPeriod)
-			if errors.Is(waitErr, errNoEvent) {
-				a.report(link.Polling, err)
-			}
-			return event, waitErr
-		case err != nil:
+	for {
+		if errors.Is(err, nfcnl.ErrBusy) {
+			return a.awaitWhileBusy(ctx, events)
+		} else if err != nil {
 			return nfcnl.Event{}, deviceError{err}
-		case first:
-			a.report(link.Polling, nil)
 		}
-		event, err := await(t.length)
-		if !errors.Is(err, errNoEvent) || time.Since(began) >= pollPeriod {
-			return event, err
+		a.initiating = t.initiator != 0
+		a.host.Alive(a.device.Name, t.length+stuckAfter)
+		event, waitErr := events.awaitContact(ctx, t.length)
+		if !errors.Is(waitErr, errNoEvent) || a.role != link.Auto || a.controller.Slot == 0 {
+			return event, waitErr
+		}
+
+		t = a.nextTurn()
+		if a.controller.RaisesLink { // See endPoll for why there must be no gap.
+			err = a.kernel.ReplacePoll(a.device.Index, t.initiator, t.target)
+			continue
 		}
 		_ = a.kernel.StopPoll(a.device.Index) // If it has just succeeded, its event follows.
-		if event, err := await(turnGap); !errors.Is(err, errNoEvent) {
+		if event, err := events.awaitContact(ctx, turnGap); !errors.Is(err, errNoEvent) {
 			return event, err
 		}
+		err = a.kernel.StartPoll(a.device.Index, t.initiator, t.target)
 	}
+}
+
+// awaitWhileBusy follows a refusal to poll. Most often a link has just come up.
+// Otherwise a peer without LLCP has left the driver stuck: the digital stack then
+// still answers initiators and is cured by the next link, and the others get a
+// power cycle.
+func (a *adapter) awaitWhileBusy(ctx context.Context, events events) (nfcnl.Event, error) {
+	event, err := events.awaitContact(ctx, eventDelay)
+	if !errors.Is(err, errNoEvent) {
+		return event, err
+	}
+	refused := fmt.Errorf("%w (%w)", errRefused, syscall.EBUSY)
+	if !a.controller.ListensWhenBusy {
+		return event, deviceError{refused}
+	}
+	a.report(link.Down, refused)
+	return events.awaitContact(ctx, busyPeriod)
 }
 
 // chooseTarget picks from what the poll found.
 func (a *adapter) chooseTarget() (nfcnl.Target, error) {
 	targets, err := a.kernel.Targets(a.device.Index)
-	if err == nil && len(targets) == 0 { // This is how a driver reports a failure.
+	// An empty list is how a driver reports a failure. But the NCI core also gives
+	// one for several cards whose protocols it does not know.
+	if err == nil && len(targets) == 0 && !a.controller.PollsForTags {
 		err = errors.New("the driver gave up polling")
 	}
 	if err != nil {
@@ -74,17 +96,22 @@ func (a *adapter) chooseTarget() (nfcnl.Target, error) {
 			return t, nil
 		}
 	}
-	return nfcnl.Target{}, fmt.Errorf("%w: a tag or a phone is in the field; hold a device that runs nfcsecd there", errNotPeer)
+	return nfcnl.Target{}, errTag
 }
 
-// activate has the kernel start a link.
+// activate has the kernel start a link, unless the driver has done so by itself.
 func (a *adapter) activate(ctx context.Context, events events, t nfcnl.Target) (nfcnl.Event, error) {
-	if err := a.kernel.LinkUp(a.device.Index, t.Index); err != nil {
+	limit := a.controller.Activation
+	switch err := a.kernel.LinkUp(a.device.Index, t.Index); {
+	case err == nil:
+	case a.controller.RaisesLink && (errors.Is(err, nfcnl.ErrAlready) || errors.Is(err, nfcnl.ErrBusy)):
+		limit = eventDelay
+	case errors.Is(err, syscall.EINVAL):
+		return nfcnl.Event{}, errNoLLCP
+	case errors.Is(err, syscall.ECONNREFUSED): // The target left before it was selected.
+		return nfcnl.Event{}, link.ErrLost
+	default:
 		return nfcnl.Event{}, deviceError{err}
-	}
-	limit := activateTimeout
-	if a.simulated {
-		limit = quickActivation
 	}
 	return events.await(ctx, limit, nfcnl.LinkUp)
 }

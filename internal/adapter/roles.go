@@ -10,14 +10,13 @@ import (
 
 const (
 	// Two devices that cannot tell each other apart meet soonest if each tosses a
-	// coin for its role in every slot. A slot is just long enough for three tries at
-	// finding a target; equal tosses in a row make one longer turn.
-	slot     = 200 * time.Millisecond
+	// coin for its role in every slot. Equal tosses in a row make one longer turn,
+	// of at most this many slots.
 	maxSlots = 5
 
-	// After a link, the first turn is in the same role and this long: the peer is
-	// doing the same, so the two are sure to differ.
-	rejoinTurn = time.Second
+	// After a link, the first turn is in the same role and this many slots long.
+	// The peer is doing the same, so the two roles are sure to differ.
+	rejoinSlots = 5
 )
 
 // A turn is one poll.
@@ -26,14 +25,10 @@ type turn struct {
 	length            time.Duration
 }
 
-// nextTurn plans a poll. In role auto, real controllers are left to the kernel or
-// their firmware: they listen on every technology at once, and a poll that is
-// stopped during an activation can leave the digital stack busy for good. nfcsim
-// listens on one at a time, so there taking turns ourselves is faster.
+// nextTurn plans a poll that the controller's profile allows.
 func (a *adapter) nextTurn() turn {
-	const dep = nfcnl.ProtocolNFCDEP
-	role, length := a.role, pollPeriod
-	if role == link.Auto && a.simulated {
+	role, length := a.role, a.controller.Refresh
+	if slot := a.controller.Slot; role == link.Auto && slot > 0 {
 		if role, length = link.Target, slot; a.initiateNext {
 			role = link.Initiator
 		}
@@ -41,15 +36,19 @@ func (a *adapter) nextTurn() turn {
 			length += slot
 		}
 		if a.rejoin {
-			length = rejoinTurn
+			length = rejoinSlots * slot
 		}
 		a.initiateNext, a.rejoin = !a.initiateNext, false
 	}
+	t := turn{nfcnl.ProtocolNFCDEP, nfcnl.ProtocolNFCDEP, length}
+	if a.controller.PollsForTags {
+		t.initiator = a.device.Protocols
+	}
 	switch role {
 	case link.Initiator:
-		return turn{dep, 0, length}
+		t.target = 0
 	case link.Target:
-		return turn{0, dep, length}
+		t.initiator = 0
 	}
-	return turn{dep, dep, length}
+	return t
 }

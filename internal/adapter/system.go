@@ -3,14 +3,15 @@ package adapter
 import (
 	"bytes"
 	"context"
-	"errors"
 	"os"
 	"time"
 
 	"github.com/mdlayher/socket"
 	"golang.org/x/sys/unix"
 
+	"github.com/nfcsecd/nfcsecd/internal/controller"
 	"github.com/nfcsecd/nfcsecd/internal/rfkill"
+	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 
 // A system is what the manager needs of Linux, apart from NFC itself.
@@ -20,8 +21,8 @@ type system interface {
 	// blocked returns why rfkill forbids using an adapter, or nil.
 	blocked(adapter string) error
 
-	// simulated is true of nfcsim, whose adapters have no device behind them.
-	simulated(adapter string) bool
+	// identify finds out what kind of controller an adapter is.
+	identify(nfcnl.Device) controller.Controller
 
 	// hints delivers when an rfkill switch or an NFC module may have changed.
 	hints(context.Context) <-chan struct{}
@@ -36,9 +37,8 @@ func (linuxSystem) dial() (kernel, error) { return dialLinux() }
 
 func (linuxSystem) blocked(adapter string) error { return rfkill.Check(os.DirFS("/"), adapter) }
 
-func (linuxSystem) simulated(adapter string) bool {
-	_, err := os.Stat("/sys/class/nfc/" + adapter + "/device")
-	return errors.Is(err, os.ErrNotExist)
+func (linuxSystem) identify(d nfcnl.Device) controller.Controller {
+	return controller.Identify(os.DirFS("/"), d)
 }
 
 func (linuxSystem) slept() time.Duration {

@@ -21,6 +21,7 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 	for _, name := range slices.Sorted(maps.Keys(b.adapters)) {
 		a, orders := b.adapters[name], b.ordersFor(name)
 		entry := report.Adapter{Name: name, Role: string(orders.Role), State: string(a.State), Powered: !orders.Off}
+		entry.Driver, entry.Profile, entry.Abilities = a.Hardware.Driver, a.Hardware.Profile, a.Hardware.Abilities
 		if a.Err != nil {
 			entry.Error = a.Err.Error()
 		}

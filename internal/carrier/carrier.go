@@ -51,6 +51,9 @@ type Secure struct {
 
 	// FrameData and MaxData are link.Info's sizes, less NFC-SEC's overhead.
 	FrameData, MaxData int
+
+	// Unsendable are the lengths that a packet must not have; see link.Info.
+	Unsendable link.Lengths
 }
 
 // Fill returns the most data that fits in n of the link's frames.
@@ -241,6 +244,7 @@ func (c *carrier) start(now time.Time, sender bool) {
 	c.protocol = c.Start(Secure{
 		Info: c.entity.Info(nfcsec.SCH), Adapter: c.link.Adapter, Sender: sender, Secrets: c.secrets,
 		FrameData: maxData - (c.link.MaxPDU - c.link.FramePDU), MaxData: maxData,
+		Unsendable: c.link.Unsendable.Less(c.link.MaxPDU - maxData),
 	})
 }
 

@@ -4,6 +4,7 @@ import (
 	"sync"
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 
 // maxQueued is how many PDUs may wait for the link before reading pauses. Only
@@ -60,9 +61,17 @@ func (p *pipe) write() {
 
 // queue adds pdu, unless it is nil, to what will be sent.
 func (p *pipe) queue(pdu []byte) {
-	if pdu != nil {
-		p.queued = append(p.queued, pdu)
+	if pdu == nil {
+		return
 	}
+	// The session pads its packets, and no handshake PDU has an unsendable length.
+	// That leaves ERROR, whose zero-terminated text can spare a character.
+	if p.link.Info().Unsendable.Has(len(pdu)) {
+		if parsed, err := nfcsec.ParsePDU(pdu); err == nil && parsed.Type == nfcsec.TypeError {
+			pdu = append(pdu[:len(pdu)-2], 0)
+		}
+	}
+	p.queued = append(p.queued, pdu)
 }
 
 func (p *pipe) idle() bool { return len(p.queued) == 0 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/control"
 	"github.com/nfcsecd/nfcsecd/internal/doctor"
+	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 
 // doctorTimeout bounds the wait for a daemon that hangs.
@@ -20,12 +21,12 @@ const doctorTimeout = 10 * time.Second
 func (a *app) doctorCommand() *cobra.Command {
 	return a.withJSONFlag(&cobra.Command{
 		Use: "doctor", Short: "Find what keeps NFC from working, and say how to cure it", Args: exactly(0),
-		Long: "Checks the kernel module, blacklists, adapters, rfkill, rival daemons and\npermissions. It changes nothing, and exits 1 if it finds a problem.",
+		Long: "Checks the kernel module, blacklists, adapters and their drivers, rfkill, rival\ndaemons and permissions. It changes nothing, and exits 1 if it finds a problem.",
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			ctx, cancel := context.WithTimeout(cmd.Context(), doctorTimeout)
 			defer cancel()
 			status, statusErr := control.Status(ctx, a.client.Path)
-			findings := doctor.Examine(os.DirFS("/"), status, statusErr)
+			findings := doctor.Examine(os.DirFS("/"), kernelAdapters(), status, statusErr)
 			if a.json {
 				err = jsonEncoder().Encode(findings)
 			} else {
@@ -37,6 +38,29 @@ func (a *app) doctorCommand() *cobra.Command {
 			return err
 		},
 	})
+}
+
+// kernelAdapters returns none if they cannot be listed in time: a stuck driver
+// blocks every netlink request.
+func kernelAdapters() []nfcnl.Device {
+	if _, err := os.Stat("/sys/class/nfc"); err != nil {
+		return nil // Asking the kernel would load its nfc module.
+	}
+	listed := make(chan []nfcnl.Device, 1)
+	go func() {
+		defer close(listed)
+		if client, err := nfcnl.Dial(); err == nil {
+			defer client.Close()
+			devices, _ := client.Devices() // The other checks find out why not.
+			listed <- devices
+		}
+	}()
+	select {
+	case devices := <-listed:
+		return devices
+	case <-time.After(doctorTimeout):
+		return nil
+	}
 }
 
 func printFindings(findings []doctor.Finding) {

@@ -67,6 +67,9 @@ func printStatus(s report.Status) error {
 	}
 	for _, a := range s.Adapters {
 		fmt.Fprintf(w, "adapter\t%s %s, role %s\n", a.Name, a.State, a.Role)
+		if a.Profile != "" {
+			fmt.Fprintf(w, "\t%s\n", a.Hardware())
+		}
 		if a.Error != "" {
 			fmt.Fprintf(w, "\tlast error: %s\n", a.Error)
 		}

@@ -10,10 +10,12 @@ import (
 	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/access"
+	"github.com/nfcsecd/nfcsecd/internal/controller"
 	"github.com/nfcsecd/nfcsecd/internal/report"
 	"github.com/nfcsecd/nfcsecd/internal/rfkill"
 	"github.com/nfcsecd/nfcsecd/internal/sim"
 	"github.com/nfcsecd/nfcsecd/internal/text"
+	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 
 // A Finding is the result of one check. The JSON keys are a public promise.
@@ -29,15 +31,16 @@ type examination struct {
 	findings []Finding
 }
 
-// Examine checks the machine whose files are root, and the daemon's status or
-// the error that asking for it gave.
-func Examine(root fs.FS, status report.Status, statusErr error) []Finding {
+// Examine checks the machine whose files are root, the adapters that its kernel
+// lists, and the daemon's status or the error that asking for it gave.
+func Examine(root fs.FS, devices []nfcnl.Device, status report.Status, statusErr error) []Finding {
 	e := &examination{root: root}
 	if simulated := len(status.Adapters) == 1 && status.Adapters[0].Name == sim.Adapter; !simulated {
 		adapters := e.glob("sys/class/nfc/*")
 		e.checkModule()
 		e.checkBlacklists(len(adapters) > 0)
 		e.checkAdapters(adapters)
+		e.checkControllers(devices)
 		e.checkReaders()
 		e.checkRivals(len(adapters) > 0)
 	}
@@ -62,16 +65,12 @@ func (e *examination) read(name string) string {
 	return strings.TrimSpace(string(content))
 }
 
-func (e *examination) checkModule() {
-	if len(e.glob("sys/class/nfc")) > 0 {
-		e.note("module", "the kernel has NFC support loaded", "")
-	} else {
-		e.note("module", "the kernel's nfc module is not loaded; an adapter's driver loads it", "sudo modprobe nfc")
-	}
-}
-
 func (e *examination) checkAdapters(adapters []string) {
-	if len(adapters) == 0 {
+	switch {
+	case len(adapters) > 0:
+	case e.lacks("nfcsim"):
+		e.note("adapter", "there is no NFC adapter; plug one in, then check again", "nfcsec doctor")
+	default:
 		e.note("adapter", "there is no NFC adapter; plug one in, or load the simulated pair", "sudo modprobe nfcsim")
 	}
 	for _, adapter := range adapters {
@@ -84,6 +83,21 @@ func (e *examination) checkAdapters(adapters []string) {
 		default:
 			e.note("adapter", name+" is present and not blocked", "")
 		}
+	}
+}
+
+// checkControllers says what each adapter's driver can do.
+func (e *examination) checkControllers(devices []nfcnl.Device) {
+	for _, d := range devices {
+		c, cure := controller.Identify(e.root, d), ""
+		what := d.Name + " has " + report.Adapter{Driver: c.Driver, Profile: c.Name, Abilities: c.Abilities()}.Hardware()
+		if c.Limit != "" {
+			what += "; " + c.Limit
+		}
+		if len(c.Roles) == 0 {
+			cure = readHardwareDoc
+		}
+		e.note("driver", what, cure)
 	}
 }
 

@@ -50,6 +50,8 @@ func (e *examination) checkReaders() {
 		}
 		rebind := fmt.Sprintf("sudo modprobe -r %s; sudo modprobe %[1]s", want)
 		switch holder, pid := e.holder(fmt.Sprintf("/dev/bus/usb/%03s/%03s", e.read(dir+"/busnum"), e.read(dir+"/devnum"))); {
+		case e.lacks(want):
+			e.noteLacking("module", fmt.Sprintf("the USB reader %s needs the module %s, which this kernel lacks", id, want))
 		case holder == "pcscd":
 			e.note("rival", "pcscd holds the USB reader "+id, stopPCSC+"; "+rebind)
 		case holder != "":

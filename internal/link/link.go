@@ -38,6 +38,10 @@ type Info struct {
 	// that should be sent at all.
 	FramePDU, MaxPDU int
 
+	// Unsendable are lengths of PDU that the controller may choke on. A PDU of
+	// such a length can grow by up to MaxPadding bytes and still fit MaxPDU.
+	Unsendable Lengths
+
 	// Turns says that the target sends exactly one PDU for each of the initiator's.
 	// An empty one means "nothing to send".
 	Turns bool
@@ -87,10 +91,14 @@ const (
 
 // Status is a transport's view of one adapter.
 type Status struct {
-	Adapter string
-	State   State
-	Err     error // a new failure, or nil to keep the last one on show
+	Adapter  string
+	Hardware Hardware
+	State    State
+	Err      error // a new failure, or nil to keep the last one on show
 }
+
+// Hardware describes an adapter's controller to users. Any field may be empty.
+type Hardware struct{ Driver, Profile, Abilities string }
 
 // A Role says which end of a link an adapter may be.
 type Role string

@@ -2,7 +2,11 @@
 // public promise: keys may be added, and none may change.
 package report
 
-import "time"
+import (
+	"cmp"
+	"fmt"
+	"time"
+)
 
 // Status is the answer to STATUS.
 type Status struct {
@@ -22,6 +26,15 @@ type Adapter struct {
 	State   string `json:"state"`
 	Powered bool   `json:"powered"`         // as asked; State says what came of it
 	Error   string `json:"error,omitempty"` // the last one since a peer linked
+
+	Driver    string `json:"driver,omitempty"`    // the kernel's, if it says
+	Profile   string `json:"profile,omitempty"`   // the kind of controller
+	Abilities string `json:"abilities,omitempty"` // what that kind can do, in words
+}
+
+// Hardware describes the controller in one line.
+func (a Adapter) Hardware() string {
+	return fmt.Sprintf("driver %s, profile %s: %s", cmp.Or(a.Driver, "unnamed"), a.Profile, a.Abilities)
 }
 
 // A Peer is a device with which there is a session.

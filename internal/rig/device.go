@@ -123,6 +123,11 @@ func Linked(s report.Status) bool {
 // Unlinked is its opposite.
 func Unlinked(s report.Status) bool { return !Linked(s) }
 
+// AdapterAbsent is true of a daemon whose one adapter is not plugged in.
+func AdapterAbsent(s report.Status) bool {
+	return len(s.Adapters) == 1 && s.Adapters[0].State == "absent"
+}
+
 // Offers is true of a daemon on which a program holds the name.
 func Offers(name string) func(report.Status) bool {
 	return func(s report.Status) bool { return slices.Contains(s.Services, name) }

@@ -150,7 +150,11 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 	switch {
 	case !c.greeted:
 		c.greeted = true
-		return c.greeting.encode(c.secure.Binding), nil
+		packet := c.greeting.encode(c.secure.Binding)
+		if c.secure.Unsendable.Has(len(packet)) {
+			packet = append(packet, 0) // The peer ignores what follows the offers.
+		}
+		return packet, nil
 	case now.Sub(c.heard) >= carrier.Silence:
 		return nil, carrier.ErrSilent
 	case c.session == nil:
@@ -175,6 +179,9 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 	}
 	c.unacked = 0
 	packet := appendFrames([]byte{s.received}, frames)
+	if c.secure.Unsendable.Has(len(packet)) { // A PING pads it. An ack alone is too short to need that.
+		packet = appendFrames([]byte{s.received}, append([]frame{{typ: framePing}}, frames...))
+	}
 	if len(frames) > 0 {
 		s.inFlight = append(s.inFlight, frames)
 		c.pacer.sent(now, len(packet))

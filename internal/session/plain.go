@@ -20,7 +20,7 @@ var errPlainOverrun = errors.New("the program stopped reading, and --plain canno
 type plainConn struct {
 	session   *Session
 	stream    *Stream
-	maxData   int
+	secure    carrier.Secure
 	fullSince time.Time
 }
 
@@ -28,7 +28,7 @@ type plainConn struct {
 func (m *Manager) StartPlain(secure carrier.Secure) carrier.Protocol {
 	s := m.begin(secure, nil, token{})
 	s.plain = true
-	c := &plainConn{session: s, stream: s.addStream(0, PlainName), maxData: secure.FrameData}
+	c := &plainConn{session: s, stream: s.addStream(0, PlainName), secure: secure}
 	c.stream.accepted = true
 	m.host.Changed(s)
 	m.host.Incoming(c.stream)
@@ -73,7 +73,10 @@ func (c *plainConn) Next(now time.Time, _ bool) ([]byte, error) {
 	defer st.lock()()
 	defer st.settle()
 	c.session.ready, st.scheduled = nil, false
-	if n := min(len(st.out), c.maxData); n > 0 {
+	if n := min(len(st.out), c.secure.FrameData); n > 0 {
+		if c.secure.Unsendable.Has(n) {
+			n--
+		}
 		packet := st.out[:n:n]
 		st.out = st.out[n:]
 		return packet, nil

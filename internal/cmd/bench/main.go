@@ -9,11 +9,13 @@ import (
 	"log"
 	"os"
 	"strings"
+
+	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 )
 
 var (
 	rounds = flag.Int("rounds", 5, "how often to run baseline and product in turn")
-	parts  = flag.String("parts", "polls,streams,links,memory,readers,trace", "what to measure")
+	parts  = flag.String("parts", "polls,streams,links,memory,readers,pn533,nci,trace", "what to measure")
 	plot   = flag.Bool("plot", false, "measure nothing; turn this program's output on stdin into an SVG")
 )
 
@@ -34,6 +36,7 @@ func run(ctx context.Context) error {
 	for name := range strings.SplitSeq(*parts, ",") {
 		part := map[string]func(context.Context, *table) error{
 			"streams": nfcsim.streams, "links": links, "polls": polls, "memory": memory, "readers": readers, "trace": trace,
+			"pn533": controllers(emu.PN533), "nci": controllers(emu.NCI),
 		}[name]
 		if part == nil {
 			return fmt.Errorf("unknown part %q; see -help", name)

@@ -15,6 +15,9 @@ type medium struct {
 	name    string
 	devices [2]uint32
 	airRate float64 // in kB/s, or zero if frames cost the same at any length
+
+	oneFrameWrites bool      // the driver cannot send longer ones
+	roles          [2]string // of the daemons; empty for auto
 }
 
 var nfcsim = medium{name: "nfcsim", devices: [2]uint32{0, 1}}
@@ -98,7 +101,8 @@ func (k *kernel) link(ctx context.Context, bothRoles bool) (nfcnl.Event, error) 
 		if err != nil {
 			return e, err
 		}
-		if len(targets) > 0 && k.LinkUp(e.Device, targets[0].Index) == nil {
+		if len(targets) > 0 {
+			_ = k.LinkUp(e.Device, targets[0].Index) // A pn533 refuses if it has raised the link itself.
 			ctx, cancel := context.WithTimeout(ctx, atrTimeout)
 			up, err := k.await(ctx, initiatorUp)
 			if cancel(); err == nil {

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/rcs380"
 	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 )
 
 // writeSizes fill one, two, four and eight frames of a plain stream.
@@ -17,6 +17,9 @@ var writeSizes = []int{248, 499, 1001, 2005}
 
 // bestWriteSizes finds the baseline's best for one way, and for both.
 func (m medium) bestWriteSizes(ctx context.Context) (one, both int, err error) {
+	if m.oneFrameWrites {
+		return writeSizes[0], writeSizes[0], nil
+	}
 	rates := map[int][2]float64{}
 	err = m.withBaseline(ctx, func(_ *kernel, _ time.Time, open opener) error {
 		p, err := open()
@@ -98,18 +101,9 @@ func echoBesideBulk(p pair, open opener) ([]float64, error) {
 // readers repeats streams on emulated readers, whose air charges by the byte.
 func readers(ctx context.Context, t *table) error {
 	for _, kbits := range []int{424, 106} {
-		air, m := new(rcs380.Air), medium{name: fmt.Sprintf("RC-S380 at %d", kbits), airRate: float64(kbits) / 8}
+		air, m := new(emu.Air), medium{name: fmt.Sprintf("RC-S380 at %d", kbits), airRate: float64(kbits) / 8}
 		air.SetRate(kbits)
-		first, err := air.Plug(ctx, 0)
-		if err != nil {
-			return err
-		}
-		second, err := air.Plug(ctx, 1)
-		if err != nil {
-			return err
-		}
-		m.devices = [2]uint32{first.Index, second.Index}
-		if err := errors.Join(m.streams(ctx, t), first.Unplug(ctx), second.Unplug(ctx)); err != nil {
+		if err := withEmulated(ctx, air, emu.RCS380, m, func(m medium) error { return m.streams(ctx, t) }); err != nil {
 			return err
 		}
 	}

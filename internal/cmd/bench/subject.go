@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -52,8 +53,8 @@ func (m medium) withBaseline(ctx context.Context, measure func(k *kernel, up tim
 // withProduct measures channels between two daemons that have default settings,
 // but for args.
 func (m medium) withProduct(ctx context.Context, args []string, measure func(a *rig.Device, open opener) error) (err error) {
-	a := rig.NewDevice(os.TempDir(), "a", append([]string{"--adapter", m.adapter(0)}, args...)...)
-	b := rig.NewDevice(os.TempDir(), "b", append([]string{"--adapter", m.adapter(1)}, args...)...)
+	a := rig.NewDevice(os.TempDir(), "a", append([]string{"--adapter", m.adapter(0), "--role", cmp.Or(m.roles[0], "auto")}, args...)...)
+	b := rig.NewDevice(os.TempDir(), "b", append([]string{"--adapter", m.adapter(1), "--role", cmp.Or(m.roles[1], "auto")}, args...)...)
 	for _, d := range []*rig.Device{b, a} {
 		if err := d.Start(ctx); err != nil {
 			return err

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 )
 
 const (
@@ -31,10 +32,13 @@ const (
 
 var (
 	links = flag.Int("links", 500, "how many links to make")
+	kind  = flag.String("medium", nfcsim, "nfcsim, or an emulated controller such as pn533 or nci")
+	plugs = flag.Int("plugs", 0, "how often to plug in fresh emulated controllers first")
 	seed  = flag.Uint64("seed", 1, "chooses the faults")
 )
 
 type soak struct {
+	medium  medium
 	devices [2]*rig.Device
 	random  *rand.Rand
 	traffic *traffic
@@ -44,9 +48,15 @@ type soak struct {
 
 func main() {
 	flag.Parse()
-	s := &soak{random: rand.New(rand.NewPCG(*seed, 0))}
+	if *plugs > 0 && *kind == nfcsim {
+		log.Fatal("nfcsim cannot be plugged in; give -plugs an emulated -medium")
+	}
+	s := &soak{medium: medium{kind: emu.Kind(*kind)}, random: rand.New(rand.NewPCG(*seed, 0))}
 	if err := s.run(context.Background()); err != nil {
 		for _, d := range s.devices {
+			if d == nil {
+				continue
+			}
 			text := d.Log()
 			log.Printf("the log of %s ends:\n%s", d.Name, text[max(0, len(text)-3000):])
 		}
@@ -58,9 +68,19 @@ func main() {
 // run kills only in the first half, since a restart would hide a leak.
 func (s *soak) run(ctx context.Context) error {
 	for i := range s.devices {
-		s.devices[i] = rig.NewDevice(os.TempDir(), fmt.Sprint("d", i), "--adapter", fmt.Sprint("nfc", i))
+		adapter, err := s.medium.plug(ctx, i)
+		if err != nil {
+			return err
+		}
+		s.devices[i] = rig.NewDevice(os.TempDir(), fmt.Sprint("d", i), "--adapter", adapter)
 	}
-	if err := errors.Join(s.devices[0].Start(ctx), s.devices[1].Start(ctx), s.phase(ctx, *links/2, true), s.phase(ctx, *links/10, false)); err != nil {
+	if err := errors.Join(s.devices[0].Start(ctx), s.devices[1].Start(ctx)); err != nil {
+		return err
+	}
+	if err := s.freshPlugs(ctx, *plugs); err != nil {
+		return err
+	}
+	if err := errors.Join(s.phase(ctx, *links/2, true), s.phase(ctx, *links/10, false)); err != nil {
 		return err
 	}
 	before, err := s.levels(ctx)
@@ -116,7 +136,7 @@ func (s *soak) relink(ctx context.Context, kill bool) error {
 		victim.Kill()
 		err = victim.Start(ctx)
 	} else {
-		err = os.WriteFile(fmt.Sprintf("/sys/kernel/debug/nfcsim/nfc%d/dropframe", side), []byte("1"), 0)
+		err = s.medium.cut(ctx, side, witness, time.Duration(s.random.IntN(500))*time.Millisecond)
 	}
 	if err == nil {
 		err = witness.AwaitLogFrom(ctx, from, "peer linked")

@@ -1,4 +1,4 @@
-package rcs380
+package emu
 
 import (
 	"bufio"
@@ -28,16 +28,38 @@ const (
 	toDevice = 0
 )
 
-// descriptors, by type: a full-speed device 054c:06c1 with two bulk endpoints.
-var descriptors = map[byte][]byte{
-	1: {18, 1, 0x10, 0x01, 0xff, 0, 0, 64, 0x4c, 0x05, 0xc1, 0x06, 0, 1, 0, 0, 0, 1},
-	2: {9, 2, 32, 0, 1, 1, 0, 0x80, 50, 9, 4, 0, 0, 2, 0xff, 0, 0, 0, 7, 5, 0x81, 2, 64, 0, 0, 7, 5, 0x02, 2, 64, 0, 0},
+// A chip is what lies behind a USB device's two bulk endpoints.
+type chip interface {
+	// accept takes one transfer from the host, which has aborted any running
+	// command. It returns what to send at once, and the command to run. Either
+	// may be nil.
+	accept(transfer []byte) (first []byte, run work)
+
+	// reset takes the chip off the air.
+	reset()
+}
+
+// work runs a command until ctx ends, and returns its response.
+type work func(ctx context.Context) []byte
+
+// descriptor describes a full-speed device with two bulk endpoints.
+func (d *usbDevice) descriptor(kind byte) []byte {
+	const device, configuration = 1, 2
+	switch v, p := d.vendor, d.product; kind {
+	case device:
+		return []byte{18, 1, 0x10, 0x01, 0xff, 0, 0, 64, byte(v), byte(v >> 8), byte(p), byte(p >> 8), 0, 1, 0, 0, 0, 1}
+	case configuration:
+		return []byte{9, 2, 32, 0, 1, 1, 0, 0x80, 50, 9, 4, 0, 0, 2, 0xff, 0, 0, 0, 7, 5, 0x81, 2, 64, 0, 0, 7, 5, 0x02, 2, 64, 0, 0}
+	}
+	return nil
 }
 
 // A usbDevice is the far end of a vhci port.
 type usbDevice struct {
-	conn io.ReadWriter
-	chip chip
+	conn            io.ReadWriter
+	air             *Air
+	vendor, product uint16
+	chip            chip
 
 	cancel  context.CancelFunc // of the running command
 	running sync.WaitGroup
@@ -46,6 +68,9 @@ type usbDevice struct {
 	waiting []header // reads of the bulk endpoint
 	outbox  [][]byte
 	pulled  bool
+
+	lastResponse []byte
+	staleSent    chan struct{} // not nil while a stale response is due
 }
 
 // serve returns when the connection fails.
@@ -70,6 +95,7 @@ func (d *usbDevice) serve() {
 func (d *usbDevice) handle(h header, data []byte) {
 	isCommand := h.Command == submit && h.Endpoint != 0 && h.Direction == toDevice
 	if isCommand {
+		d.air.crossBus()
 		d.abort()
 	}
 	d.mu.Lock()
@@ -99,7 +125,7 @@ func (d *usbDevice) control(h header) {
 	reply := header{Command: submitted, Sequence: h.Sequence}
 	var data []byte
 	if h.Direction != toDevice {
-		if data = descriptors[h.Setup[3]]; h.Setup[1] != getDescriptor || data == nil {
+		if data = d.descriptor(h.Setup[3]); h.Setup[1] != getDescriptor || data == nil {
 			reply.Word, data = -int32(unix.EPIPE), nil
 		}
 	}
@@ -120,19 +146,25 @@ func (d *usbDevice) abort() {
 }
 
 func (d *usbDevice) start(frame []byte) {
-	command, args, ok := unwrap(frame)
-	if !ok {
+	first, run := d.chip.accept(frame)
+	if first != nil && d.staleSent != nil {
+		close(d.staleSent)
+		first, d.staleSent = d.lastResponse, nil
+	}
+	if first != nil {
+		d.outbox = append(d.outbox, first)
+	}
+	if run == nil {
 		return
 	}
-	d.outbox = append(d.outbox, ack)
 	ctx, cancel := context.WithCancel(context.Background())
 	d.cancel = cancel
 	d.running.Go(func() {
-		answer := d.chip.run(ctx, command, args)
+		answer := run(ctx)
 		d.mu.Lock()
 		defer d.mu.Unlock()
 		if ctx.Err() == nil {
-			d.outbox = append(d.outbox, answer)
+			d.outbox, d.lastResponse = append(d.outbox, answer), answer
 			d.flush()
 		}
 	})

@@ -1,4 +1,4 @@
-package rcs380
+package emu
 
 import (
 	"bytes"
@@ -11,7 +11,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/dep"
 )
 
-// The commands that the driver uses. The others only set what is not emulated.
+// The RC-S380's commands that the driver uses. The others only set what is not emulated.
 const (
 	inSetRF        = 0x00
 	inCommRF       = 0x04
@@ -55,14 +55,24 @@ func unwrap(frame []byte) (command byte, args []byte, ok bool) {
 	return payload[1], payload[2:], payload[0] == 0xd6 && bytes.Equal(wrap(payload), frame)
 }
 
-// A chip runs one command at a time.
-type chip struct {
+// An rcs380 passes raw frames, and runs one command at a time.
+type rcs380 struct {
 	station *station
 	rate    dep.Rate
 }
 
+func (c *rcs380) reset() { c.station.switchOff() }
+
+func (c *rcs380) accept(transfer []byte) (first []byte, run work) {
+	command, args, ok := unwrap(transfer)
+	if !ok {
+		return nil, nil
+	}
+	return ack, func(ctx context.Context) []byte { return c.run(ctx, command, args) }
+}
+
 // run returns the frame that answers a command.
-func (c *chip) run(ctx context.Context, command byte, args []byte) []byte {
+func (c *rcs380) run(ctx context.Context, command byte, args []byte) []byte {
 	result := []byte{0}
 	switch command {
 	case getCommandType:
@@ -72,7 +82,7 @@ func (c *chip) run(ctx context.Context, command byte, args []byte) []byte {
 	case inSetRF, tgSetRF:
 		c.rate = rates[args[1]]
 	case switchRF:
-		c.station.become(false, nil, false)
+		c.reset()
 	case inCommRF:
 		wait := time.Duration(binary.LittleEndian.Uint16(args)) * 100 * time.Microsecond
 		frame, err := c.station.request(ctx, c.rate, args[2:], wait)
@@ -83,7 +93,7 @@ func (c *chip) run(ctx context.Context, command byte, args []byte) []byte {
 	return wrap(append([]byte{0xd7, command + 1}, result...))
 }
 
-func (c *chip) listen(ctx context.Context, args []byte) []byte {
+func (c *rcs380) listen(ctx context.Context, args []byte) []byte {
 	const automatic, typeA, typeF, timeout, data = 4, 5, 11, 31, 33 // offsets
 	var id *identity
 	if args[automatic] != 0 {
@@ -101,12 +111,14 @@ func (c *chip) listen(ctx context.Context, args []byte) []byte {
 }
 
 func status(err error) []byte {
-	const crcError, timeout = 0x04, 0x80
+	const crcError, timeout, fieldOff = 0x04, 0x80, 0x04
 	switch {
 	case err == nil:
 		return []byte{0, 0, 0, 0}
 	case errors.Is(err, dep.ErrDamaged):
 		return []byte{crcError, 0, 0, 0}
+	case errors.Is(err, errFieldLost):
+		return []byte{0, fieldOff, 0, 0}
 	}
 	return []byte{timeout, 0, 0, 0}
 }

@@ -1,0 +1,152 @@
+// Package controller knows what each kind of NFC controller can do under Linux,
+// and how its driver must be handled. All such knowledge is in the table in
+// profiles.go.
+package controller
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/nfcnl"
+)
+
+// A Profile describes one kind of controller.
+type Profile struct {
+	Name string
+
+	// Roles are those that the controller can take. If it lacks one, Limit says
+	// why, and what to do about it.
+	Roles []link.Role
+	Limit string
+
+	// PollsForTags adds every protocol that the controller declares to an
+	// initiator's poll. Some drivers go deaf when asked for NFC-DEP alone.
+	PollsForTags bool
+
+	// Slot is zero if one poll may cover both roles. Otherwise role auto takes
+	// turns, each a whole number of slots long.
+	Slot time.Duration
+
+	// Refresh is how often a poll is started afresh, since one that has died
+	// sends no event.
+	Refresh time.Duration
+
+	// Activation is how long a target may take to bring a link up.
+	Activation time.Duration
+
+	// MIU is the largest PDU to send, and the largest to announce. Zero means
+	// that the driver sets no limit.
+	MIU int
+
+	// StallsUSB says that the driver leaves out the empty USB packet that must
+	// follow a command whose length is a multiple of 64 bytes.
+	StallsUSB bool
+
+	// RaisesLink says that an initiator's poll can bring a link up unasked.
+	RaisesLink bool
+
+	// LeavesCommands says that commands can go on running after a poll or a link
+	// has been ended.
+	LeavesCommands bool
+
+	// ListensWhenBusy says that a controller that refuses to poll may still answer
+	// an initiator, and that a power cycle does it no good.
+	ListensWhenBusy bool
+
+	// RawFrames says that the native transport may work.
+	RawFrames bool
+}
+
+// A Controller is one adapter's hardware.
+type Controller struct {
+	Profile
+	Driver string // empty if the kernel does not say
+}
+
+var usbAlias = regexp.MustCompile(`^usb:v([0-9A-F]{4})p([0-9A-F]{4})`)
+
+// Identify finds the profile of an adapter on the machine whose files are root.
+func Identify(root fs.FS, d nfcnl.Device) Controller {
+	dir := "sys/class/nfc/" + d.Name
+	_, dirErr := fs.Stat(root, dir)
+	_, parentErr := fs.Lstat(root, dir+"/device")
+	var driver, usbID string
+	if target, err := fs.ReadLink(root, dir+"/device/driver"); err == nil {
+		driver = path.Base(target)
+	}
+	alias, _ := fs.ReadFile(root, dir+"/device/modalias") // Only USB devices are told apart by it.
+	if m := usbAlias.FindStringSubmatch(string(alias)); m != nil {
+		usbID = strings.ToLower(m[1] + ":" + m[2])
+	}
+
+	switch {
+	case d.Protocols&nfcnl.ProtocolNFCDEP == 0:
+		return Controller{tagsOnly, driver}
+	case d.Protocols == nfcnl.ProtocolNFCDEP: // No other driver declares NFC-DEP alone.
+		return Controller{nfcsim, "nfcsim"}
+	case dirErr == nil && errors.Is(parentErr, fs.ErrNotExist):
+		return Controller{parentless, ""}
+	}
+	for _, r := range byDriver {
+		if slices.Contains(r.drivers, driver) && (r.usbID == "" || r.usbID == usbID) {
+			return Controller{r.profile, driver}
+		}
+	}
+	return Controller{unknown, driver}
+}
+
+// Role returns the role to poll in when the user asks for want.
+func (p Profile) Role(want link.Role) (link.Role, error) {
+	switch {
+	case slices.Contains(p.Roles, want), want == link.Auto && len(p.Roles) > 1:
+		return want, nil
+	case want == link.Auto && len(p.Roles) == 1:
+		return p.Roles[0], nil
+	}
+	return "", errors.New(p.Limit)
+}
+
+// Unsendable returns the lengths of PDU that must not be sent over LLCP.
+func (p Profile) Unsendable(initiator bool) link.Lengths {
+	// Around the PDU are LLCP's header, the chip's frame and, for an initiator,
+	// the target's number.
+	const usbPacket, wrapping = 64, 2 + 9
+	switch {
+	case !p.StallsUSB:
+		return link.Lengths{}
+	case initiator:
+		return link.Lengths{First: usbPacket - wrapping - 1, Step: usbPacket}
+	}
+	return link.Lengths{First: usbPacket - wrapping, Step: usbPacket}
+}
+
+// Abilities says in a few words what the controller can do.
+func (p Profile) Abilities() string {
+	var text string
+	switch {
+	case len(p.Roles) == 0:
+		return "no peer-to-peer"
+	case len(p.Roles) == 1:
+		text = string(p.Roles[0]) + " only"
+	case p.Slot > 0:
+		text = "initiator and target in turn"
+	default:
+		text = "initiator and target at once"
+	}
+	if p.MIU > 0 {
+		text += fmt.Sprintf(", PDUs up to %d bytes", p.MIU)
+	}
+	return text
+}
+
+// Describe returns what users are shown.
+func (c Controller) Describe() link.Hardware {
+	return link.Hardware{Driver: c.Driver, Profile: c.Name, Abilities: c.Abilities()}
+}

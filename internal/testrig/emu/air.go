@@ -1,0 +1,154 @@
+// Package emu emulates NFC controllers for tests in the virtual machine: Sony's
+// RC-S380, the PN533 family and an NCI controller. Debian's stock drivers bind to
+// them, and all exchange frames on one [Air], so any two kinds can touch. They
+// follow the drivers' source, and have never been compared with real hardware.
+package emu
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/dep"
+)
+
+// A Fate is what the air does to a frame.
+type Fate int
+
+// The fates.
+const (
+	Arrives Fate = iota
+	Lost
+	Damaged
+)
+
+// An Air has two places, each for a reader or another NFC-DEP device, and they
+// touch until they are parted. Tags can lie at either place.
+type Air struct {
+	mu       sync.Mutex // also guards the stations
+	kbits    int
+	busDelay time.Duration
+	parted   bool
+	filter   func(frame []byte, fromInitiator bool) Fate
+	places   [2]*station
+	tags     [2][]*identity
+	tagRead  chan struct{} // nil while nobody waits
+}
+
+// Part moves the two places apart, or together again.
+func (a *Air) Part(parted bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.parted = parted
+	for _, s := range a.places {
+		if parted && s != nil {
+			s.loseField()
+		}
+	}
+}
+
+// SetTags lays this many type 2 tags on the reader at a place, parted or not.
+func (a *Air) SetTags(place, count int) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.tags[place] = nil
+	for i := range count {
+		a.tags[place] = append(a.tags[place], &identity{sensRes: [2]byte{0x04, 0x00}, nfcid1: [3]byte{0x7a, 0x60, byte(i)}, deafToF: true})
+	}
+}
+
+// AwaitTagRead waits until a firmware's next poll has found a tag.
+func (a *Air) AwaitTagRead(ctx context.Context) error {
+	read := make(chan struct{})
+	a.mu.Lock()
+	a.tagRead = read
+	a.mu.Unlock()
+	select {
+	case <-read:
+		return nil
+	case <-ctx.Done():
+		return fmt.Errorf("no poll found the tag: %w", context.Cause(ctx))
+	}
+}
+
+// SetRate charges this many kbit/s, or with zero the rate in use. The kernel
+// always moves an LLCP link to 424.
+func (a *Air) SetRate(kbits int) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.kbits = kbits
+}
+
+// SetBusDelay makes everything that a host sends take this long to reach its chip.
+func (a *Air) SetBusDelay(d time.Duration) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.busDelay = d
+}
+
+// crossBus waits for the bus delay.
+func (a *Air) crossBus() {
+	a.mu.Lock()
+	d := a.busDelay
+	a.mu.Unlock()
+	time.Sleep(d)
+}
+
+// SetFilter has filter, which is never called twice at once, judge each frame.
+func (a *Air) SetFilter(filter func(frame []byte, fromInitiator bool) Fate) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.filter = filter
+}
+
+// airTime counts the CRC, and either a parity bit for each byte or a preamble.
+func (a *Air) airTime(rate dep.Rate, size int) time.Duration {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	kbits := a.kbits
+	if kbits == 0 {
+		kbits = 106 << rate
+	}
+	bits := 8 * (size + 2 + 8)
+	if kbits == 106 {
+		bits = 9 * (size + 2)
+	}
+	return time.Duration(bits) * time.Millisecond / time.Duration(kbits)
+}
+
+// occupy puts a new station in a place, instead of whatever was there.
+func (a *Air) occupy(place int) *station {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.places[place] = &station{air: a, place: place, inbox: make(chan reception, 1)}
+	return a.places[place]
+}
+
+// neighbour returns the station that s touches, or nil. It needs the lock.
+func (s *station) neighbour() *station {
+	if s.air.parted || s.air.places[s.place] != s {
+		return nil
+	}
+	return s.air.places[1-s.place]
+}
+
+// inRange returns all that would answer a poll from s. It needs the lock.
+func (s *station) inRange() []*identity {
+	all := slices.Clone(s.air.tags[s.place])
+	if other := s.neighbour(); other != nil && other.identity != nil {
+		all = append(all, other.identity)
+	}
+	return all
+}
+
+// sleep reports false if ctx ended first.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
