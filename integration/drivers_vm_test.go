@@ -5,15 +5,21 @@ package integration
 import (
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/rig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
+	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 
 // TestVMDrivers has a case for each trap in the pn533 driver and the NCI core that
 // the main job does not meet by itself.
 func TestVMDrivers(t *testing.T) {
 	inGuests(t, func(t *testing.T) {
+		t.Run("pn533 greeting length", func(t *testing.T) { // With this suite, the target's would stall USB.
+			w := plugReaders(t, emu.PN533, emu.PN533).maker(t, "--suite", "nfc-sec-01")
+			w.exchange(w.a, w.b, "data", 1000)
+		})
 		// These include one that stalls USB in each role, and those that overflowed.
 		t.Run("pn533 write lengths", func(t *testing.T) { testWriteLengths(t, 215, 245) })
 		t.Run("pn533 stale response", testStaleResponse)
@@ -25,7 +31,50 @@ func TestVMDrivers(t *testing.T) {
 		})
 		t.Run("NCI initiator without LLCP", func(t *testing.T) { testInitiatorWithoutLLCP(t, emu.NCI) })
 		t.Run("NCI target without LLCP", testTargetWithoutLLCP)
+		t.Run("NCI second link-up", testSecondLinkUp)
 	})
+}
+
+func TestVMLongDrivers(t *testing.T) {
+	inGuests(t, func(t *testing.T) {
+		t.Run("NCI stop crosses an activation", testStopCrossesActivation)
+		eachPair(t, [][]emu.Kind{{emu.PN533, emu.NCI}}, func(w *world, r *readers) {
+			r.SetBusDelay(2 * time.Millisecond)
+			testBadAir(w, r)
+		})
+	})
+}
+
+// testSecondLinkUp has the initiator come back before the target's kernel has
+// noticed that it left.
+func testSecondLinkUp(t *testing.T) {
+	r, w := plugReaders(t, emu.RCS380, emu.NCI), newWorld(t)
+	w.a, w.b = r.startOn(w, 0, "initiator"), r.startOn(w, 1, "target")
+	client, err := nfcnl.Dial()
+	w.must(err)
+	defer client.Close()
+	w.cut = func() { w.must(client.LinkDown(r.plugged[0].Index)) }
+	testWobble(w, 3, 500)
+	if strings.Contains(w.a.Log(), "does not offer the service") {
+		t.Error("the initiator took its peer for a stranger")
+	}
+}
+
+// testStopCrossesActivation lays a tag down while the command that stops a poll is
+// on the bus, which blocks the NCI core for 30 s.
+func testStopCrossesActivation(t *testing.T) {
+	r, w := plugReaders(t, emu.NCI, emu.PN533), newWorld(t)
+	w.a = r.startOn(w, 0, "auto")
+	w.await(w.a, adapterIs("polling", ""))
+	r.SetBusDelay(2 * time.Second)
+	w.must(r.AwaitBus(w.ctx))
+	r.SetBusDelay(0)
+	r.SetTags(0, 1)
+	w.await(w.a, adapterIs("down", "the driver does not answer"))
+	r.SetTags(0, 0)
+	w.await(w.a, adapterIs("polling", ""))
+	w.b = r.startOn(w, 1, "auto")
+	w.exchange(w.a, w.b, "after", 1000)
 }
 
 // startOn starts a daemon on the reader in a place.

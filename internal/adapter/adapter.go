@@ -93,8 +93,10 @@ func (a *adapter) tap(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	defer a.release()
+	// The service stays bound until the adapter is released, so that a peer that
+	// links at the last moment does not take this device for a stranger.
 	defer conn.Close()
+	defer a.release()
 	events, err := a.watch()
 	if err != nil {
 		return deviceError{err}

@@ -34,7 +34,8 @@ type Air struct {
 	filter   func(frame []byte, fromInitiator bool) Fate
 	places   [2]*station
 	tags     [2][]*identity
-	tagRead  chan struct{} // nil while nobody waits
+
+	tagRead, busUsed signal
 }
 
 // Part moves the two places apart, or together again.
@@ -59,19 +60,38 @@ func (a *Air) SetTags(place, count int) {
 	}
 }
 
-// AwaitTagRead waits until a firmware's next poll has found a tag.
-func (a *Air) AwaitTagRead(ctx context.Context) error {
-	read := make(chan struct{})
-	a.mu.Lock()
-	a.tagRead = read
-	a.mu.Unlock()
-	select {
-	case <-read:
-		return nil
-	case <-ctx.Done():
-		return fmt.Errorf("no poll found the tag: %w", context.Cause(ctx))
+// A signal wakes whoever waits for something to happen. It is nil while nobody does.
+type signal chan struct{}
+
+// fire needs the lock.
+func (s *signal) fire() {
+	if *s != nil {
+		close(*s)
+		*s = nil
 	}
 }
+
+func (a *Air) await(ctx context.Context, s *signal, what string) error {
+	fired := make(signal)
+	a.mu.Lock()
+	*s = fired
+	a.mu.Unlock()
+	select {
+	case <-fired:
+		return nil
+	case <-ctx.Done():
+		return fmt.Errorf("waiting for %s: %w", what, context.Cause(ctx))
+	}
+}
+
+// AwaitTagRead waits until a firmware's next poll has found a tag.
+func (a *Air) AwaitTagRead(ctx context.Context) error {
+	return a.await(ctx, &a.tagRead, "a poll to find the tag")
+}
+
+// AwaitBus waits until a host next sends something. With a bus delay, that has not
+// yet reached its chip.
+func (a *Air) AwaitBus(ctx context.Context) error { return a.await(ctx, &a.busUsed, "a command") }
 
 // SetRate charges this many kbit/s, or with zero the rate in use. The kernel
 // always moves an LLCP link to 424.
@@ -92,6 +112,7 @@ func (a *Air) SetBusDelay(d time.Duration) {
 func (a *Air) crossBus() {
 	a.mu.Lock()
 	d := a.busDelay
+	a.busUsed.fire()
 	a.mu.Unlock()
 	time.Sleep(d)
 }

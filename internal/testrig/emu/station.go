@@ -193,9 +193,8 @@ func (s *station) discover(ctx context.Context, rate dep.Rate) []*identity {
 	}
 	s.air.mu.Lock()
 	defer s.air.mu.Unlock()
-	if a := s.air; a.tagRead != nil && rate == dep.Rate106A && len(a.tags[s.place]) > 0 {
-		close(a.tagRead)
-		a.tagRead = nil
+	if rate == dep.Rate106A && len(s.air.tags[s.place]) > 0 {
+		s.air.tagRead.fire()
 	}
 	return slices.DeleteFunc(s.inRange(), func(id *identity) bool { return !id.hears(rate != dep.Rate106A) })
 }
