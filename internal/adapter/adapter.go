@@ -33,9 +33,10 @@ type adapter struct {
 	host       link.Host
 	kernel     kernel
 
-	initiating   bool // a poll as initiator may be running
-	initiateNext bool // the role of its next turn, in role auto
-	rejoin       bool // that turn follows a link
+	pulse           pulse
+	initiatingSince time.Time // zero unless a poll as initiator may be running
+	initiateNext    bool      // the role of its next turn, in role auto
+	rejoin          bool      // that turn follows a link
 }
 
 // A deviceError is a failure of the controller, not of what is in its field.
@@ -106,7 +107,7 @@ func (a *adapter) tap(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	a.initiating = false
+	a.initiatingSince, a.pulse.missed = time.Time{}, 0
 	if event.Kind == nfcnl.TargetsFound {
 		target, err := a.chooseTarget()
 		switch {
@@ -140,7 +141,6 @@ func (a *adapter) prepare() (packetConn, error) {
 		return nil, deviceError{err}
 	}
 	a.release()
-	a.abortLeftovers()
 	if err := a.announce(); err != nil {
 		return nil, deviceError{err}
 	}

@@ -32,11 +32,27 @@ func TestNoRoleGivesPN533OrAnUnknownDriverBothMasks(t *testing.T) {
 	}
 }
 
-func TestPN533InitiatorPollIsReplacedBeforeItIsStopped(t *testing.T) {
+func TestPN533InitiatorPollsAreShortAndHaveNoGap(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBench(t, func(b *bench) { b.driver = "pn533_usb" })
-		b.after(time.Second, nil)
-		b.expect(b.after(5*time.Second, func() {}), "replace poll", link.Polling, nil)
+		if calls := b.after(time.Second, nil); calls != "on poll"+strings.Repeat(" replace poll", 5) {
+			t.Errorf("the calls were %q", calls)
+		}
+	})
+}
+
+func TestJammedPN533IsDownAndNeverPoweredOff(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBench(t, func(b *bench) { b.driver, b.role = "pn533_usb", link.Auto })
+		b.expect(b.after(5*time.Second, func() { b.jammed = true }), "", link.Down, errDeaf)
+		if calls := b.after(10*time.Second, func() { b.asleep = time.Hour }); strings.Contains(calls, "off") {
+			t.Errorf("the calls were %q", calls)
+		}
+		b.expect("", "", link.Down, errDeaf)
+		b.expect(b.after(5*time.Second, func() { b.jammed = false }), "", link.Polling, nil)
+		if calls := b.after(10*time.Second, func() { b.asleep = 2 * time.Hour }); !strings.Contains(calls, "off on") {
+			t.Errorf("once it took commands again, the calls were %q", calls)
+		}
 	})
 }
 

@@ -24,23 +24,25 @@ import (
 type bench struct {
 	t *testing.T
 
-	mu       sync.Mutex
-	calls    []string
-	failures map[string][]error // for the next calls of each name
-	plugged  bool
-	native   bool
-	driver   string // of the adapter's parent device; empty if it has none
-	role     link.Role
-	masks    [][2]nfcnl.Protocols // of each poll: as initiator, and as target
-	powered  bool
-	linkFlag bool          // as on HCI, a link is left over that only a powered adapter can end
-	stopTime time.Duration // how long the driver takes to stop a poll
-	polling  bool
-	miu      int             // as announced
-	field    nfcnl.Protocols // of what is in the field
-	asleep   time.Duration
-	subs     map[*fakeSubscription]bool
-	status   link.Status
+	mu        sync.Mutex
+	calls     []string
+	failures  map[string][]error // for the next calls of each name
+	plugged   bool
+	native    bool
+	driver    string // of the adapter's parent device; empty if it has none
+	role      link.Role
+	masks     [][2]nfcnl.Protocols // of each poll: as initiator, and as target
+	powered   bool
+	linkFlag  bool          // as on HCI, a link is left over that only a powered adapter can end
+	stopTime  time.Duration // how long the driver takes to stop a poll
+	polling   bool
+	jammed    bool // the driver sends no commands
+	transfers uint64
+	miu       int             // as announced
+	field     nfcnl.Protocols // of what is in the field
+	asleep    time.Duration
+	subs      map[*fakeSubscription]bool
+	status    link.Status
 }
 
 func newBench(t *testing.T, prepare func(*bench)) *bench {
@@ -113,6 +115,11 @@ func (b *bench) identify(d nfcnl.Device) controller.Controller {
 	return controller.Identify(root, d)
 }
 
+func (b *bench) usbTransfers(string) (count uint64, known bool) {
+	b.locked(func() { count = b.transfers })
+	return count, true
+}
+
 func (b *bench) Devices() ([]nfcnl.Device, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -175,6 +182,11 @@ func (b *bench) StopPoll(uint32) error {
 
 func (b *bench) StartPoll(_ uint32, initiator, target nfcnl.Protocols) error {
 	b.locked(func() { b.masks, b.polling = append(b.masks, [2]nfcnl.Protocols{initiator, target}), true })
+	b.locked(func() {
+		if b.transfers++; !b.jammed {
+			b.transfers += 3
+		}
+	})
 	return b.answer("poll", nfcnl.Event{Kind: nfcnl.TargetsFound})
 }
 

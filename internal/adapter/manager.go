@@ -173,6 +173,7 @@ func (m *Manager) sync(ctx context.Context, k kernel) error {
 func (m *Manager) start(ctx context.Context, d nfcnl.Device, p plan, cycle bool) (stop func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	a := &adapter{device: d, role: p.Role, native: m.native, controller: m.system.identify(d), initiateNext: rand.N(2) == 0, host: m.host}
+	a.pulse.transfers = func() (uint64, bool) { return m.system.usbTransfers(d.Name) }
 	var running sync.WaitGroup
 	switch {
 	case p.Off:

@@ -34,7 +34,7 @@ var (
 func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Event, error) {
 	t := a.nextTurn()
 	err := a.kernel.StartPoll(a.device.Index, t.initiator, t.target)
-	if err == nil {
+	if err == nil && !a.deaf() {
 		a.report(link.Polling, nil)
 	}
 	for {
@@ -43,10 +43,15 @@ func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Event, error) 
 		} else if err != nil {
 			return nfcnl.Event{}, deviceError{err}
 		}
-		a.initiating = t.initiator != 0
+		if a.initiatingSince = (time.Time{}); t.initiator != 0 {
+			a.initiatingSince = time.Now()
+		}
 		a.host.Alive(a.device.Name, t.length+stuckAfter)
 		event, waitErr := events.awaitContact(ctx, t.length)
-		if !errors.Is(waitErr, errNoEvent) || a.role != link.Auto || a.controller.Slot == 0 {
+		if !errors.Is(waitErr, errNoEvent) {
+			return event, waitErr
+		}
+		if a.checkPulse(); t.length == a.controller.Refresh { // It was no short turn.
 			return event, waitErr
 		}
 

@@ -11,9 +11,6 @@ const (
 	// settleTime is the longest that one command of a poll waits.
 	settleTime = 500 * time.Millisecond
 
-	// shortCommand is how long a few commands that wait for no peer may take.
-	shortCommand = 40 * time.Millisecond
-
 	// harmlessPoll is a poll that cannot raise a link, and whose commands end by
 	// themselves. Every pn533 has this protocol, and few tags do.
 	harmlessPoll = nfcnl.ProtocolJewel
@@ -33,28 +30,18 @@ func (a *adapter) release() {
 
 // endPoll stops a poll. A pn533 may send one more command after its initiator's
 // poll has stopped. If that raises a link while no poll runs, and the adapter has
-// never found a target, the kernel crashes. So another poll covers that time.
+// never found a target, the kernel crashes. So the stop waits for the moment that
+// the profile names, or else another poll covers the last command.
 func (a *adapter) endPoll() {
-	if a.initiating && a.controller.RaisesLink && a.kernel.ReplacePoll(a.device.Index, harmlessPoll, 0) == nil {
+	switch {
+	case a.initiatingSince.IsZero() || !a.controller.RaisesLink:
+	case a.controller.InitiatorPoll > 0:
+		time.Sleep(time.Until(a.initiatingSince.Add(a.controller.InitiatorPoll)))
+	case a.kernel.ReplacePoll(a.device.Index, harmlessPoll, 0) == nil:
 		time.Sleep(settleTime)
 	}
-	a.initiating = false
+	a.initiatingSince = time.Time{}
 	_ = a.kernel.StopPoll(a.device.Index)
-}
-
-// abortLeftovers ends a command that outlived its poll or link. It may be waiting
-// for a peer, and then every later command waits behind it: a poll is deaf, and a
-// power-off blocks the kernel's netlink for good. The only way to make the driver
-// abort a command is to stop a poll.
-func (a *adapter) abortLeftovers() {
-	if !a.controller.LeavesCommands {
-		return
-	}
-	time.Sleep(shortCommand)
-	if a.kernel.StartPoll(a.device.Index, harmlessPoll, 0) == nil {
-		_ = a.kernel.StopPoll(a.device.Index)
-		time.Sleep(shortCommand)
-	}
 }
 
 // powerOff first lets the last command of a poll run out. nfcsim never completes
@@ -62,8 +49,21 @@ func (a *adapter) abortLeftovers() {
 func (a *adapter) powerOff(ctx context.Context) {
 	select {
 	case <-time.After(settleTime):
-		a.abortLeftovers()
-		_ = a.kernel.PowerOff(a.device.Index) // It may be off already, and the next tap reports one that is broken.
 	case <-ctx.Done():
+		return
 	}
+	if !a.controller.QueueCanJam || a.takesCommands() {
+		_ = a.kernel.PowerOff(a.device.Index) // It may be off already, and the next tap reports one that is broken.
+	}
+}
+
+// takesCommands tries a pn533's queue with a poll as target, which makes no field.
+// A power-off that waits behind a jammed queue blocks the kernel's netlink for good.
+func (a *adapter) takesCommands() bool {
+	a.pulse.beat()
+	if a.kernel.StartPoll(a.device.Index, 0, nfcnl.ProtocolNFCDEP) != nil {
+		return false
+	}
+	defer a.release()
+	return a.pulse.beat()
 }

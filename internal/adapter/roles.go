@@ -50,5 +50,8 @@ func (a *adapter) nextTurn() turn {
 	case link.Target:
 		t.initiator = 0
 	}
+	if t.initiator != 0 && a.controller.InitiatorPoll > 0 {
+		t.length = a.controller.InitiatorPoll
+	}
 	return t
 }

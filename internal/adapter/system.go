@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"os"
+	"strconv"
 	"time"
 
 	"github.com/mdlayher/socket"
@@ -24,6 +25,9 @@ type system interface {
 	// identify finds out what kind of controller an adapter is.
 	identify(nfcnl.Device) controller.Controller
 
+	// usbTransfers counts the transfers to and from an adapter that is on USB.
+	usbTransfers(adapter string) (count uint64, known bool)
+
 	// hints delivers when an rfkill switch or an NFC module may have changed.
 	hints(context.Context) <-chan struct{}
 
@@ -39,6 +43,12 @@ func (linuxSystem) blocked(adapter string) error { return rfkill.Check(os.DirFS(
 
 func (linuxSystem) identify(d nfcnl.Device) controller.Controller {
 	return controller.Identify(os.DirFS("/"), d)
+}
+
+func (linuxSystem) usbTransfers(adapter string) (uint64, bool) {
+	text, _ := os.ReadFile("/sys/class/nfc/" + adapter + "/device/../urbnum") // No text is no number.
+	count, err := strconv.ParseInt(string(bytes.TrimSpace(text)), 10, 64)
+	return uint64(count), err == nil
 }
 
 func (linuxSystem) slept() time.Duration {

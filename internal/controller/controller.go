@@ -34,6 +34,10 @@ type Profile struct {
 	// turns, each a whole number of slots long.
 	Slot time.Duration
 
+	// InitiatorPoll, unless zero, is the only length that a poll as initiator may
+	// have, since the driver can be stopped cleanly only at that moment.
+	InitiatorPoll time.Duration
+
 	// Refresh is how often a poll is started afresh, since one that has died
 	// sends no event.
 	Refresh time.Duration
@@ -52,9 +56,8 @@ type Profile struct {
 	// RaisesLink says that an initiator's poll can bring a link up unasked.
 	RaisesLink bool
 
-	// LeavesCommands says that commands can go on running after a poll or a link
-	// has been ended.
-	LeavesCommands bool
+	// QueueCanJam says that the driver can stop sending commands without a sign.
+	QueueCanJam bool
 
 	// ListensWhenBusy says that a controller that refuses to poll may still answer
 	// an initiator, and that a power cycle does it no good.

@@ -15,9 +15,13 @@ const (
 	// The kernel gives up on an ATR_RES after 1.34 s, and sends no event.
 	slowActivation = 1500 * time.Millisecond
 
-	// A pn533 tries passive mode about every 350 ms, so this slot holds two tries.
-	// Every stop of its initiator's poll carries a small risk, which also speaks
-	// for long slots; see docs/hardware.md.
+	// A pn533's poll makes one passive try of some 30 ms, then three active ones of
+	// 102 ms each, and repeats. A stop between two commands leaves one running or
+	// queued, which can jam the driver or crash the kernel. This is the middle of
+	// the second active try.
+	pn533Poll = 180 * time.Millisecond
+
+	// longSlot keeps stops rare on a driver of which nothing is known.
 	longSlot = 750 * time.Millisecond
 
 	// A stop that crosses an activation blocks the NCI core for 30 s, so stops must
@@ -42,13 +46,13 @@ var byDriver = []struct {
 	}},
 	{[]string{"pn533_usb"}, "072f:2200", Profile{
 		Name: "acr122u", Roles: []link.Role{link.Initiator}, Refresh: 5 * time.Second, Activation: slowActivation,
-		MIU: oneFrame, RaisesLink: true, LeavesCommands: true,
+		MIU: oneFrame, RaisesLink: true,
 		Limit: "an ACR122U cannot be a target, since it cannot be made to stop listening; use role auto or initiator, and another kind of reader on the peer",
 	}},
 	// One poll for both roles crashes the kernel in pn533_listen_mode_timer.
 	{[]string{"pn533_usb", "pn533_i2c"}, "", Profile{
-		Name: "pn533", Roles: bothRoles, Slot: longSlot, Refresh: 5 * time.Second, Activation: slowActivation,
-		MIU: oneFrame, StallsUSB: true, RaisesLink: true, LeavesCommands: true,
+		Name: "pn533", Roles: bothRoles, Slot: pn533Poll, InitiatorPoll: pn533Poll, Refresh: 2 * time.Second, Activation: slowActivation,
+		MIU: oneFrame, StallsUSB: true, RaisesLink: true, QueueCanJam: true,
 	}},
 	{[]string{"pn532_uart"}, "", Profile{
 		Name:  "pn532-uart",

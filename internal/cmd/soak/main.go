@@ -23,6 +23,10 @@ const (
 
 	killEvery = 10 // links, on average
 
+	// A restarted daemon's heap grows for about this many links, until its first
+	// garbage collections.
+	warmUp = 50
+
 	// What a daemon may gain over its last links and still count as level.
 	slackKiB = 2048
 
@@ -31,7 +35,7 @@ const (
 )
 
 var (
-	links = flag.Int("links", 500, "how many links to make")
+	links = flag.Int("links", 500, "how many links to make, at least")
 	kind  = flag.String("medium", nfcsim, "nfcsim, or an emulated controller such as pn533 or nci")
 	plugs = flag.Int("plugs", 0, "how often to plug in fresh emulated controllers first")
 	seed  = flag.Uint64("seed", 1, "chooses the faults")
@@ -80,12 +84,12 @@ func (s *soak) run(ctx context.Context) error {
 	if err := s.freshPlugs(ctx, *plugs); err != nil {
 		return err
 	}
-	if err := errors.Join(s.phase(ctx, *links/2, true), s.phase(ctx, *links/10, false)); err != nil {
+	if err := errors.Join(s.phase(ctx, *links/2, true), s.phase(ctx, max(warmUp, *links/10), false)); err != nil {
 		return err
 	}
 	before, err := s.levels(ctx)
 	if err == nil {
-		err = s.phase(ctx, *links-*links/2-*links/10, false)
+		err = s.phase(ctx, *links*2/5, false)
 	}
 	if err != nil {
 		return err
