@@ -48,6 +48,12 @@ func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Event, error) 
 		}
 		a.host.Alive(a.device.Name, t.length+stuckAfter)
 		event, waitErr := events.awaitContact(ctx, t.length)
+		if errors.Is(waitErr, errNoEvent) && t.initiator != 0 && a.controller.InitiatorPoll > 0 {
+			a.pulse.awaitLull(func(d time.Duration) bool {
+				event, waitErr = events.awaitContact(ctx, d)
+				return errors.Is(waitErr, errNoEvent)
+			})
+		}
 		if !errors.Is(waitErr, errNoEvent) {
 			return event, waitErr
 		}

@@ -2,6 +2,7 @@ package adapter
 
 import (
 	"errors"
+	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
 )
@@ -28,6 +29,23 @@ func (p *pulse) beat() bool {
 	since := count - p.last
 	p.last = count
 	return !known || since >= 2
+}
+
+// awaitLull calls wait, which reports false to give up, until the driver has made
+// no transfer for that long. Its command is then waiting for a peer, and can be
+// aborted cleanly. The clock alone does not show that on a busy machine.
+func (p *pulse) awaitLull(wait func(time.Duration) bool) {
+	// A lull outlasts the driver's 10 ms between commands. The tries outlast one round of its poll.
+	const lull, tries = 30 * time.Millisecond, 15
+	for range tries {
+		before, _ := p.transfers()
+		if !wait(lull) {
+			return
+		}
+		if after, _ := p.transfers(); after == before {
+			return
+		}
+	}
 }
 
 // checkPulse follows each poll that found nothing.

@@ -34,8 +34,8 @@ type Profile struct {
 	// turns, each a whole number of slots long.
 	Slot time.Duration
 
-	// InitiatorPoll, unless zero, is the only length that a poll as initiator may
-	// have, since the driver can be stopped cleanly only at that moment.
+	// InitiatorPoll, unless zero, is how long each poll as initiator lasts before
+	// it is stopped at the next lull. The driver cannot be stopped cleanly at other times.
 	InitiatorPoll time.Duration
 
 	// Refresh is how often a poll is started afresh, since one that has died

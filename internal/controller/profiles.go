@@ -17,9 +17,9 @@ const (
 
 	// A pn533's poll makes one passive try of some 30 ms, then three active ones of
 	// 102 ms each, and repeats. A stop between two commands leaves one running or
-	// queued, which can jam the driver or crash the kernel. This is the middle of
-	// the second active try.
-	pn533Poll = 180 * time.Millisecond
+	// queued, which can jam the driver or crash the kernel. This is well inside
+	// the active tries.
+	pn533Poll = 120 * time.Millisecond
 
 	// longSlot keeps stops rare on a driver of which nothing is known.
 	longSlot = 750 * time.Millisecond
@@ -51,7 +51,7 @@ var byDriver = []struct {
 	}},
 	// One poll for both roles crashes the kernel in pn533_listen_mode_timer.
 	{[]string{"pn533_usb", "pn533_i2c"}, "", Profile{
-		Name: "pn533", Roles: bothRoles, Slot: pn533Poll, InitiatorPoll: pn533Poll, Refresh: 2 * time.Second, Activation: slowActivation,
+		Name: "pn533", Roles: bothRoles, Slot: 200 * time.Millisecond, InitiatorPoll: pn533Poll, Refresh: 2 * time.Second, Activation: slowActivation,
 		MIU: oneFrame, StallsUSB: true, RaisesLink: true, QueueCanJam: true,
 	}},
 	{[]string{"pn532_uart"}, "", Profile{
