@@ -35,7 +35,7 @@ func TestNoRoleGivesPN533OrAnUnknownDriverBothMasks(t *testing.T) {
 func TestPN533InitiatorPollsAreShortAndHaveNoGap(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBench(t, func(b *bench) { b.driver = "pn533_usb" })
-		if calls := b.after(time.Second, nil); calls != "on poll"+strings.Repeat(" replace poll", 6) {
+		if calls := b.after(time.Second, nil); calls != "on poll"+strings.Repeat(" replace poll", 15) {
 			t.Errorf("the calls were %q", calls)
 		}
 	})

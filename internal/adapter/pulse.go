@@ -31,18 +31,24 @@ func (p *pulse) beat() bool {
 	return !known || since >= 2
 }
 
-// awaitLull calls wait, which reports false to give up, until the driver has made
-// no transfer for that long. Its command is then waiting for a peer, and can be
-// aborted cleanly. The clock alone does not show that on a busy machine.
+// awaitLull returns at a moment when a pn533's poll as initiator can be stopped:
+// the driver has sent its command for active mode, and the chip is midway between
+// two of its tries. A stop between commands can jam the driver, and one that meets
+// a successful try can crash the kernel. It sleeps by calling wait, which reports
+// false to give up.
 func (p *pulse) awaitLull(wait func(time.Duration) bool) {
-	// A lull outlasts the driver's 10 ms between commands. The tries outlast one round of its poll.
-	const lull, tries = 30 * time.Millisecond, 15
-	for range tries {
-		before, _ := p.transfers()
-		if !wait(lull) {
-			return
+	const (
+		step, maxSteps   = 15 * time.Millisecond, 40
+		tryPeriod        = 102400 * time.Microsecond // as the driver configures it
+		earliest, latest = 40 * time.Millisecond, 70 * time.Millisecond
+	)
+	last, _ := p.transfers()
+	lastAt := time.Now()
+	for i := 0; i < maxSteps && wait(step); i++ {
+		if count, _ := p.transfers(); count != last {
+			last, lastAt = count, time.Now()
 		}
-		if after, _ := p.transfers(); after == before {
+		if phase := time.Since(lastAt) % tryPeriod; phase >= earliest && phase <= latest {
 			return
 		}
 	}

@@ -15,11 +15,9 @@ const (
 	// The kernel gives up on an ATR_RES after 1.34 s, and sends no event.
 	slowActivation = 1500 * time.Millisecond
 
-	// A pn533's poll makes one passive try of some 30 ms, then three active ones of
-	// 102 ms each, and repeats. A stop between two commands leaves one running or
-	// queued, which can jam the driver or crash the kernel. This is well inside
-	// the active tries.
-	pn533Poll = 120 * time.Millisecond
+	// A pn533's poll makes one passive try, which takes about this long, then three
+	// active ones of 102 ms each.
+	pn533Poll = 20 * time.Millisecond
 
 	// longSlot keeps stops rare on a driver of which nothing is known.
 	longSlot = 750 * time.Millisecond
