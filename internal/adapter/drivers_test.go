@@ -35,7 +35,16 @@ func TestNoRoleGivesPN533OrAnUnknownDriverBothMasks(t *testing.T) {
 func TestPN533InitiatorPollsAreShortAndHaveNoGap(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBench(t, func(b *bench) { b.driver = "pn533_usb" })
-		if calls := b.after(time.Second, nil); calls != "on poll"+strings.Repeat(" replace poll", 15) {
+		if calls := b.after(2*time.Second, nil); calls != "on poll"+strings.Repeat(" replace poll", 3) {
+			t.Errorf("the calls were %q", calls)
+		}
+	})
+}
+
+func TestPN533ThatHasFoundNoTargetIsStoppedRarely(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBench(t, func(b *bench) { b.driver, b.fresh = "pn533_usb", true })
+		if calls := b.after(firstContactPoll, nil); calls != "on poll" {
 			t.Errorf("the calls were %q", calls)
 		}
 	})

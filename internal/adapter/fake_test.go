@@ -37,6 +37,7 @@ type bench struct {
 	stopTime  time.Duration // how long the driver takes to stop a poll
 	polling   bool
 	jammed    bool // the driver sends no commands
+	fresh     bool // it has found no target yet
 	transfers uint64
 	miu       int             // as announced
 	field     nfcnl.Protocols // of what is in the field
@@ -132,6 +133,9 @@ func (b *bench) Devices() ([]nfcnl.Device, error) {
 func (b *bench) Targets(uint32) ([]nfcnl.Target, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	if b.fresh {
+		return nil, nil
+	}
 	return []nfcnl.Target{{Protocols: b.field}}, nil
 }
 

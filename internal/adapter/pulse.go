@@ -42,13 +42,13 @@ func (p *pulse) awaitLull(wait func(time.Duration) bool) {
 		tryPeriod        = 102400 * time.Microsecond // as the driver configures it
 		earliest, latest = 40 * time.Millisecond, 70 * time.Millisecond
 	)
-	last, _ := p.transfers()
-	lastAt := time.Now()
+	last, known := p.transfers()
+	lastAt, sawCommand := time.Now(), !known // Without a count, the clock must do.
 	for i := 0; i < maxSteps && wait(step); i++ {
 		if count, _ := p.transfers(); count != last {
-			last, lastAt = count, time.Now()
+			last, lastAt, sawCommand = count, time.Now(), true
 		}
-		if phase := time.Since(lastAt) % tryPeriod; phase >= earliest && phase <= latest {
+		if phase := time.Since(lastAt) % tryPeriod; sawCommand && phase >= earliest && phase <= latest {
 			return
 		}
 	}

@@ -17,6 +17,10 @@ const (
 	// After a link, the first turn is in the same role and this many slots long.
 	// The peer is doing the same, so the two roles are sure to differ.
 	rejoinSlots = 5
+
+	// Until a pn533 has found its first target, a link that meets a stop crashes the
+	// kernel. In a poll this long, few links come from the last try before a stop.
+	firstContactPoll = 1500 * time.Millisecond
 )
 
 // A turn is one poll.
@@ -52,6 +56,9 @@ func (a *adapter) nextTurn() turn {
 	}
 	if t.initiator != 0 && a.controller.InitiatorPoll > 0 {
 		t.length = a.controller.InitiatorPoll
+		if targets, _ := a.kernel.Targets(a.device.Index); len(targets) == 0 {
+			t.length = firstContactPoll
+		}
 	}
 	return t
 }
