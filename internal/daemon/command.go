@@ -7,6 +7,7 @@ import (
 	"syscall"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
 
 	"github.com/nfcsecd/nfcsecd/internal/config"
 	"github.com/nfcsecd/nfcsecd/internal/version"
@@ -45,6 +46,7 @@ the file again, and SIGUSR1 logs the number of goroutines.`,
 				_, err = fmt.Print(c)
 				return err
 			}
+			disableHugePages()
 			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 			defer stop()
 			return run(ctx, c, load)
@@ -55,4 +57,10 @@ the file again, and SIGUSR1 logs the number of goroutines.`,
 	cmd.Flags().StringVar(&path, "config", "", "read settings from `FILE` (default "+config.DefaultPath+", if it exists)")
 	cmd.Flags().BoolVar(&check, "check", false, "print the settings that would apply, and exit")
 	return cmd
+}
+
+// disableHugePages keeps a small heap small. By default Linux rounds each part of
+// it up to 2 MiB, some minutes after the daemon starts.
+func disableHugePages() {
+	_ = unix.Prctl(unix.PR_SET_THP_DISABLE, 1, 0, 0, 0) // A kernel without them needs nothing.
 }
