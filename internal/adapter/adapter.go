@@ -28,12 +28,14 @@ const linkTimeout = 450 * time.Millisecond
 type adapter struct {
 	device     nfcnl.Device
 	controller controller.Controller
+	hardware   link.Hardware
 	role       link.Role
 	native     bool
 	host       link.Host
 	kernel     kernel
 
-	pulse           pulse
+	jam             jamDetector
+	foundTarget     bool      // since it was plugged in
 	initiatingSince time.Time // zero unless a poll as initiator may be running
 	initiateNext    bool      // the role of its next turn, in role auto
 	rejoin          bool      // that turn follows a link
@@ -45,7 +47,7 @@ type deviceError struct{ error }
 func (e deviceError) Unwrap() error { return e.error }
 
 func (a *adapter) report(state link.State, err error) {
-	a.host.Report(link.Status{Adapter: a.device.Name, Hardware: a.controller.Describe(), State: state, Err: err})
+	a.host.Report(link.Status{Adapter: a.device.Name, Hardware: a.hardware, State: state, Err: err})
 }
 
 func (a *adapter) run(ctx context.Context) {
@@ -107,7 +109,7 @@ func (a *adapter) tap(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	a.initiatingSince, a.pulse.missed = time.Time{}, 0
+	a.initiatingSince, a.jam.silentPolls = time.Time{}, 0
 	if event.Kind == nfcnl.TargetsFound {
 		target, err := a.chooseTarget()
 		switch {

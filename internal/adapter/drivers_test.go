@@ -53,11 +53,11 @@ func TestPN533ThatHasFoundNoTargetIsStoppedRarely(t *testing.T) {
 func TestJammedPN533IsDownAndNeverPoweredOff(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newBench(t, func(b *bench) { b.driver, b.role = "pn533_usb", link.Auto })
-		b.expect(b.after(5*time.Second, func() { b.jammed = true }), "", link.Down, errDeaf)
+		b.expect(b.after(5*time.Second, func() { b.jammed = true }), "", link.Down, errJammed)
 		if calls := b.after(10*time.Second, func() { b.asleep = time.Hour }); strings.Contains(calls, "off") {
 			t.Errorf("the calls were %q", calls)
 		}
-		b.expect("", "", link.Down, errDeaf)
+		b.expect("", "", link.Down, errJammed)
 		b.expect(b.after(5*time.Second, func() { b.jammed = false }), "", link.Polling, nil)
 		if calls := b.after(10*time.Second, func() { b.asleep = 2 * time.Hour }); !strings.Contains(calls, "off on") {
 			t.Errorf("once it took commands again, the calls were %q", calls)

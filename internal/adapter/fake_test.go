@@ -116,7 +116,10 @@ func (b *bench) identify(d nfcnl.Device) controller.Controller {
 	return controller.Identify(root, d)
 }
 
-func (b *bench) usbTransfers(string) (count uint64, known bool) {
+func (b *bench) usbTransfers(string) transferCounter { return b }
+func (*bench) close()                                {}
+
+func (b *bench) read() (count uint64, known bool) {
 	b.locked(func() { count = b.transfers })
 	return count, true
 }

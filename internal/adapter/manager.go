@@ -173,7 +173,7 @@ func (m *Manager) sync(ctx context.Context, k kernel) error {
 func (m *Manager) start(ctx context.Context, d nfcnl.Device, p plan, cycle bool) (stop func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	a := &adapter{device: d, role: p.Role, native: m.native, controller: m.system.identify(d), initiateNext: rand.N(2) == 0, host: m.host}
-	a.pulse.transfers = func() (uint64, bool) { return m.system.usbTransfers(d.Name) }
+	a.hardware = a.controller.Describe()
 	var running sync.WaitGroup
 	switch {
 	case p.Off:
@@ -189,7 +189,8 @@ func (m *Manager) start(ctx context.Context, d nfcnl.Device, p plan, cycle bool)
 			return
 		}
 		defer k.Close()
-		a.kernel = timedKernel{k, a.report}
+		a.kernel, a.jam.transfers = timedKernel{k, a.report}, m.system.usbTransfers(d.Name)
+		defer a.jam.transfers.close()
 		if cycle || !usable {
 			a.powerOff(ctx)
 		}

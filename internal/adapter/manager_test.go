@@ -96,7 +96,7 @@ func TestControllerWithoutRawFramesIsRefused(t *testing.T) {
 func TestAutoRoleTakesTurnsAndRejoinsInItsLastRole(t *testing.T) {
 	nfcsim := controller.Identify(fstest.MapFS{}, nfcnl.Device{Protocols: nfcnl.ProtocolNFCDEP})
 	a := &adapter{role: link.Auto, controller: nfcsim, initiateNext: true, rejoin: true}
-	if first := a.nextTurn(); first != (turn{nfcnl.ProtocolNFCDEP, 0, time.Second}) {
+	if first := a.nextTurn(); first != (turn{nfcnl.ProtocolNFCDEP, 0, time.Second, true}) {
 		t.Errorf("after a link as initiator, the turn is %+v", first)
 	}
 	lengths := map[time.Duration]bool{}

@@ -34,33 +34,18 @@ var (
 func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Event, error) {
 	t := a.nextTurn()
 	err := a.kernel.StartPoll(a.device.Index, t.initiator, t.target)
-	if err == nil && !a.deaf() {
+	if err == nil && !a.jam.jammed() {
 		a.report(link.Polling, nil)
 	}
-	for {
-		if errors.Is(err, nfcnl.ErrBusy) {
-			return a.awaitWhileBusy(ctx, events)
-		} else if err != nil {
-			return nfcnl.Event{}, deviceError{err}
-		}
-		if a.initiatingSince = (time.Time{}); t.initiator != 0 {
-			a.initiatingSince = time.Now()
-		}
-		a.host.Alive(a.device.Name, t.length+stuckAfter)
-		event, waitErr := events.awaitContact(ctx, t.length)
-		if errors.Is(waitErr, errNoEvent) && t.initiator != 0 && a.controller.InitiatorPoll > 0 {
-			a.pulse.awaitLull(func(d time.Duration) bool {
-				event, waitErr = events.awaitContact(ctx, d)
-				return errors.Is(waitErr, errNoEvent)
-			})
-		}
+	for err == nil {
+		event, waitErr := a.awaitEndOfTurn(ctx, events, t)
 		if !errors.Is(waitErr, errNoEvent) {
 			return event, waitErr
 		}
-		if a.checkPulse(); t.length == a.controller.Refresh { // It was no short turn.
-			return event, waitErr
+		a.checkForJam()
+		if !t.short {
+			return event, errNoEvent
 		}
-
 		t = a.nextTurn()
 		if a.controller.RaisesLink { // See endPoll for why there must be no gap.
 			err = a.kernel.ReplacePoll(a.device.Index, t.initiator, t.target)
@@ -72,6 +57,28 @@ func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Event, error) 
 		}
 		err = a.kernel.StartPoll(a.device.Index, t.initiator, t.target)
 	}
+	if errors.Is(err, nfcnl.ErrBusy) {
+		return a.awaitWhileBusy(ctx, events)
+	}
+	return nfcnl.Event{}, deviceError{err}
+}
+
+// awaitEndOfTurn waits for the poll that has just started to succeed. It fails with
+// errNoEvent once the poll has lasted long enough and can safely be stopped.
+func (a *adapter) awaitEndOfTurn(ctx context.Context, events events, t turn) (nfcnl.Event, error) {
+	a.initiatingSince = time.Time{}
+	if t.initiator != 0 {
+		a.initiatingSince = time.Now()
+	}
+	a.host.Alive(a.device.Name, t.length+stuckAfter)
+	event, err := events.awaitContact(ctx, t.length)
+	if errors.Is(err, errNoEvent) && t.initiator != 0 && a.controller.InitiatorPoll > 0 {
+		awaitSafeStop(a.jam.transfers, func(d time.Duration) bool {
+			event, err = events.awaitContact(ctx, d)
+			return errors.Is(err, errNoEvent)
+		})
+	}
+	return event, err
 }
 
 // awaitWhileBusy follows a refusal to poll. Most often a link has just come up.

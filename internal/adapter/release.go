@@ -37,7 +37,7 @@ func (a *adapter) endPoll() {
 	case a.initiatingSince.IsZero() || !a.controller.RaisesLink:
 	case a.controller.InitiatorPoll > 0:
 		time.Sleep(time.Until(a.initiatingSince.Add(a.controller.InitiatorPoll)))
-		a.pulse.awaitLull(func(d time.Duration) bool { time.Sleep(d); return true })
+		awaitSafeStop(a.jam.transfers, func(d time.Duration) bool { time.Sleep(d); return true })
 	case a.kernel.ReplacePoll(a.device.Index, harmlessPoll, 0) == nil:
 		time.Sleep(settleTime)
 	}
@@ -61,10 +61,10 @@ func (a *adapter) powerOff(ctx context.Context) {
 // takesCommands tries a pn533's queue with a poll as target, which makes no field.
 // A power-off that waits behind a jammed queue blocks the kernel's netlink for good.
 func (a *adapter) takesCommands() bool {
-	a.pulse.beat()
+	a.jam.commandSent()
 	if a.kernel.StartPoll(a.device.Index, 0, nfcnl.ProtocolNFCDEP) != nil {
 		return false
 	}
 	defer a.release()
-	return a.pulse.beat()
+	return a.jam.commandSent()
 }

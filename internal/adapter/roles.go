@@ -27,6 +27,9 @@ const (
 type turn struct {
 	initiator, target nfcnl.Protocols
 	length            time.Duration
+
+	// short says that the next poll follows at once, with no new set-up of the adapter.
+	short bool
 }
 
 // nextTurn plans a poll that the controller's profile allows.
@@ -44,7 +47,7 @@ func (a *adapter) nextTurn() turn {
 		}
 		a.initiateNext, a.rejoin = !a.initiateNext, false
 	}
-	t := turn{nfcnl.ProtocolNFCDEP, nfcnl.ProtocolNFCDEP, length}
+	t := turn{initiator: nfcnl.ProtocolNFCDEP, target: nfcnl.ProtocolNFCDEP, length: length, short: a.role == link.Auto && a.controller.Slot > 0}
 	if a.controller.PollsForTags {
 		t.initiator = a.device.Protocols
 	}
@@ -55,10 +58,20 @@ func (a *adapter) nextTurn() turn {
 		t.initiator = 0
 	}
 	if t.initiator != 0 && a.controller.InitiatorPoll > 0 {
-		t.length = a.controller.InitiatorPoll
-		if targets, _ := a.kernel.Targets(a.device.Index); len(targets) == 0 {
+		t.length, t.short = a.controller.InitiatorPoll, true
+		if !a.hasFoundTarget() {
 			t.length = firstContactPoll
 		}
 	}
 	return t
+}
+
+// hasFoundTarget reports whether the kernel has a list of targets for the adapter.
+// Once a pn533 has one, it keeps it until it is unplugged.
+func (a *adapter) hasFoundTarget() bool {
+	if !a.foundTarget {
+		targets, _ := a.kernel.Targets(a.device.Index)
+		a.foundTarget = len(targets) > 0
+	}
+	return a.foundTarget
 }

@@ -13,8 +13,8 @@ const stallAfter = 3 * time.Second
 
 var errStalled = errors.New("the driver does not answer; this can last 30 s, and if it lasts longer, reload the driver or plug the adapter in again")
 
-// A timedKernel reports an adapter as down while a command that ends a poll or a
-// link, or switches the power, is stuck in its driver.
+// A timedKernel reports an adapter as down while a command that starts or ends a
+// poll or a link, or switches the power, is stuck in its driver.
 type timedKernel struct {
 	kernel
 	report func(link.State, error)
@@ -40,6 +40,10 @@ func (k timedKernel) LinkDown(dev uint32) error { return k.timed(k.kernel.LinkDo
 
 func (k timedKernel) LinkUp(dev, target uint32) error {
 	return k.timed(func(dev uint32) error { return k.kernel.LinkUp(dev, target) }, dev)
+}
+
+func (k timedKernel) StartPoll(dev uint32, initiator, target nfcnl.Protocols) error {
+	return k.timed(func(dev uint32) error { return k.kernel.StartPoll(dev, initiator, target) }, dev)
 }
 
 func (k timedKernel) ReplacePoll(dev uint32, initiator, target nfcnl.Protocols) error {

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"os"
-	"strconv"
 	"time"
 
 	"github.com/mdlayher/socket"
@@ -25,8 +24,8 @@ type system interface {
 	// identify finds out what kind of controller an adapter is.
 	identify(nfcnl.Device) controller.Controller
 
-	// usbTransfers counts the transfers to and from an adapter that is on USB.
-	usbTransfers(adapter string) (count uint64, known bool)
+	// usbTransfers opens an adapter's count of USB transfers.
+	usbTransfers(adapter string) transferCounter
 
 	// hints delivers when an rfkill switch or an NFC module may have changed.
 	hints(context.Context) <-chan struct{}
@@ -45,11 +44,7 @@ func (linuxSystem) identify(d nfcnl.Device) controller.Controller {
 	return controller.Identify(os.DirFS("/"), d)
 }
 
-func (linuxSystem) usbTransfers(adapter string) (uint64, bool) {
-	text, _ := os.ReadFile("/sys/class/nfc/" + adapter + "/device/../urbnum") // No text is no number.
-	count, err := strconv.ParseInt(string(bytes.TrimSpace(text)), 10, 64)
-	return uint64(count), err == nil
-}
+func (linuxSystem) usbTransfers(adapter string) transferCounter { return openURBNum(adapter) }
 
 func (linuxSystem) slept() time.Duration {
 	var boot, awake unix.Timespec

@@ -35,7 +35,7 @@ type Profile struct {
 	Slot time.Duration
 
 	// InitiatorPoll, unless zero, is how long each poll as initiator lasts before
-	// it is stopped at the next lull. The driver cannot be stopped cleanly at other times.
+	// it is stopped at the next safe moment. At other times a stop can jam the driver.
 	InitiatorPoll time.Duration
 
 	// Refresh is how often a poll is started afresh, since one that has died
