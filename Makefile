@@ -1,5 +1,5 @@
 VERSION ?= $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null | cut -c2- | tr - + | grep . || echo 0.0.$$(git rev-list --count HEAD 2>/dev/null || echo 0))
-LDFLAGS := -s -w -X github.com/nfcsecd/nfcsecd/internal/version.release=$(VERSION)
+LDFLAGS := -s -w -X github.com/nfcsecd/nfcsecd/internal/api/version.release=$(VERSION)
 BUILD := go build -ldflags '$(LDFLAGS)'
 BIN ?= bin
 KERNEL ?= 6.12
@@ -25,11 +25,11 @@ export GOFLAGS := $(sort -trimpath -buildvcs=false $(GOFLAGS))
 
 build:
 	$(BUILD) -o $(BIN)/ ./cmd/...
-	GOARCH= go run ./internal/cmd/gendoc $(BIN)/share
+	GOARCH= go run ./packaging/gendoc $(BIN)/share
 
 tools: build
 	@vm/need qemu-system-x86 xz-utils
-	$(BUILD) -o bin/tools/ ./vm/cmd/nfcvm ./internal/cmd/...
+	$(BUILD) -o bin/tools/ ./vm/cmd/nfcvm ./integration/cmd/...
 
 # It builds only if nothing is built, so that sudo make install needs no Go.
 install:

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/dep"
-	"github.com/nfcsecd/nfcsecd/internal/rig"
-	"github.com/nfcsecd/nfcsecd/internal/vmtest"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/vmtest"
 	"github.com/nfcsecd/nfcsecd/llcp"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
@@ -122,7 +122,7 @@ func (p kernelPair) echoThroughLLCP() dep.Rate {
 		}
 	}()
 	const ui, ourSAP = 0xc0, 32
-	data := rig.Pattern(1, 700)
+	data := testrig.Pattern(1, 700)
 	if got := ask(append([]byte{found[len(found)-1] << 2, ui | ourSAP}, data...)); !bytes.Equal(got[2:], data) {
 		t.Errorf("%d bytes came back", len(got))
 	}

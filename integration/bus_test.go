@@ -17,8 +17,8 @@ import (
 	"github.com/godbus/dbus/v5/introspect"
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/nfcsecd/nfcsecd/internal/report"
-	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 )
 
@@ -105,7 +105,7 @@ func TestBusChannels(t *testing.T) {
 	client, server, path := c.connect("first")
 	c.signalled("InterfacesAdded", string(path), `Service:"first"`)
 	_, err := io.WriteString(client, "hello")
-	c.must(errors.Join(err, client.Close(), rig.Expect(server, []byte("hello")), server.Close()))
+	c.must(errors.Join(err, client.Close(), testrig.Expect(server, []byte("hello")), server.Close()))
 	c.signalled("PropertiesChanged", string(path), `State:"finished"`)
 	var sent uint64
 	if err := c.conn.Object(busName, path).StoreProperty("org.nfcsec.Channel1.BytesSent", &sent); sent != 5 {
@@ -114,8 +114,8 @@ func TestBusChannels(t *testing.T) {
 
 	client, server, path = c.connect("second")
 	c.must(c.conn.Object(busName, path).Call("org.nfcsec.Channel1.Close", 0).Err)
-	c.is(rig.Expect(client, nil), syscall.ECONNRESET)
-	c.is(rig.Expect(server, nil), syscall.ECONNRESET)
+	c.is(testrig.Expect(client, nil), syscall.ECONNRESET)
+	c.is(testrig.Expect(server, nil), syscall.ECONNRESET)
 	c.signalled(string(path), `State:"broken"`, "its owner closed")
 	c.field.MoveTo("")
 	c.signalled("InterfacesRemoved", "Peer1")
@@ -205,7 +205,7 @@ func TestBusPowerAndRestart(t *testing.T) {
 		c.signalled("NameOwnerChanged", busName)
 	}
 	c.connect("fresh")
-	c.must(errors.Join(server.Close(), rig.Expect(client, nil)))
+	c.must(errors.Join(server.Close(), testrig.Expect(client, nil)))
 }
 
 func TestBusReferenceMatchesIntrospection(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
@@ -78,7 +78,7 @@ func testStopCrossesActivation(t *testing.T) {
 }
 
 // startOn starts a daemon on the reader in a place.
-func (r *readers) startOn(w *world, place int, role string) *rig.Device {
+func (r *readers) startOn(w *world, place int, role string) *testrig.Device {
 	return w.start([]string{"a", "b"}[place], "--adapter", r.plugged[place].Name, "--role", role)
 }
 

@@ -12,8 +12,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/nfcsecd/nfcsecd/internal/report"
-	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
 	"github.com/nfcsecd/nfcsecd/socket"
@@ -95,14 +95,14 @@ func TestFloodingPeerMeetsALimit(t *testing.T) {
 			air, err := net.Dial("unixpacket", w.path("b.air"))
 			w.must(err)
 			defer air.Close()
-			flooded := rig.Background(func() error {
+			flooded := testrig.Background(func() error {
 				flood(&rudePeer{world: w, air: air, config: nfcsec.Config{Suites: []nfcsec.Suite{suite}}})
 				return nil
 			})
 			w.await(w.b, func(s report.Status) bool { return strings.Contains(s.Adapters[0].Error, refusal) })
 			w.must(errors.Join(air.Close(), flooded()))
 			w.field.MoveTo(w.path("b.air"))
-			w.must(rig.Both(client, server, 1, 10_000))
+			w.must(testrig.Both(client, server, 1, 10_000))
 		})
 	}
 }
@@ -128,7 +128,7 @@ func TestFloodingClientMeetsALimit(t *testing.T) {
 	if w.refused(err, "limit"); len(conns) != 223 {
 		t.Errorf("%d more channels opened", len(conns))
 	}
-	stuck := rig.Background(func() error { _, err := conns[0].Write(make([]byte, 100<<20)); return err })
+	stuck := testrig.Background(func() error { _, err := conns[0].Write(make([]byte, 100<<20)); return err })
 
 	for range 512 - 224 {
 		w.raw(w.a, "")
@@ -137,7 +137,7 @@ func TestFloodingClientMeetsALimit(t *testing.T) {
 		_, r := w.raw(w.a, "STATUS\n")
 		reply, _ = r.ReadString('\n')
 	}
-	w.must(rig.Both(client, server, 1, 10_000))
+	w.must(testrig.Both(client, server, 1, 10_000))
 	w.must(deaf.Close())
 	w.is(stuck(), syscall.ECONNRESET)
 }
@@ -160,15 +160,15 @@ func BenchmarkStreams(b *testing.B) {
 					w.must(err)
 					server, err := l.AcceptConn()
 					w.must(err)
-					exchanges = append(exchanges, func() error { return rig.Both(client, server, 1, 4000) })
+					exchanges = append(exchanges, func() error { return testrig.Both(client, server, 1, 4000) })
 				}
 				for i := range exchanges {
-					exchanges[i] = rig.Background(exchanges[i])
+					exchanges[i] = testrig.Background(exchanges[i])
 				}
 				for _, result := range exchanges {
 					w.must(result())
 				}
-				for _, d := range []*rig.Device{w.a, w.b} {
+				for _, d := range []*testrig.Device{w.a, w.b} {
 					w.await(d, func(s report.Status) bool { return len(s.Channels) == 0 })
 				}
 			}

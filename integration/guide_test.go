@@ -16,11 +16,11 @@ import (
 
 	"golang.org/x/crypto/ssh"
 
-	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 )
 
 // recipe runs the guide's block that holds text, with the test's own ports.
-func (w *world) recipe(d *rig.Device, text string, oldNew ...string) *program {
+func (w *world) recipe(d *testrig.Device, text string, oldNew ...string) *program {
 	script := strings.NewReplacer(oldNew...).Replace(w.fromDocs("docs/guide.md", text))
 	cmd := w.shell(script)
 	cmd.Env = append(cmd.Env, "NFCSEC_SOCKET="+d.Socket, "LAPTOP_ID="+w.a.ID, "DEVICE_ID="+w.b.ID, "no_proxy=*")
@@ -37,10 +37,10 @@ func (w *world) listenTCP() net.Listener {
 func TestGuide(t *testing.T) { testGuide(overSim(t)) }
 
 func testGuide(w *world) {
-	config := rig.Pattern(1, 5000)
+	config := testrig.Pattern(1, 5000)
 	w.must(os.WriteFile(w.path("wifi.conf"), config, 0o600))
 	device := w.recipe(w.b, "nfcsec receive")
-	w.await(w.b, rig.Offers("files"))
+	w.await(w.b, testrig.Offers("files"))
 	w.recipe(w.a, "nfcsec send").succeeds()
 	if got, err := os.ReadFile(w.path(strings.TrimSpace(device.succeeds()))); !bytes.Equal(got, config) {
 		w.Errorf("the device has %d bytes, %v", len(got), err)
@@ -49,7 +49,7 @@ func testGuide(w *world) {
 	web := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "21 degrees") }))
 	defer web.Close()
 	w.recipe(w.b, "expose web", "localhost:8000", web.Listener.Addr().String(), "nfcsec", "exec nfcsec")
-	w.await(w.b, rig.Offers("web"))
+	w.await(w.b, testrig.Offers("web"))
 	free := w.listenTCP()
 	w.must(free.Close())
 	if got := w.recipe(w.a, "curl --retry", "localhost:8080", free.Addr().String()).succeeds(); got != "21 degrees" {
@@ -57,9 +57,9 @@ func testGuide(w *world) {
 	}
 
 	sshd := w.listenTCP()
-	served := rig.Background(func() error { return serveSSH(sshd) })
+	served := testrig.Background(func() error { return serveSSH(sshd) })
 	w.recipe(w.b, "expose ssh", "localhost:22", sshd.Addr().String(), "nfcsec", "exec nfcsec")
-	w.await(w.b, rig.Offers("ssh"))
+	w.await(w.b, testrig.Offers("ssh"))
 	const alone = "ssh -F none -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o BatchMode=yes -o IdentityAgent=none -o"
 	if got := w.recipe(w.a, "ProxyCommand", "ssh -o", alone).succeeds(); got != "admin ran uptime" {
 		w.Errorf("ssh printed %q", got)
@@ -110,11 +110,11 @@ func TestTunnelsPassOnEndsAndBreaks(t *testing.T) {
 			w.must(err)
 			defer service.Close()
 			w.run(w.b, "nfcsec", "expose", "private", service.Addr().String())
-			w.await(w.b, rig.Offers("private"))
+			w.await(w.b, testrig.Offers("private"))
 			w.run(w.a, "nfcsec", "connect", "private").fails("not-paired")
 
 			w.run(w.b, "nfcsec", "expose", "public", "--unpaired", network+":"+service.Addr().String())
-			w.await(w.b, rig.Offers("public"))
+			w.await(w.b, testrig.Offers("public"))
 			said := w.run(w.a, "nfcsec", "forward", "public", map[string]string{"tcp": "0", "unix": "unix:" + w.path("local")}[network]).tells("connections to")
 			dial := func() (client, server net.Conn) {
 				client, err := net.Dial(network, strings.TrimSuffix(strings.Fields(said)[5], ","))
@@ -128,25 +128,25 @@ func TestTunnelsPassOnEndsAndBreaks(t *testing.T) {
 			}
 			client, server := dial()
 			w.must(client.(interface{ CloseWrite() error }).CloseWrite())
-			w.must(rig.Expect(server, []byte("?")))
-			data := rig.Pattern(1, 300_000)
+			w.must(testrig.Expect(server, []byte("?")))
+			data := testrig.Pattern(1, 300_000)
 			go func(server net.Conn) { _, _ = server.Write(data); server.Close() }(server)
-			w.must(rig.Expect(client, data))
+			w.must(testrig.Expect(client, data))
 
 			client, server = dial()
-			w.must(rig.Expect(io.LimitReader(server, 1), []byte("?")))
+			w.must(testrig.Expect(io.LimitReader(server, 1), []byte("?")))
 			w.cut()
-			w.is(rig.Expect(client, nil), syscall.ECONNRESET)
+			w.is(testrig.Expect(client, nil), syscall.ECONNRESET)
 		})
 	}
 }
 
 func TestInterruptedFileLeavesNothing(t *testing.T) {
 	w := overSim(t, noResume)
-	w.must(os.WriteFile(w.path("big"), rig.Pattern(1, 1<<20), 0o600))
+	w.must(os.WriteFile(w.path("big"), testrig.Pattern(1, 1<<20), 0o600))
 	w.must(os.Mkdir(w.path("in"), 0o700))
 	receive := w.run(w.b, "nfcsec", "receive", "in")
-	w.await(w.b, rig.Offers("files"))
+	w.await(w.b, testrig.Offers("files"))
 	passed := 0
 	w.field.SetFilter(func(pdu []byte, _ bool) ([][]byte, bool) { passed += len(pdu); return [][]byte{pdu}, passed < 100_000 })
 	w.run(w.a, "nfcsec", "send", "big").fails("the channel broke")

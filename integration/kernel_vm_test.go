@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
-	"github.com/nfcsecd/nfcsecd/internal/vmtest"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/vmtest"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 

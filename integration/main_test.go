@@ -13,10 +13,10 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/cli"
 	"github.com/nfcsecd/nfcsecd/internal/daemon"
-	"github.com/nfcsecd/nfcsecd/internal/report"
-	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
 
@@ -38,10 +38,10 @@ type world struct {
 	testing.TB
 	ctx  context.Context
 	dir  string
-	a, b *rig.Device
+	a, b *testrig.Device
 
-	cut   func()     // ends the current link; the next comes by itself
-	field *rig.Field // on the sim transport only
+	cut   func()         // ends the current link; the next comes by itself
+	field *testrig.Field // on the sim transport only
 }
 
 // A maker starts a world in which both daemons have the given flags.
@@ -65,7 +65,7 @@ func overSim(t *testing.T, args ...string) *world { return overSimWith(t, args, 
 func overSimWith(t *testing.T, argsA, argsB []string) *world {
 	w := newWorld(t)
 	var err error
-	w.field, err = rig.NewField(w.path("air"), w.path("b.air"))
+	w.field, err = testrig.NewField(w.path("air"), w.path("b.air"))
 	w.must(err)
 	t.Cleanup(w.field.Close)
 	w.cut = w.field.Cut
@@ -74,15 +74,15 @@ func overSimWith(t *testing.T, argsA, argsB []string) *world {
 	return w
 }
 
-func (w *world) simTarget(name string, args ...string) *rig.Device {
+func (w *world) simTarget(name string, args ...string) *testrig.Device {
 	return w.start(name, slices.Concat([]string{"--role", "target", "--transport", "sim:" + w.path(name+".air")}, args)...)
 }
 
 func (w *world) path(name string) string { return filepath.Join(w.dir, name) }
 
-func (w *world) start(name string, args ...string) *rig.Device {
+func (w *world) start(name string, args ...string) *testrig.Device {
 	w.Helper()
-	d := rig.NewDevice(w.dir, name, args...)
+	d := testrig.NewDevice(w.dir, name, args...)
 	w.Cleanup(func() {
 		if err := d.Stop(); err != nil {
 			w.Error(err)
@@ -96,7 +96,7 @@ func (w *world) start(name string, args ...string) *rig.Device {
 	return d
 }
 
-func (w *world) await(d *rig.Device, done func(report.Status) bool) report.Status {
+func (w *world) await(d *testrig.Device, done func(report.Status) bool) report.Status {
 	w.Helper()
 	status, err := d.Await(w.ctx, done)
 	w.must(err)
@@ -104,24 +104,24 @@ func (w *world) await(d *rig.Device, done func(report.Status) bool) report.Statu
 }
 
 // open makes a channel, and returns its end on from and its end on to.
-func (w *world) open(from, to *rig.Device, name string) (client, server *socket.Conn) {
+func (w *world) open(from, to *testrig.Device, name string) (client, server *socket.Conn) {
 	w.Helper()
-	client, server, err := rig.Open(w.ctx, from.Client(), to.Client(), name)
+	client, server, err := testrig.Open(w.ctx, from.Client(), to.Client(), name)
 	w.must(err)
 	w.Cleanup(func() { _, _ = client.Abort(), server.Abort() })
 	return client, server
 }
 
 // exchange moves n checked bytes each way on a new channel.
-func (w *world) exchange(from, to *rig.Device, name string, n int) {
+func (w *world) exchange(from, to *testrig.Device, name string, n int) {
 	w.Helper()
 	client, server := w.open(from, to, name)
-	w.must(rig.Both(client, server, uint64(n), n))
+	w.must(testrig.Both(client, server, uint64(n), n))
 }
 
 // secret has both daemons agree one, and returns a's view.
 func (w *world) secret(name string) ([]byte, socket.Peer, error) {
-	theirs := rig.Background(func() error { _, _, err := w.b.Client().Secret(w.ctx, name); return err })
+	theirs := testrig.Background(func() error { _, _, err := w.b.Client().Secret(w.ctx, name); return err })
 	secret, peer, err := w.a.Client().Secret(w.ctx, name)
 	return secret, peer, errors.Join(err, theirs())
 }
@@ -135,7 +135,7 @@ func (w *world) must(err error) {
 
 func (w *world) is(got, want error) {
 	w.Helper()
-	if !errors.Is(got, want) || errors.Is(got, rig.ErrCorrupt) {
+	if !errors.Is(got, want) || errors.Is(got, testrig.ErrCorrupt) {
 		w.Fatalf("got error %v, want %v", got, want)
 	}
 }

@@ -16,13 +16,13 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/dep"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
+	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/link"
-	"github.com/nfcsecd/nfcsecd/internal/monitor"
-	"github.com/nfcsecd/nfcsecd/internal/report"
-	"github.com/nfcsecd/nfcsecd/internal/rig"
 	"github.com/nfcsecd/nfcsecd/internal/sockserver"
-	"github.com/nfcsecd/nfcsecd/internal/state"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
@@ -103,7 +103,7 @@ func (n *nativeWorld) eachLink(serve func(*dep.Target, dep.Message)) {
 
 // serveSessions makes the daemon's upper layers the target, as device b.
 func (n *nativeWorld) serveSessions() {
-	n.b = rig.NewDevice(n.world.dir, "b")
+	n.b = testrig.NewDevice(n.world.dir, "b")
 	paired, err := n.dir.Peers()
 	n.must(err)
 	listener, err := unixsock.Listen("unix", n.b.Socket)
@@ -228,9 +228,9 @@ func testNativePlain(n *nativeWorld) {
 	n.must(err)
 	defer conn.Close()
 	for seed := range uint64(2) {
-		data := rig.Pattern(seed, 3000)
+		data := testrig.Pattern(seed, 3000)
 		_, err = conn.Write(data)
-		n.must(errors.Join(err, rig.Expect(io.LimitReader(conn, 3000), data)))
+		n.must(errors.Join(err, testrig.Expect(io.LimitReader(conn, 3000), data)))
 		if secret, _, err := n.a.Client().Secret(n.ctx, "key"); err != nil || !bytes.Equal(secret, <-secrets) {
 			n.Fatalf("the secret is %x, %v", secret, err)
 		}

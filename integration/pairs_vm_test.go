@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/report"
-	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 )
 
@@ -45,8 +45,8 @@ func TestVMLongPairs(t *testing.T) {
 		pairs := append([][]emu.Kind{{emu.ACR122U, emu.PaSoRi}}, controllerPairs...)
 		eachPair(t, pairs, func(w *world, r *readers) {
 			testWobble(w, 3, 3000)
-			for _, d := range []*rig.Device{w.a, w.b} {
-				w.await(d, rig.Linked)
+			for _, d := range []*testrig.Device{w.a, w.b} {
+				w.await(d, testrig.Linked)
 				d.Kill()
 				w.must(d.Start(w.ctx))
 				w.exchange(w.a, w.b, "after-"+d.Name, 1000)
@@ -68,8 +68,8 @@ func adapterIs(state, problem string) func(report.Status) bool {
 // until the chip has found them twice.
 func testTagsThenPeer(w *world, r *readers, tags int) {
 	r.Part(true)
-	w.await(w.a, rig.Unlinked)
-	w.await(w.b, rig.Unlinked)
+	w.await(w.a, testrig.Unlinked)
+	w.await(w.b, testrig.Unlinked)
 	r.SetTags(0, tags)
 	w.must(errors.Join(r.AwaitTagRead(w.ctx), r.AwaitTagRead(w.ctx)))
 	if r.kinds[0] == emu.NCI || r.kinds[0] == emu.ParentlessNCI {
@@ -91,9 +91,9 @@ func testWriteLengths(t *testing.T, shortest, longest int) {
 	w.must(errors.Join(client.SetDeadline(time.Time{}), server.SetDeadline(time.Time{})))
 	for n := shortest; n <= longest; n++ {
 		for _, ends := range [][2]io.ReadWriter{{client, server}, {server, client}} {
-			data := rig.Pattern(uint64(n), n)
+			data := testrig.Pattern(uint64(n), n)
 			_, err := ends[0].Write(data)
-			if err := errors.Join(err, rig.Expect(io.LimitReader(ends[1], int64(n)), data)); err != nil {
+			if err := errors.Join(err, testrig.Expect(io.LimitReader(ends[1], int64(n)), data)); err != nil {
 				t.Fatalf("a write of %d bytes: %v", n, err)
 			}
 		}

@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 )
 
 // A program is a running command whose input and output the test holds.
@@ -22,7 +22,7 @@ type program struct {
 }
 
 // run starts a program that uses d.
-func (w *world) run(d *rig.Device, name string, args ...string) *program {
+func (w *world) run(d *testrig.Device, name string, args ...string) *program {
 	w.Helper()
 	return w.launch(d.Command(w.ctx, name, args...))
 }
@@ -86,7 +86,7 @@ func (p *program) awaitLine(r *bufio.Reader, text string) string {
 // wait returns the rest of the program's output, and how it ended.
 func (p *program) wait() (stdout, stderr string, err error) {
 	var errText bytes.Buffer
-	copied := rig.Background(func() error { _, err := errText.ReadFrom(p.stderr); return err })
+	copied := testrig.Background(func() error { _, err := errText.ReadFrom(p.stderr); return err })
 	out, _ := io.ReadAll(p.stdout)
 	_ = copied()
 	return string(out), errText.String(), p.cmd.Wait()

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 )
 
@@ -46,11 +46,11 @@ func (r *readers) maker(t *testing.T, args ...string) *world {
 	w.a = w.start("a", slices.Concat([]string{"--adapter", r.plugged[0].Name}, args)...)
 	w.b = w.start("b", slices.Concat([]string{"--adapter", r.plugged[1].Name}, args)...)
 	w.cut = func() {
-		w.await(w.a, rig.Linked)
+		w.await(w.a, testrig.Linked)
 		r.Part(true)
 		defer r.Part(false)
-		w.await(w.a, rig.Unlinked)
-		w.await(w.b, rig.Unlinked)
+		w.await(w.a, testrig.Unlinked)
+		w.await(w.b, testrig.Unlinked)
 	}
 	return w
 }
@@ -77,9 +77,9 @@ func testSlowAir(t *testing.T, r *readers) {
 		w := r.maker(t, noResume, "--suite", suite)
 		w.exchange(w.a, w.b, "both", 3000)
 		client, server := w.open(w.a, w.b, "one")
-		data := rig.Pattern(1, 6000)
-		sent := rig.Background(func() error { return rig.Exchange(client, data, nil) })
-		w.must(errors.Join(rig.Exchange(server, nil, data), sent(), w.a.Stop(), w.b.Stop()))
+		data := testrig.Pattern(1, 6000)
+		sent := testrig.Background(func() error { return testrig.Exchange(client, data, nil) })
+		w.must(errors.Join(testrig.Exchange(server, nil, data), sent(), w.a.Stop(), w.b.Stop()))
 	}
 }
 
@@ -90,7 +90,7 @@ func testBadAir(w *world, r *readers) {
 		frames++
 		return map[int]emu.Fate{20: emu.Damaged, 41: emu.Damaged, 70: emu.Lost, 141: emu.Lost}[frames]
 	})
-	w.must(rig.Both(client, server, 1, 30_000))
+	w.must(testrig.Both(client, server, 1, 30_000))
 	if r.SetFilter(nil); frames < 141 {
 		w.Errorf("only %d frames crossed", frames)
 	}
@@ -98,13 +98,13 @@ func testBadAir(w *world, r *readers) {
 
 func testUnplug(w *world, r *readers) {
 	client, server := w.open(w.a, w.b, "lasting")
-	data := rig.Pattern(1, 60_000)
-	sent := rig.Background(func() error { return rig.Exchange(client, data, nil) })
-	w.must(rig.Expect(io.LimitReader(server, 5000), data[:5000]))
+	data := testrig.Pattern(1, 60_000)
+	sent := testrig.Background(func() error { return testrig.Exchange(client, data, nil) })
+	w.must(testrig.Expect(io.LimitReader(server, 5000), data[:5000]))
 	w.must(r.plugged[1].Unplug(w.ctx))
 	w.await(w.b, isWaiting)
 	r.plug(w, 1)
-	w.must(errors.Join(rig.Exchange(server, nil, data[5000:]), sent()))
+	w.must(errors.Join(testrig.Exchange(server, nil, data[5000:]), sent()))
 	if !strings.Contains(w.b.Log(), "resumed=true") {
 		w.Error("the stream did not have to resume")
 	}

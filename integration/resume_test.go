@@ -10,19 +10,19 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/nfcsecd/nfcsecd/internal/report"
-	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 
 // testWobble cuts the link each time that a transfer both ways has moved on.
 func testWobble(w *world, cuts, step int) {
 	client, server := w.open(w.a, w.b, "wobbly")
-	there, back := rig.Pattern(1, (cuts+1)*step), rig.Pattern(2, (cuts+1)*step)
+	there, back := testrig.Pattern(1, (cuts+1)*step), testrig.Pattern(2, (cuts+1)*step)
 	move := func(from io.Writer, to io.Reader, data []byte) func() error {
-		return rig.Background(func() error {
+		return testrig.Background(func() error {
 			_, err := from.Write(data)
-			return errors.Join(err, rig.Expect(io.LimitReader(to, int64(len(data))), data))
+			return errors.Join(err, testrig.Expect(io.LimitReader(to, int64(len(data))), data))
 		})
 	}
 	for i := range cuts {
@@ -31,8 +31,8 @@ func testWobble(w *world, cuts, step int) {
 		w.cut()
 		w.must(errors.Join(first(), second(), w.a.AwaitLogFrom(w.ctx, from, "resumed=true")))
 	}
-	rest := rig.Background(func() error { return rig.Exchange(server, back[cuts*step:], there[cuts*step:]) })
-	w.must(errors.Join(rig.Exchange(client, there[cuts*step:], back[cuts*step:]), rest()))
+	rest := testrig.Background(func() error { return testrig.Exchange(server, back[cuts*step:], there[cuts*step:]) })
+	w.must(errors.Join(testrig.Exchange(client, there[cuts*step:], back[cuts*step:]), rest()))
 }
 
 func TestWobble(t *testing.T) { testWobble(overSim(t), 20, 3000) }
@@ -55,7 +55,7 @@ func TestThousandCuts(t *testing.T) {
 	// Short streams put many cuts into opening, half-closing and closing.
 	streams := 0
 	for ; cuts.Load() < 1000; streams++ {
-		ends := []*rig.Device{w.a, w.b}
+		ends := []*testrig.Device{w.a, w.b}
 		w.exchange(ends[streams%2], ends[1-streams%2], fmt.Sprint("s", streams), []int{0, 1, 3000, 20_000}[streams/2%4])
 	}
 	if inHandshake.Load() < 50 || streams < 50 {
@@ -71,7 +71,7 @@ func TestWaitIsShownAndStrangersLearnNothing(t *testing.T) {
 	w := overSim(t)
 	stranger := w.simTarget("c")
 	listen := w.run(w.b, "nfcsec", "listen", "chat").endInput()
-	w.await(w.b, rig.Offers("chat"))
+	w.await(w.b, testrig.Offers("chat"))
 	connect := w.run(w.a, "nfcsec", "connect", "chat").say("before\n")
 	listen.prints("before")
 
@@ -102,7 +102,7 @@ func TestWaitEnds(t *testing.T) {
 			w := overSim(t, "--resume", map[bool]string{true: "50ms", false: "1h"}[name == "time runs out"])
 			client, _ := w.open(w.a, w.b, "doomed")
 			end(w)
-			w.is(rig.Expect(client, nil), syscall.ECONNRESET)
+			w.is(testrig.Expect(client, nil), syscall.ECONNRESET)
 		})
 	}
 }

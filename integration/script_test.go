@@ -6,7 +6,7 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 )
 
 // TestScripts runs the commands against two linked daemons, whose sockets are
@@ -19,8 +19,8 @@ func TestScripts(t *testing.T) {
 	for _, script := range scripts {
 		t.Run(script.Name(), func(t *testing.T) {
 			w := overSim(t)
-			w.await(w.a, rig.Linked)
-			w.await(w.b, rig.Linked)
+			w.await(w.a, testrig.Linked)
+			w.await(w.b, testrig.Linked)
 			testscript.Run(t, testscript.Params{
 				Files: []string{"testdata/script/" + script.Name()},
 				Setup: func(env *testscript.Env) error {

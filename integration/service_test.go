@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 )
 
 func TestBadReloadKeepsTheOldSettings(t *testing.T) {
@@ -26,7 +26,7 @@ func TestBadReloadKeepsTheOldSettings(t *testing.T) {
 		{"suite = 'noise'", "msg=reloaded", "noise"},
 	} {
 		write(step.content)
-		for _, d := range []*rig.Device{w.a, w.b} {
+		for _, d := range []*testrig.Device{w.a, w.b} {
 			w.must(d.Process().Signal(syscall.SIGHUP))
 			w.must(d.AwaitLog(w.ctx, step.logged))
 		}
@@ -71,8 +71,8 @@ func TestMonitorShowsPDUsAndNoSecrets(t *testing.T) {
 	monitor.tells("monitoring")
 	const plaintext = "attack at dawn"
 	client, server := w.open(w.a, w.b, "watched")
-	sent := rig.Background(func() error { return rig.Exchange(client, []byte(plaintext), nil) })
-	w.must(rig.Exchange(server, nil, []byte(plaintext)))
+	sent := testrig.Background(func() error { return testrig.Exchange(client, []byte(plaintext), nil) })
+	w.must(testrig.Exchange(server, nil, []byte(plaintext)))
 	w.must(sent())
 	secret, _, err := w.secret("key")
 	w.must(err)
@@ -97,7 +97,7 @@ func TestRequestsAreLimited(t *testing.T) {
 	}
 	_, err := w.a.Client().Connect(w.ctx, "more")
 	w.refused(err, "limit")
-	w.must(rig.Both(client, server, 1, 1000))
+	w.must(testrig.Both(client, server, 1, 1000))
 }
 
 func TestInstalledCloneDoesTheMainJob(t *testing.T) {

@@ -16,12 +16,12 @@ import (
 
 	"golang.org/x/net/nettest"
 
-	"github.com/nfcsecd/nfcsecd/internal/report"
-	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 )
 
 // raw sends text to the daemon as a client without our library would.
-func (w *world) raw(d *rig.Device, text string) (*net.UnixConn, *bufio.Reader) {
+func (w *world) raw(d *testrig.Device, text string) (*net.UnixConn, *bufio.Reader) {
 	w.Helper()
 	conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: d.Socket})
 	w.must(err)
@@ -70,7 +70,7 @@ func testErrors(w *world) {
 		_, reply := w.raw(w.a, request)
 		w.answers(reply, "ERR "+code+" ")
 	}
-	w.must(rig.Both(client, server, 1, 1000))
+	w.must(testrig.Both(client, server, 1, 1000))
 	conn, err := w.b.Client().Connect(w.ctx, "held")
 	w.must(err)
 	w.must(conn.Close())
@@ -83,7 +83,7 @@ func testSocketExamples(w *world) {
 		{python, "-c", w.fromDocs(page, "sendall(b\"CONNECT notes")},
 	} {
 		listen := w.run(w.b, "nfcsec", "listen", "notes").say("welcome\n").endInput()
-		w.await(w.b, rig.Offers("notes"))
+		w.await(w.b, testrig.Offers("notes"))
 		out := w.run(w.a, client[0], client[1:]...).succeeds()
 		if !strings.Contains(out, "OK peer="+w.b.ID+" paired=no suite=noise adapter=") || !strings.Contains(out, "welcome") {
 			w.Errorf("%s printed %q", client[0], out)
@@ -93,7 +93,7 @@ func testSocketExamples(w *world) {
 		}
 	}
 	server := w.run(w.b, python, "-u", "-c", w.fromDocs(page, "recv_fds"))
-	w.await(w.b, rig.Offers("clock"))
+	w.await(w.b, testrig.Offers("clock"))
 	for range 2 {
 		if got := w.run(w.a, "nfcsec", "connect", "clock").endInput().succeeds(); got == "" {
 			w.Error("the clock said nothing")
@@ -105,23 +105,23 @@ func testSocketExamples(w *world) {
 func TestPlainClientSeesEarlyBytesHalfCloseAndReset(t *testing.T) {
 	w := overSim(t)
 	_, accepted := w.raw(w.b, "accept early\r\nback")
-	w.await(w.b, rig.Offers("early"))
+	w.await(w.b, testrig.Offers("early"))
 	conn, connected := w.raw(w.a, "Connect early\nforth")
 	w.must(conn.CloseWrite())
 	w.answers(accepted, "OK peer="+w.a.ID)
-	w.must(rig.Expect(accepted, []byte("forth")))
+	w.must(testrig.Expect(accepted, []byte("forth")))
 	w.answers(connected, "OK peer="+w.b.ID)
 	_, err := io.ReadFull(connected, make([]byte, len("back")))
 	w.must(err)
 	w.a.Kill()
-	w.is(rig.Expect(connected, nil), syscall.ECONNRESET)
+	w.is(testrig.Expect(connected, nil), syscall.ECONNRESET)
 }
 
 func TestClientThatLeavesFreesItsName(t *testing.T) {
 	w := overSim(t)
 	ctx, cancel := context.WithCancel(w.ctx)
-	result := rig.Background(func() error { _, err := w.a.Client().Accept(ctx, "brief"); return err })
-	w.await(w.a, rig.Offers("brief"))
+	result := testrig.Background(func() error { _, err := w.a.Client().Accept(ctx, "brief"); return err })
+	w.await(w.a, testrig.Offers("brief"))
 	cancel()
 	w.is(result(), context.Canceled)
 	w.await(w.a, func(s report.Status) bool { return len(s.Services) == 0 })
@@ -129,15 +129,15 @@ func TestClientThatLeavesFreesItsName(t *testing.T) {
 
 func TestPeerOptionChoosesThePeer(t *testing.T) {
 	w := overSim(t)
-	w.await(w.a, rig.Linked)
+	w.await(w.a, testrig.Linked)
 	picky := w.b.Client()
 	picky.Peer = strings.Repeat("0", 64)
-	_, _, err := rig.Open(w.ctx, w.a.Client(), picky, "private")
+	_, _, err := testrig.Open(w.ctx, w.a.Client(), picky, "private")
 	w.refused(err, "refused")
 
 	picky = w.a.Client()
 	picky.Peer = w.b.ID[:6]
-	client, server, err := rig.Open(w.ctx, picky, w.b.Client(), "public")
+	client, server, err := testrig.Open(w.ctx, picky, w.b.Client(), "public")
 	w.must(err)
 	if client.Peer().ID != w.b.ID || server.Peer().ID != w.a.ID {
 		t.Errorf("the peers are %+v and %+v", client.Peer(), server.Peer())
@@ -158,7 +158,7 @@ func TestClientIsANetConn(t *testing.T) {
 	w := overSim(t)
 	var count atomic.Int32
 	nettest.TestConn(t, func() (net.Conn, net.Conn, func(), error) {
-		client, server, err := rig.Open(context.WithoutCancel(w.ctx), w.a.Client(), w.b.Client(), fmt.Sprint("nettest", count.Add(1)))
+		client, server, err := testrig.Open(context.WithoutCancel(w.ctx), w.a.Client(), w.b.Client(), fmt.Sprint("nettest", count.Add(1)))
 		return client, server, func() { _, _ = client.Close(), server.Close() }, err
 	})
 }

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/report"
-	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 )
 
 const (
@@ -40,7 +40,7 @@ func testBreaks(t *testing.T, start maker) {
 	})
 	t.Run("killed daemon", func(t *testing.T) {
 		w := start(t, noResume)
-		for _, d := range []*rig.Device{w.a, w.b} {
+		for _, d := range []*testrig.Device{w.a, w.b} {
 			testBreak(w, d.Kill)
 			w.must(d.Start(w.ctx))
 		}
@@ -57,10 +57,10 @@ func testEightStreams(w *world, size int) {
 			from, to = to, from
 		}
 		client, server := w.open(from, to, fmt.Sprint("stream", i))
-		streams = append(streams, func() error { return rig.Both(client, server, uint64(i), size) })
+		streams = append(streams, func() error { return testrig.Both(client, server, uint64(i), size) })
 	}
 	for i := range streams {
-		streams[i] = rig.Background(streams[i])
+		streams[i] = testrig.Background(streams[i])
 	}
 	for _, result := range streams {
 		w.must(result())
@@ -69,42 +69,42 @@ func testEightStreams(w *world, size int) {
 
 // testStalledReader keeps a second stream busy for as long as the stall lasts.
 func testStalledReader(w *world, stall time.Duration) {
-	data := rig.Pattern(1, 500_000)
+	data := testrig.Pattern(1, 500_000)
 	writer, reader := w.open(w.a, w.b, "stalled")
-	written := rig.Background(func() error { return rig.Exchange(writer, data, nil) })
+	written := testrig.Background(func() error { return testrig.Exchange(writer, data, nil) })
 	for i, since := 0, time.Now(); i < 3 || time.Since(since) < stall; i++ {
 		w.exchange(w.a, w.b, fmt.Sprint("other", i), 500)
 	}
-	if c := w.await(w.a, rig.Linked).Channels[0]; c.Service != "stalled" || c.Sent >= uint64(len(data)) {
+	if c := w.await(w.a, testrig.Linked).Channels[0]; c.Service != "stalled" || c.Sent >= uint64(len(data)) {
 		w.Fatalf("the stalled stream was never held back: %+v", c)
 	}
-	w.must(rig.Exchange(reader, nil, data))
+	w.must(testrig.Exchange(reader, nil, data))
 	w.must(written())
 }
 
 func testWriteThenClose(w *world) {
-	data := rig.Pattern(2, 30_000)
+	data := testrig.Pattern(2, 30_000)
 	writer, reader := w.open(w.b, w.a, "brief")
 	_, err := writer.Write(data)
 	w.must(errors.Join(err, writer.Close()))
-	w.must(rig.Expect(reader, data))
+	w.must(testrig.Expect(reader, data))
 }
 
 // testBreak breaks a library's channel and a command's, each in mid-stream.
 func testBreak(w *world, cause func()) {
 	listen := w.run(w.b, "nfcsec", "listen", "cli").say("from b\n")
-	w.await(w.b, rig.Offers("cli"))
+	w.await(w.b, testrig.Offers("cli"))
 	connect := w.run(w.a, "nfcsec", "connect", "cli").say("from a\n")
 	listen.prints("from a")
 	connect.prints("from b")
 	client, server := w.open(w.a, w.b, "library")
-	data := rig.Pattern(3, 5000)
+	data := testrig.Pattern(3, 5000)
 	_, err := client.Write(data[:4000])
 	w.must(err)
 
 	cause()
-	w.is(rig.Expect(server, data), syscall.ECONNRESET)
-	w.is(rig.Expect(client, nil), syscall.ECONNRESET)
+	w.is(testrig.Expect(server, data), syscall.ECONNRESET)
+	w.is(testrig.Expect(client, nil), syscall.ECONNRESET)
 	listen.fails("the channel broke")
 	connect.fails("the channel broke")
 }
@@ -114,8 +114,8 @@ func testManyLinks(w *world, links int) {
 		w.exchange(w.a, w.b, fmt.Sprint("data", i), 600)
 		client, server := w.open(w.b, w.a, fmt.Sprint("witness", i))
 		w.cut()
-		w.is(rig.Expect(client, nil), syscall.ECONNRESET)
-		w.is(rig.Expect(server, nil), syscall.ECONNRESET)
+		w.is(testrig.Expect(client, nil), syscall.ECONNRESET)
+		w.is(testrig.Expect(server, nil), syscall.ECONNRESET)
 	}
 }
 
@@ -129,15 +129,15 @@ func TestProgramThatDiesIsNoEndOfFile(t *testing.T) {
 	w.must(err)
 	_, err = io.ReadFull(conn, make([]byte, 4))
 	w.must(errors.Join(err, p.cmd.Process.Kill()))
-	w.is(rig.Expect(conn, nil), syscall.ECONNRESET)
+	w.is(testrig.Expect(conn, nil), syscall.ECONNRESET)
 }
 
 func TestWriterLearnsThatTheReaderLeft(t *testing.T) {
 	w := overSim(t)
 	writer, reader := w.open(w.a, w.b, "unread")
 	w.must(reader.Close())
-	w.is(rig.Exchange(writer, rig.Pattern(4, 1<<20), nil), syscall.ECONNRESET)
-	for _, d := range []*rig.Device{w.a, w.b} {
+	w.is(testrig.Exchange(writer, testrig.Pattern(4, 1<<20), nil), syscall.ECONNRESET)
+	for _, d := range []*testrig.Device{w.a, w.b} {
 		w.await(d, func(s report.Status) bool { return len(s.Channels) == 0 })
 	}
 }

@@ -9,8 +9,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/nfcsecd/nfcsecd/internal/report"
-	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 
@@ -26,7 +26,7 @@ func testSuites(t *testing.T, start maker, size int) {
 			if client.Peer().Suite != suite || (client.Peer().ID == "") != (suite == "nfc-sec-01") {
 				t.Errorf("the peer is %+v", client.Peer())
 			}
-			streams := rig.Background(func() error { return rig.Both(client, server, 1, size) })
+			streams := testrig.Background(func() error { return testrig.Both(client, server, 1, size) })
 			testSecrets(w, length, "one", "two")
 			w.must(streams())
 			w.exchange(w.b, w.a, "back", 1000)
@@ -42,8 +42,8 @@ func testSecrets(w *world, length int, names ...string) {
 		secrets := make([][]byte, 2*len(names))
 		var results []func() error
 		for i := range secrets {
-			results = append(results, rig.Background(func() (err error) {
-				secrets[i], _, err = []*rig.Device{w.a, w.b}[i%2].Client().Secret(w.ctx, names[i/2])
+			results = append(results, testrig.Background(func() (err error) {
+				secrets[i], _, err = []*testrig.Device{w.a, w.b}[i%2].Client().Secret(w.ctx, names[i/2])
 				return err
 			}))
 		}
@@ -65,10 +65,10 @@ func testPlain(w *world, secretLength, size int) {
 	testSecrets(w, secretLength, "key")
 	for round := range uint64(2) {
 		client, server := w.open(w.a, w.b, "plain")
-		data := rig.Pattern(round, size)
-		echoed := rig.Background(func() error { _, err := io.Copy(server, server); return err })
-		sent := rig.Background(func() error { _, err := client.Write(data); return err })
-		w.must(errors.Join(rig.Expect(io.LimitReader(client, int64(size)), data), sent(), client.Close()))
+		data := testrig.Pattern(round, size)
+		echoed := testrig.Background(func() error { _, err := io.Copy(server, server); return err })
+		sent := testrig.Background(func() error { _, err := client.Write(data); return err })
+		w.must(errors.Join(testrig.Expect(io.LimitReader(client, int64(size)), data), sent(), client.Close()))
 		w.is(echoed(), syscall.ECONNRESET)
 		w.must(server.Close())
 	}
@@ -76,7 +76,7 @@ func testPlain(w *world, secretLength, size int) {
 
 func TestSecretNeedsTheSameName(t *testing.T) {
 	w := overSim(t)
-	for _, order := range [][2]*rig.Device{{w.a, w.b}, {w.b, w.a}} {
+	for _, order := range [][2]*testrig.Device{{w.a, w.b}, {w.b, w.a}} {
 		waiting := w.run(order[0], "nfcsec", "secret", "left")
 		w.run(order[1], "nfcsec", "secret", "right", "--timeout", "200ms").fails("(timeout)")
 		secret := w.run(order[1], "nfcsec", "secret", "left").succeeds()
@@ -132,9 +132,9 @@ func TestTamperingIsNeverACleanEnd(t *testing.T) {
 					}
 					return [][]byte{pdu}, true
 				})
-				data := rig.Pattern(5, 50_000)
-				sent := rig.Background(func() error { return rig.Exchange(client, data, nil) })
-				w.is(rig.Expect(server, data), syscall.ECONNRESET)
+				data := testrig.Pattern(5, 50_000)
+				sent := testrig.Background(func() error { return testrig.Exchange(client, data, nil) })
+				w.is(testrig.Expect(server, data), syscall.ECONNRESET)
 				w.is(sent(), syscall.ECONNRESET)
 				if strings.Contains(w.b.Log(), "\x1b") {
 					t.Error("the peer's text reached the log unquoted")

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
-	"github.com/nfcsecd/nfcsecd/internal/vmtest"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/vmtest"
 )
 
 const (

@@ -14,12 +14,12 @@ import (
 
 	"github.com/godbus/dbus/v5"
 
-	"github.com/nfcsecd/nfcsecd/internal/control"
-	"github.com/nfcsecd/nfcsecd/internal/line"
-	"github.com/nfcsecd/nfcsecd/internal/rig"
+	"github.com/nfcsecd/nfcsecd/internal/api/control"
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 )
 
-func (w *world) trusts(d *rig.Device, id string) bool {
+func (w *world) trusts(d *testrig.Device, id string) bool {
 	return strings.Contains(w.run(d, "nfcsec", "peers", "--json").succeeds(), id)
 }
 
@@ -35,7 +35,7 @@ func (w *world) startPairing() (a, b *program) {
 func TestPairing(t *testing.T) { testPairing(overSim(t)) }
 
 func testPairing(w *world) {
-	w.await(w.a, rig.Linked)
+	w.await(w.a, testrig.Linked)
 	w.run(w.a, "nfcsec", "pair", "--timeout", "200ms").say("y\n").fails("(timeout)")
 	a, b := w.startPairing()
 	a.say("y\n")
@@ -56,24 +56,24 @@ func testPairing(w *world) {
 	w.must(errors.Join(w.b.Stop(), w.b.Start(w.ctx)))
 	from, to := w.a.Client(), w.b.Client()
 	from.Peer, to.Paired = "b", true
-	client, server, err := rig.Open(w.ctx, from, to, "private")
+	client, server, err := testrig.Open(w.ctx, from, to, "private")
 	w.must(err)
 	if !client.Peer().Paired || !server.Peer().Paired {
 		w.Errorf("the peers are %+v and %+v", client.Peer(), server.Peer())
 	}
 	otherClient, otherServer := w.open(w.a, w.b, "public")
 	w.run(w.b, "nfcsec", "unpair", w.a.ID[:8]).succeeds()
-	w.is(rig.Expect(client, nil), syscall.ECONNRESET)
-	w.is(rig.Expect(server, nil), syscall.ECONNRESET)
-	w.must(rig.Both(otherClient, otherServer, 1, 100))
-	_, _, err = rig.Open(w.ctx, from, to, "again")
+	w.is(testrig.Expect(client, nil), syscall.ECONNRESET)
+	w.is(testrig.Expect(server, nil), syscall.ECONNRESET)
+	w.must(testrig.Both(otherClient, otherServer, 1, 100))
+	_, _, err = testrig.Open(w.ctx, from, to, "again")
 	w.refused(err, "not-paired")
 }
 
 func TestRequirePaired(t *testing.T) {
 	w := overSimWith(t, nil, []string{"--require-paired"})
-	for _, ends := range [][2]*rig.Device{{w.a, w.b}, {w.b, w.a}} {
-		_, _, err := rig.Open(w.ctx, ends[0].Client(), ends[1].Client(), "x")
+	for _, ends := range [][2]*testrig.Device{{w.a, w.b}, {w.b, w.a}} {
+		_, _, err := testrig.Open(w.ctx, ends[0].Client(), ends[1].Client(), "x")
 		w.refused(err, "not-paired")
 		_, _, err = ends[0].Client().Secret(w.ctx, "x")
 		w.refused(err, "not-paired")
@@ -95,7 +95,7 @@ func TestRelayIsNotPaired(t *testing.T) {
 	right := w.start("right", "--name", "a", "--role", "initiator", "--transport", "sim:"+w.path("b.air"))
 	picky := w.b.Client()
 	picky.Paired = true
-	_, _, err := rig.Open(w.ctx, right.Client(), picky, "private")
+	_, _, err := testrig.Open(w.ctx, right.Client(), picky, "private")
 	w.refused(err, "not-paired")
 	w.must(w.a.AwaitLog(w.ctx, left.ID))
 	w.run(w.a, "nfcsec", "connect", "x", "--paired").fails("not-paired")
@@ -135,7 +135,7 @@ func testKills(w *world, kills int) {
 	identity, stored := d.ID, []string{}
 	for round := range kills {
 		first := make(chan struct{})
-		writing := rig.Background(func() error {
+		writing := testrig.Background(func() error {
 			for i := 0; ; i++ {
 				id := fmt.Sprintf("%032x%032x", round, i)
 				_, err := control.Ask(w.ctx, d.Socket, line.Request{Verb: line.Trust, Name: id})

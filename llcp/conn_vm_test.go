@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nfcsecd/nfcsecd/internal/vmtest"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/vmtest"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 

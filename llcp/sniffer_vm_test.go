@@ -10,7 +10,7 @@ import (
 	"github.com/google/go-cmp/cmp/cmpopts"
 	"golang.org/x/sys/unix"
 
-	"github.com/nfcsecd/nfcsecd/internal/vmtest"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/vmtest"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 

@@ -15,9 +15,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/control"
-	"github.com/nfcsecd/nfcsecd/internal/fault"
-	"github.com/nfcsecd/nfcsecd/internal/line"
+	"github.com/nfcsecd/nfcsecd/internal/api/control"
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
 )
 
 // A Client says which daemon to ask, and which peers will do.

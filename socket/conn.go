@@ -7,8 +7,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/guarded"
-	"github.com/nfcsecd/nfcsecd/internal/line"
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
+	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
 )
 
 // A Peer is the device at the other end of a channel.

@@ -9,10 +9,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nfcsecd/nfcsecd/internal/control"
-	"github.com/nfcsecd/nfcsecd/internal/guarded"
-	"github.com/nfcsecd/nfcsecd/internal/line"
+	"github.com/nfcsecd/nfcsecd/internal/api/control"
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
+	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
 )
 
 // A Listener holds a service name. Its channels are of type *Conn.

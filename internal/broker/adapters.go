@@ -7,10 +7,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/access"
-	"github.com/nfcsecd/nfcsecd/internal/carrier"
-	"github.com/nfcsecd/nfcsecd/internal/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 // Report implements link.Host. The same failure is logged once.
@@ -52,7 +52,7 @@ func (b *Broker) Serve(ctx context.Context, l link.Link) error {
 	if b.config.Plain {
 		start = b.sessions.StartPlain
 	}
-	return carrier.Run(ctx, b.config.Monitor.Tap(l), carrier.Config{
+	return secure.Run(ctx, b.config.Monitor.Tap(l), secure.Config{
 		Suites: b.current().Suites, Foreign: b.config.Plain, Start: start,
 		Alive: func(within time.Duration) { b.Alive(loop, within) },
 		Failed: func(err error) {

@@ -9,12 +9,12 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/access"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/broker/access"
+	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
+	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/link"
-	"github.com/nfcsecd/nfcsecd/internal/monitor"
-	"github.com/nfcsecd/nfcsecd/internal/report"
 	"github.com/nfcsecd/nfcsecd/internal/session"
-	"github.com/nfcsecd/nfcsecd/internal/state"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 

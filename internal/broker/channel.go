@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/access"
-	"github.com/nfcsecd/nfcsecd/internal/fault"
-	"github.com/nfcsecd/nfcsecd/internal/report"
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 

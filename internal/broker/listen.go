@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 

@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/access"
-	"github.com/nfcsecd/nfcsecd/internal/fault"
-	"github.com/nfcsecd/nfcsecd/internal/line"
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
+	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 

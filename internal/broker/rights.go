@@ -3,8 +3,8 @@ package broker
 import (
 	"context"
 
-	"github.com/nfcsecd/nfcsecd/internal/access"
-	"github.com/nfcsecd/nfcsecd/internal/report"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 )
 
 // SetAuthority says who is asked about callers that have no right of their own.

@@ -7,8 +7,8 @@ import (
 	"io"
 	"syscall"
 
-	"github.com/nfcsecd/nfcsecd/internal/guarded"
 	"github.com/nfcsecd/nfcsecd/internal/session"
+	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
 )
 
 const copyBuffer = 4 << 10

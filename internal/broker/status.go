@@ -4,7 +4,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/nfcsecd/nfcsecd/internal/report"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 )
 
 // Status returns what the daemon is doing, and a channel that closes when that
@@ -20,8 +20,7 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(b.adapters)) {
 		a, orders := b.adapters[name], b.ordersFor(name)
-		entry := report.Adapter{Name: name, Role: string(orders.Role), State: string(a.State), Powered: !orders.Off}
-		entry.Driver, entry.Profile, entry.Abilities = a.Hardware.Driver, a.Hardware.Profile, a.Hardware.Abilities
+		entry := report.Adapter{Name: name, Role: string(orders.Role), State: string(a.State), Powered: !orders.Off, Hardware: a.Hardware}
 		if a.Err != nil {
 			entry.Error = a.Err.Error()
 		}

@@ -8,11 +8,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/access"
-	"github.com/nfcsecd/nfcsecd/internal/fault"
-	"github.com/nfcsecd/nfcsecd/internal/report"
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/broker/access"
+	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/session"
-	"github.com/nfcsecd/nfcsecd/internal/state"
 	"github.com/nfcsecd/nfcsecd/internal/text"
 )
 

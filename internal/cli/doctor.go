@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/nfcsecd/nfcsecd/internal/control"
-	"github.com/nfcsecd/nfcsecd/internal/doctor"
+	"github.com/nfcsecd/nfcsecd/internal/api/control"
+	"github.com/nfcsecd/nfcsecd/internal/cli/doctor"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 

@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/nfcsecd/nfcsecd/internal/files"
+	"github.com/nfcsecd/nfcsecd/internal/cli/files"
 	"github.com/nfcsecd/nfcsecd/internal/text"
 	"github.com/nfcsecd/nfcsecd/socket"
 )

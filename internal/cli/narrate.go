@@ -6,8 +6,8 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/nfcsecd/nfcsecd/internal/control"
-	"github.com/nfcsecd/nfcsecd/internal/report"
+	"github.com/nfcsecd/nfcsecd/internal/api/control"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 )
 
 const parted = "the devices parted; waiting for the next tap"

@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/nfcsecd/nfcsecd/internal/control"
-	"github.com/nfcsecd/nfcsecd/internal/report"
+	"github.com/nfcsecd/nfcsecd/internal/api/control"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 )
 
 // shortID is how much of an ID a listing shows.
@@ -68,7 +68,7 @@ func printStatus(s report.Status) error {
 	for _, a := range s.Adapters {
 		fmt.Fprintf(w, "adapter\t%s %s, role %s\n", a.Name, a.State, a.Role)
 		if a.Profile != "" {
-			fmt.Fprintf(w, "\t%s\n", a.Hardware())
+			fmt.Fprintf(w, "\t%s\n", a.Summary())
 		}
 		if a.Error != "" {
 			fmt.Fprintf(w, "\tlast error: %s\n", a.Error)

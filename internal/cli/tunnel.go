@@ -12,10 +12,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/nfcsecd/nfcsecd/internal/control"
-	"github.com/nfcsecd/nfcsecd/internal/guarded"
-	"github.com/nfcsecd/nfcsecd/internal/line"
+	"github.com/nfcsecd/nfcsecd/internal/api/control"
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
+	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
 

@@ -13,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 
@@ -21,10 +21,10 @@ import (
 type Profile struct {
 	Name string
 
-	// Roles are those that the controller can take. If it lacks one, Limit says
-	// why, and what to do about it.
-	Roles []link.Role
-	Limit string
+	// The roles that the controller can take. If it lacks one, Limit says why, and
+	// what to do about it.
+	CanInitiate, CanBeTarget bool
+	Limit                    string
 
 	// PollsForTags adds every protocol that the controller declares to an
 	// initiator's poll. Some drivers go deaf when asked for NFC-DEP alone.
@@ -105,39 +105,16 @@ func Identify(root fs.FS, d nfcnl.Device) Controller {
 	return Controller{unknown, driver}
 }
 
-// Role returns the role to poll in when the user asks for want.
-func (p Profile) Role(want link.Role) (link.Role, error) {
-	switch {
-	case slices.Contains(p.Roles, want), want == link.Auto && len(p.Roles) > 1:
-		return want, nil
-	case want == link.Auto && len(p.Roles) == 1:
-		return p.Roles[0], nil
-	}
-	return "", errors.New(p.Limit)
-}
-
-// Unsendable returns the lengths of PDU that must not be sent over LLCP.
-func (p Profile) Unsendable(initiator bool) link.Lengths {
-	// Around the PDU are LLCP's header, the chip's frame and, for an initiator,
-	// the target's number.
-	const usbPacket, wrapping = 64, 2 + 9
-	switch {
-	case !p.StallsUSB:
-		return link.Lengths{}
-	case initiator:
-		return link.Lengths{First: usbPacket - wrapping - 1, Step: usbPacket}
-	}
-	return link.Lengths{First: usbPacket - wrapping, Step: usbPacket}
-}
-
 // Abilities says in a few words what the controller can do.
 func (p Profile) Abilities() string {
 	var text string
 	switch {
-	case len(p.Roles) == 0:
+	case !p.CanInitiate && !p.CanBeTarget:
 		return "no peer-to-peer"
-	case len(p.Roles) == 1:
-		text = string(p.Roles[0]) + " only"
+	case !p.CanBeTarget:
+		text = "initiator only"
+	case !p.CanInitiate:
+		text = "target only"
 	case p.Slot > 0:
 		text = "initiator and target in turn"
 	default:
@@ -150,6 +127,6 @@ func (p Profile) Abilities() string {
 }
 
 // Describe returns what users are shown.
-func (c Controller) Describe() link.Hardware {
-	return link.Hardware{Driver: c.Driver, Profile: c.Name, Abilities: c.Abilities()}
+func (c Controller) Describe() report.Hardware {
+	return report.Hardware{Driver: c.Driver, Profile: c.Name, Abilities: c.Abilities()}
 }

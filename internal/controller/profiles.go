@@ -1,16 +1,12 @@
 package controller
 
-import (
-	"time"
-
-	"github.com/nfcsecd/nfcsecd/internal/link"
-)
+import "time"
 
 const (
-	// oneFrame is the PDU that, with LLCP's header, fills one NFC-DEP frame. Longer
+	// OneFramePDU is the PDU that, with LLCP's header, fills one NFC-DEP frame. Longer
 	// ones meet faults in pn533, pn544 and st21nfca: a length byte that overflows,
 	// a last fragment marked "more", and fragments left over for the next link.
-	oneFrame = link.FrameSize - 2
+	OneFramePDU = 249
 
 	// The kernel gives up on an ATR_RES after 1.34 s, and sends no event.
 	slowActivation = 1500 * time.Millisecond
@@ -28,8 +24,6 @@ const (
 	nciRefresh = 10 * time.Second
 )
 
-var bothRoles = []link.Role{link.Initiator, link.Target}
-
 // byDriver is searched from the top. An empty usbID matches any.
 var byDriver = []struct {
 	drivers []string
@@ -39,25 +33,25 @@ var byDriver = []struct {
 	// Stopping a poll during an activation can leave the digital stack busy for
 	// good, and its polls do not die, so it is left alone.
 	{[]string{"port100", "trf7970a"}, "", Profile{
-		Name: "digital", Roles: bothRoles, Refresh: time.Minute, Activation: slowActivation,
+		Name: "digital", CanInitiate: true, CanBeTarget: true, Refresh: time.Minute, Activation: slowActivation,
 		ListensWhenBusy: true, RawFrames: true,
 	}},
 	{[]string{"pn533_usb"}, "072f:2200", Profile{
-		Name: "acr122u", Roles: []link.Role{link.Initiator}, Refresh: 5 * time.Second, Activation: slowActivation,
-		MIU: oneFrame, RaisesLink: true,
+		Name: "acr122u", CanInitiate: true, Refresh: 5 * time.Second, Activation: slowActivation,
+		MIU: OneFramePDU, RaisesLink: true,
 		Limit: "an ACR122U cannot be a target, since it cannot be made to stop listening; use role auto or initiator, and another kind of reader on the peer",
 	}},
 	// One poll for both roles crashes the kernel in pn533_listen_mode_timer.
 	{[]string{"pn533_usb", "pn533_i2c"}, "", Profile{
-		Name: "pn533", Roles: bothRoles, Slot: 200 * time.Millisecond, InitiatorPoll: pn533Poll, Refresh: 2 * time.Second, Activation: slowActivation,
-		MIU: oneFrame, StallsUSB: true, RaisesLink: true, QueueCanJam: true,
+		Name: "pn533", CanInitiate: true, CanBeTarget: true, Slot: 200 * time.Millisecond, InitiatorPoll: pn533Poll, Refresh: 2 * time.Second, Activation: slowActivation,
+		MIU: OneFramePDU, StallsUSB: true, RaisesLink: true, QueueCanJam: true,
 	}},
 	{[]string{"pn532_uart"}, "", Profile{
 		Name:  "pn532-uart",
 		Limit: "the kernel's pn532_uart driver cannot do peer-to-peer; connect the board by I2C, or use a USB reader",
 	}},
 	{[]string{"nxp-nci_i2c"}, "", Profile{
-		Name: "nci", Roles: bothRoles, PollsForTags: true, Refresh: nciRefresh, Activation: slowActivation,
+		Name: "nci", CanInitiate: true, CanBeTarget: true, PollsForTags: true, Refresh: nciRefresh, Activation: slowActivation,
 	}},
 }
 
@@ -66,7 +60,7 @@ var (
 	// the kernel's own polling. A slot holds three tries at finding a target, and a
 	// target that has not answered after two slots has changed its role.
 	nfcsim = Profile{
-		Name: "nfcsim", Roles: bothRoles, Slot: 200 * time.Millisecond, Refresh: time.Minute, Activation: 400 * time.Millisecond,
+		Name: "nfcsim", CanInitiate: true, CanBeTarget: true, Slot: 200 * time.Millisecond, Refresh: time.Minute, Activation: 400 * time.Millisecond,
 		ListensWhenBusy: true, RawFrames: true,
 	}
 
@@ -74,15 +68,15 @@ var (
 	// parent device: st-nci, nfcmrvl and fdp on NCI; pn544, microread and st21nfca
 	// on HCI.
 	parentless = Profile{
-		Name: "nci-or-hci", Roles: bothRoles, PollsForTags: true, Refresh: nciRefresh, Activation: slowActivation,
-		MIU: oneFrame,
+		Name: "nci-or-hci", CanInitiate: true, CanBeTarget: true, PollsForTags: true, Refresh: nciRefresh, Activation: slowActivation,
+		MIU: OneFramePDU,
 	}
 
 	tagsOnly = Profile{Name: "tags-only", Limit: "this adapter reads tags only; peer-to-peer needs one with NFC-DEP"}
 
 	// unknown avoids whatever crashes or deafens one of the known drivers.
 	unknown = Profile{
-		Name: "unknown", Roles: bothRoles, PollsForTags: true, Slot: longSlot, Refresh: nciRefresh, Activation: slowActivation,
-		MIU: oneFrame, RaisesLink: true, RawFrames: true,
+		Name: "unknown", CanInitiate: true, CanBeTarget: true, PollsForTags: true, Slot: longSlot, Refresh: nciRefresh, Activation: slowActivation,
+		MIU: OneFramePDU, RaisesLink: true, RawFrames: true,
 	}
 )

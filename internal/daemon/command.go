@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/nfcsecd/nfcsecd/internal/config"
-	"github.com/nfcsecd/nfcsecd/internal/version"
+	"github.com/nfcsecd/nfcsecd/internal/api/version"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
 )
 
 // Main is the nfcsecd program, and returns its exit status.

@@ -12,16 +12,16 @@ import (
 	"sync"
 	"syscall"
 
-	"github.com/nfcsecd/nfcsecd/internal/adapter"
+	_ "github.com/nfcsecd/nfcsecd/dbus" // It sets broker.ServeBus.
 	"github.com/nfcsecd/nfcsecd/internal/broker"
-	"github.com/nfcsecd/nfcsecd/internal/busserver"
-	"github.com/nfcsecd/nfcsecd/internal/config"
+	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
+	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
 	"github.com/nfcsecd/nfcsecd/internal/link"
-	"github.com/nfcsecd/nfcsecd/internal/monitor"
-	"github.com/nfcsecd/nfcsecd/internal/service"
-	"github.com/nfcsecd/nfcsecd/internal/sim"
+	"github.com/nfcsecd/nfcsecd/internal/link/kernel"
+	"github.com/nfcsecd/nfcsecd/internal/link/sim"
 	"github.com/nfcsecd/nfcsecd/internal/sockserver"
-	"github.com/nfcsecd/nfcsecd/internal/state"
+	"github.com/nfcsecd/nfcsecd/systemd"
 )
 
 var errStopping = errors.New("the daemon is stopping")
@@ -72,15 +72,15 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 	serving, stopServing := context.WithCancel(context.WithoutCancel(ctx))
 	links.Go(func() { t.Run(linked, d.broker) })
 	fronts.Go(func() { sockserver.Serve(serving, listener, d.broker, d.log) })
-	fronts.Go(func() { service.Watchdog(serving, d.broker.Stalled, d.log) })
-	fronts.Go(func() { service.ShowStatus(serving, d.broker.Status) })
+	fronts.Go(func() { systemd.Watchdog(serving, d.broker.Stalled, d.log) })
+	fronts.Go(func() { systemd.ShowStatus(serving, d.summary) })
 	if c.Bus != "none" {
 		tried := make(chan struct{})
-		fronts.Go(func() { busserver.Serve(serving, c.Bus, d.broker, d.log, sync.OnceFunc(func() { close(tried) })) })
+		fronts.Go(func() { broker.ServeBus(serving, c.Bus, d.broker, d.log, sync.OnceFunc(func() { close(tried) })) })
 		<-tried
 	}
 	d.log.Info("ready", "id", state.ID(d.key), "socket", listener.Addr())
-	for service.Ready(); ctx.Err() == nil; {
+	for systemd.Notify("READY=1"); ctx.Err() == nil; {
 		select {
 		case <-hangUps:
 			d.reload(load)
@@ -89,7 +89,7 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 		case <-ctx.Done():
 		}
 	}
-	service.Stopping()
+	systemd.Notify("STOPPING=1")
 	stopServing()
 	fronts.Wait()
 	d.broker.Leave()
@@ -100,7 +100,7 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 
 func (d *daemon) prepare(dir *state.Dir) (err error) {
 	hub := new(monitor.Hub)
-	d.log = slog.New(slog.NewMultiHandler(service.LogHandler(&d.level), hub.Handler()))
+	d.log = slog.New(slog.NewMultiHandler(systemd.LogHandler(&d.level), hub.Handler()))
 	if d.key, err = dir.Identity(); err != nil {
 		return err
 	}
@@ -122,5 +122,5 @@ func (d *daemon) openTransport() (transport, error) {
 	if path, ok := c.SimPath(); ok {
 		return sim.Open(path, link.Role(c.Role))
 	}
-	return adapter.NewManager(c.Adapters, c.Native(), d.log), nil
+	return kernel.NewManager(c.Adapters, c.Native(), d.log), nil
 }

@@ -8,16 +8,16 @@ import (
 	"path/filepath"
 	"strconv"
 
-	"github.com/nfcsecd/nfcsecd/internal/access"
-	"github.com/nfcsecd/nfcsecd/internal/service"
+	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
+	"github.com/nfcsecd/nfcsecd/systemd"
 )
 
 // listen takes the clients' socket from systemd, or opens it for its owner and
 // the group nfcsec.
 func (d *daemon) listen() (*net.UnixListener, error) {
 	path := d.started.Socket
-	l, err := service.Listener()
+	l, err := systemd.Listener()
 	if l != nil && l.Addr().String() != path {
 		d.log.Warn("the socket setting is ignored; set ListenStream in nfcsecd.socket instead", "socket", l.Addr())
 	}
@@ -30,7 +30,7 @@ func (d *daemon) listen() (*net.UnixListener, error) {
 	if l, err = unixsock.Listen("unix", path); err != nil {
 		return nil, fmt.Errorf("--socket: %w", err)
 	}
-	if group, err := user.LookupGroup(access.Group); err == nil {
+	if group, err := user.LookupGroup(control.Group); err == nil {
 		if gid, err := strconv.Atoi(group.Gid); err == nil {
 			_ = os.Chown(path, -1, gid) // A user outside the group keeps the socket for their own.
 		}

@@ -6,11 +6,11 @@ import (
 	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/broker"
-	"github.com/nfcsecd/nfcsecd/internal/config"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
 	"github.com/nfcsecd/nfcsecd/internal/link"
-	"github.com/nfcsecd/nfcsecd/internal/service"
 	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
+	"github.com/nfcsecd/nfcsecd/systemd"
 )
 
 // settings sets the log level, and returns the rest of what may change in c.
@@ -37,8 +37,8 @@ func (d *daemon) settings(c config.Config) (s broker.Settings, err error) {
 
 // reload applies all of the new configuration, or none of it.
 func (d *daemon) reload(load func() (config.Config, error)) {
-	service.Reloading()
-	defer service.Ready()
+	systemd.Notify("RELOADING=1")
+	defer systemd.Notify("READY=1")
 	c, err := load()
 	if keys := d.started.NeedsRestart(c); err == nil && len(keys) > 0 {
 		err = fmt.Errorf("%s cannot change while the daemon runs; restart it", strings.Join(keys, ", "))

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 
@@ -92,13 +93,10 @@ const (
 // Status is a transport's view of one adapter.
 type Status struct {
 	Adapter  string
-	Hardware Hardware
+	Hardware report.Hardware
 	State    State
 	Err      error // a new failure, or nil to keep the last one on show
 }
-
-// Hardware describes an adapter's controller to users. Any field may be empty.
-type Hardware struct{ Driver, Profile, Abilities string }
 
 // A Role says which end of a link an adapter may be.
 type Role string

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/carrier"
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 const (
@@ -18,10 +18,10 @@ const (
 	pingAfter = time.Second
 )
 
-// A conn is a session's use of one SCH. It is a carrier.Protocol.
+// A conn is a session's use of one SCH. It is a secure.Protocol.
 type conn struct {
 	manager *Manager
-	secure  carrier.Secure
+	sch     secure.SCH
 	session *Session // nil until the peer's greeting
 	epoch   int      // the session's, while it is on this conn
 	wake    <-chan struct{}
@@ -36,9 +36,9 @@ type conn struct {
 	ackAt   time.Time // when to acknowledge them
 }
 
-func newConn(m *Manager, secure carrier.Secure) *conn {
-	c := &conn{manager: m, secure: secure, heard: time.Now(), pacer: pacer{secure: &secure}, candidates: m.candidates(secure)}
-	c.greeting = greet(secure, c.candidates)
+func newConn(m *Manager, sch secure.SCH) *conn {
+	c := &conn{manager: m, sch: sch, heard: time.Now(), pacer: pacer{sch: &sch}, candidates: m.candidates(sch)}
+	c.greeting = greet(sch, c.candidates)
 	return c
 }
 
@@ -70,7 +70,7 @@ func (c *conn) Deadline() time.Time {
 	case c.session != nil && c.pacer.inFlight() == 0:
 		return c.heard.Add(pingAfter)
 	}
-	return c.heard.Add(carrier.Silence)
+	return c.heard.Add(secure.Silence)
 }
 
 func (c *conn) Receive(now time.Time, packet []byte) error {
@@ -94,7 +94,7 @@ func (c *conn) Receive(now time.Time, packet []byte) error {
 }
 
 func (c *conn) receiveGreeting(packet []byte) error {
-	theirs, err := parseGreeting(packet, c.secure.Binding)
+	theirs, err := parseGreeting(packet, c.sch.Binding)
 	if err != nil {
 		return err
 	}
@@ -150,13 +150,13 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 	switch {
 	case !c.greeted:
 		c.greeted = true
-		packet := c.greeting.encode(c.secure.Binding)
-		if c.secure.Unsendable.Has(len(packet)) {
+		packet := c.greeting.encode(c.sch.Binding)
+		if c.sch.Unsendable.Has(len(packet)) {
 			packet = append(packet, 0) // The peer ignores what follows the offers.
 		}
 		return packet, nil
-	case now.Sub(c.heard) >= carrier.Silence:
-		return nil, carrier.ErrSilent
+	case now.Sub(c.heard) >= secure.Silence:
+		return nil, secure.ErrSilent
 	case c.session == nil:
 		return nil, nil
 	}
@@ -179,7 +179,7 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 	}
 	c.unacked = 0
 	packet := appendFrames([]byte{s.received}, frames)
-	if c.secure.Unsendable.Has(len(packet)) { // A PING pads it. An ack alone is too short to need that.
+	if c.sch.Unsendable.Has(len(packet)) { // A PING pads it. An ack alone is too short to need that.
 		packet = appendFrames([]byte{s.received}, append([]frame{{typ: framePing}}, frames...))
 	}
 	if len(frames) > 0 {
@@ -193,7 +193,7 @@ func (c *conn) pack(now time.Time, acknowledging bool) []frame {
 	if c.pacer.full(acknowledging) {
 		return nil
 	}
-	frames := c.session.pack(c.secure.Fill(c.pacer.packetFrames()) - 1)
+	frames := c.session.pack(c.sch.Fill(c.pacer.packetFrames()) - 1)
 	if len(frames) == 0 && c.pacer.inFlight() == 0 && now.Sub(c.heard) >= pingAfter {
 		return []frame{{typ: framePing}}
 	}

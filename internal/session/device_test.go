@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/carrier"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
@@ -60,7 +60,7 @@ func tap(t *testing.T, air *linktest.Air, initiator, target *device) (wait func(
 	run := func(d *device, l link.Link) {
 		ends.Go(func() {
 			defer air.Cut()
-			_ = carrier.Run(context.Background(), l, carrier.Config{Suites: []nfcsec.Suite{d.suite}, Start: d.manager.Start, Failed: func(error) {}})
+			_ = secure.Run(context.Background(), l, secure.Config{Suites: []nfcsec.Suite{d.suite}, Start: d.manager.Start, Failed: func(error) {}})
 		})
 	}
 	a, b := air.Ends()

@@ -7,7 +7,7 @@ import (
 	"crypto/sha256"
 	"slices"
 
-	"github.com/nfcsecd/nfcsecd/internal/carrier"
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 const (
@@ -78,11 +78,11 @@ func keyed(key []byte, label string, parts ...[]byte) []byte {
 	return mac.Sum(nil)
 }
 
-func newToken(secure carrier.Secure, ours, theirs greeting) token {
-	if !secure.Sender {
+func newToken(sch secure.SCH, ours, theirs greeting) token {
+	if !sch.Sender {
 		ours, theirs = theirs, ours
 	}
-	return token(keyed(slices.Concat(ours.nonce, theirs.nonce), "token", secure.Binding))
+	return token(keyed(slices.Concat(ours.nonce, theirs.nonce), "token", sch.Binding))
 }
 
 func bit(b bool) byte {

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/carrier"
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 var (
@@ -20,7 +20,7 @@ var (
 type quiet string
 
 func (q quiet) Error() string { return string(q) }
-func (quiet) Unwrap() error   { return carrier.ErrDone }
+func (quiet) Unwrap() error   { return secure.ErrDone }
 
 // A Host hears of sessions. Its methods must not block; no lock is held.
 type Host interface {
@@ -65,22 +65,22 @@ func (m *Manager) current() Settings {
 }
 
 // Start returns the protocol to run in a newly confirmed SCH.
-func (m *Manager) Start(secure carrier.Secure) carrier.Protocol { return newConn(m, secure) }
+func (m *Manager) Start(sch secure.SCH) secure.Protocol { return newConn(m, sch) }
 
 // begin makes a session on c, or a plain one if c is nil.
-func (m *Manager) begin(secure carrier.Secure, c *conn, t token) *Session {
+func (m *Manager) begin(sch secure.SCH, c *conn, t token) *Session {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.begun++
 	s := &Session{
-		manager: m, plain: c == nil, lead: secure.Sender, token: t, binding: secure.Binding,
+		manager: m, plain: c == nil, lead: sch.Sender, token: t, binding: sch.Binding,
 		streams: map[streamID]*Stream{}, secretTurn: make(chan struct{}, 1), ended: make(chan struct{}),
 		peer: Peer{
-			Key: fmt.Sprintf("%s/peer%d", secure.Adapter, m.begun), ID: hex.EncodeToString(secure.PeerKey),
-			Suite: secure.PID.String(), Lead: secure.Sender,
+			Key: fmt.Sprintf("%s/peer%d", sch.Adapter, m.begun), ID: hex.EncodeToString(sch.PeerKey),
+			Suite: sch.PID.String(), Lead: sch.Sender,
 		},
 	}
-	s.attach(secure, c)
+	s.attach(sch, c)
 	if c != nil {
 		s.queue(frame{typ: frameLabel, body: []byte(m.settings.Label)})
 		m.sessions = append(m.sessions, s)

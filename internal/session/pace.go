@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/carrier"
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 // The kernel drops what overflows its queues and reports nothing, so a sender
@@ -27,7 +27,7 @@ const (
 
 // A pacer counts the packets on their way, and learns the link's speed from them.
 type pacer struct {
-	secure *carrier.Secure
+	sch *secure.SCH
 
 	flights  []flight
 	perFrame time.Duration // zero until it is known
@@ -43,7 +43,7 @@ type flight struct {
 // frames is how many of the link's frames a packet takes.
 func (p *pacer) frames(size int) int {
 	n := 1
-	for p.secure.Fill(n) < min(size, p.secure.MaxData) {
+	for p.sch.Fill(n) < min(size, p.sch.MaxData) {
 		n++
 	}
 	return n
@@ -52,7 +52,7 @@ func (p *pacer) frames(size int) int {
 func (p *pacer) sent(now time.Time, size int) {
 	n := p.frames(size)
 	queue := p.inFlight() + n
-	if queue < framesInFlight && (!p.secure.LockStep || size < p.secure.FrameData) {
+	if queue < framesInFlight && (!p.sch.LockStep || size < p.sch.FrameData) {
 		queue = 0
 	}
 	p.flights = append(p.flights, flight{n, queue, now})
@@ -90,7 +90,7 @@ func (p *pacer) full(acknowledging bool) bool {
 
 // packetFrames is how many frames the next packet may fill.
 func (p *pacer) packetFrames() int {
-	if p.loud > 0 && !p.secure.LockStep || p.perFrame == 0 {
+	if p.loud > 0 && !p.sch.LockStep || p.perFrame == 0 {
 		return 1
 	}
 	return int(min(max(1, packetTime/p.perFrame), framesInFlight))

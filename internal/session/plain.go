@@ -4,7 +4,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/carrier"
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 // PlainName is the name of a plain SCH's one stream.
@@ -15,20 +15,20 @@ const plainBuffer = 256 << 10
 
 var errPlainOverrun = errors.New("the program stopped reading, and --plain cannot ask the peer to wait")
 
-// A plainConn is the carrier.Protocol for a peer that has no session layer: each
+// A plainConn is the secure.Protocol for a peer that has no session layer: each
 // ENC holds bytes of one stream, which can only end in an error.
 type plainConn struct {
 	session   *Session
 	stream    *Stream
-	secure    carrier.Secure
+	sch       secure.SCH
 	fullSince time.Time
 }
 
 // StartPlain is Start for a peer that has no session layer.
-func (m *Manager) StartPlain(secure carrier.Secure) carrier.Protocol {
-	s := m.begin(secure, nil, token{})
+func (m *Manager) StartPlain(sch secure.SCH) secure.Protocol {
+	s := m.begin(sch, nil, token{})
 	s.plain = true
-	c := &plainConn{session: s, stream: s.addStream(0, PlainName), secure: secure}
+	c := &plainConn{session: s, stream: s.addStream(0, PlainName), sch: sch}
 	c.stream.accepted = true
 	m.host.Changed(s)
 	m.host.Incoming(c.stream)
@@ -52,7 +52,7 @@ func (c *plainConn) Deadline() time.Time {
 	if !c.Full() {
 		return time.Time{}
 	}
-	return c.fullSince.Add(carrier.Silence)
+	return c.fullSince.Add(secure.Silence)
 }
 
 func (c *plainConn) Receive(_ time.Time, packet []byte) error {
@@ -73,8 +73,8 @@ func (c *plainConn) Next(now time.Time, _ bool) ([]byte, error) {
 	defer st.lock()()
 	defer st.settle()
 	c.session.ready, st.scheduled = nil, false
-	if n := min(len(st.out), c.secure.FrameData); n > 0 {
-		if c.secure.Unsendable.Has(n) {
+	if n := min(len(st.out), c.sch.FrameData); n > 0 {
+		if c.sch.Unsendable.Has(n) {
 			n--
 		}
 		packet := st.out[:n:n]
@@ -83,7 +83,7 @@ func (c *plainConn) Next(now time.Time, _ bool) ([]byte, error) {
 	}
 	st.finAcked = st.closing
 	if st.err != nil || st.stopped && st.closing {
-		return nil, carrier.ErrDone
+		return nil, secure.ErrDone
 	}
 	return nil, nil
 }

@@ -6,15 +6,15 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/carrier"
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 
 // greetedConn returns a conn whose peer the test plays.
 func greetedConn(t testing.TB) (*conn, *device) {
 	d := newDevice(t)
-	secure := carrier.Secure{Info: nfcsec.Info{Binding: make([]byte, bindingLen)}, FrameData: 231, MaxData: 482}
-	ours, theirs := newConn(d.manager, secure), newConn(newDevice(t).manager, secure)
+	sch := secure.SCH{Info: nfcsec.Info{Binding: make([]byte, bindingLen)}, FrameData: 231, MaxData: 482}
+	ours, theirs := newConn(d.manager, sch), newConn(newDevice(t).manager, sch)
 	_, err := ours.Next(time.Now(), false)
 	must(t, err)
 	greeting, err := theirs.Next(time.Now(), false)
@@ -90,7 +90,7 @@ func FuzzPacket(f *testing.F) {
 				}
 				return
 			}
-			if answer, err := c.Next(time.Now(), true); err != nil || len(answer) > c.secure.MaxData {
+			if answer, err := c.Next(time.Now(), true); err != nil || len(answer) > c.sch.MaxData {
 				t.Errorf("%x was answered with %x, %v", p, answer, err)
 			}
 		}

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/carrier"
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 // maxWaiting is how many sessions may wait for their next tap.
@@ -32,12 +32,12 @@ type candidate struct {
 }
 
 // candidates returns the sessions that the peer of an SCH may be able to resume.
-func (m *Manager) candidates(secure carrier.Secure) (list []candidate) {
+func (m *Manager) candidates(sch secure.SCH) (list []candidate) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, s := range m.sessions {
 		s.mu.Lock()
-		if s.err == nil && s.peer.ID == hex.EncodeToString(secure.PeerKey) && s.peer.Suite == secure.PID.String() {
+		if s.err == nil && s.peer.ID == hex.EncodeToString(sch.PeerKey) && s.peer.Suite == sch.PID.String() {
 			list = append(list, candidate{s, position{s.received, s.conn == nil}, s.epoch, len(s.streams) > 0})
 		}
 		s.mu.Unlock()
@@ -50,12 +50,12 @@ func (m *Manager) candidates(secure carrier.Secure) (list []candidate) {
 	return list[:min(len(list), maxOffers)]
 }
 
-func greet(secure carrier.Secure, candidates []candidate) greeting {
+func greet(sch secure.SCH, candidates []candidate) greeting {
 	g := greeting{nonce: random(nonceLen)}
 	for _, c := range candidates {
-		g.offers = append(g.offers, c.token.offer(secure.Binding, c.lead, secure.Sender, c.position))
+		g.offers = append(g.offers, c.token.offer(sch.Binding, c.lead, sch.Sender, c.position))
 	}
-	for secure.PeerKey == nil && len(g.offers) < maxOffers { // A stranger may not even count them.
+	for sch.PeerKey == nil && len(g.offers) < maxOffers { // A stranger may not even count them.
 		g.offers = append(g.offers, offer(random(offerLen)))
 	}
 	return g
@@ -64,15 +64,15 @@ func greet(secure carrier.Secure, candidates []candidate) greeting {
 // choose resumes the session that both greetings offer, or begins a new one. Both
 // sides decide from the two greetings alone, and so decide alike.
 func (c *conn) choose(theirs greeting) (*Session, error) {
-	secure := c.secure
+	sch := c.sch
 	// A daemon that touches itself has both ends of a session, hence the second key.
 	slices.SortFunc(c.candidates, func(a, b candidate) int {
-		return cmp.Or(bytes.Compare(a.token[:], b.token[:]), cmp.Compare(bit(a.lead != secure.Sender), bit(b.lead != secure.Sender)))
+		return cmp.Or(bytes.Compare(a.token[:], b.token[:]), cmp.Compare(bit(a.lead != sch.Sender), bit(b.lead != sch.Sender)))
 	})
 	for _, ours := range c.candidates {
-		peer, offered := ours.token.find(theirs.offers, secure.Binding, !ours.lead, !secure.Sender)
+		peer, offered := ours.token.find(theirs.offers, sch.Binding, !ours.lead, !sch.Sender)
 		switch {
-		case !offered && ours.position.waiting && secure.PeerKey != nil:
+		case !offered && ours.position.waiting && sch.PeerKey != nil:
 			ours.endIf(func() bool { return ours.Session.epoch == ours.epoch }, errForgotten)
 		case !offered:
 		case ours.position.waiting && peer.waiting:
@@ -84,7 +84,7 @@ func (c *conn) choose(theirs greeting) (*Session, error) {
 			return nil, errRegreet
 		}
 	}
-	return c.manager.begin(secure, c, newToken(secure, c.greeting, theirs)), nil
+	return c.manager.begin(sch, c, newToken(sch, c.greeting, theirs)), nil
 }
 
 // resume puts the session on c. What the peer had not received is sent again,
@@ -101,14 +101,14 @@ func (ours candidate) resume(c *conn, received uint8) error {
 	}
 	s.control, s.inFlight = append(slices.Concat(s.inFlight...), s.control...), nil
 	s.expiry.Stop()
-	s.attach(c.secure, c)
+	s.attach(c.sch, c)
 	return nil
 }
 
 // attach needs the lock.
-func (s *Session) attach(secure carrier.Secure, c *conn) {
+func (s *Session) attach(sch secure.SCH, c *conn) {
 	s.epoch++
-	s.conn, s.secrets, s.peer.Adapter, s.peer.Waiting = c, secure.Secrets, secure.Adapter, false
+	s.conn, s.secrets, s.peer.Adapter, s.peer.Waiting = c, sch.Secrets, sch.Adapter, false
 	s.wake = make(chan struct{}, 1)
 	if c != nil {
 		c.epoch, c.wake = s.epoch, s.wake

@@ -10,8 +10,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/carrier"
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 
@@ -128,13 +128,13 @@ func TestProofWorksInItsOwnSCHOnly(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		a, b := newLockStepDevice(t), newLockStepDevice(t)
 		_, y := part(t, a, b)
-		sch := func(binding byte, sender bool) carrier.Secure {
-			return carrier.Secure{Info: nfcsec.Info{PID: a.suite.PID(), Binding: bytes.Repeat([]byte{binding}, bindingLen)}, Sender: sender}
+		sch := func(binding byte, sender bool) secure.SCH {
+			return secure.SCH{Info: nfcsec.Info{PID: a.suite.PID(), Binding: bytes.Repeat([]byte{binding}, bindingLen)}, Sender: sender}
 		}
 		proof := newConn(a.manager, sch(1, true)).greeting
-		resumes := func(secure carrier.Secure, g func(*conn) greeting) bool {
-			c := newConn(b.manager, secure)
-			must(t, c.Receive(time.Now(), g(c).encode(secure.Binding)))
+		resumes := func(sch secure.SCH, g func(*conn) greeting) bool {
+			c := newConn(b.manager, sch)
+			must(t, c.Receive(time.Now(), g(c).encode(sch.Binding)))
 			return c.session == y.session
 		}
 		recorded, reflected := func(*conn) greeting { return proof }, func(c *conn) greeting { return c.greeting }
@@ -156,7 +156,7 @@ func TestSessionMovesOffALinkThatOnlyOneSideLost(t *testing.T) {
 		x, y := part(t, a, b)
 		// b believes that the session is still on a link.
 		y.session.mu.Lock()
-		y.session.attach(carrier.Secure{}, &conn{})
+		y.session.attach(secure.SCH{}, &conn{})
 		y.session.mu.Unlock()
 		tap(t, newAir(249, 10_000), a, b)
 		expectRest(t, y)

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/nfcsecd/nfcsecd/internal/carrier"
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 const (
@@ -16,7 +16,7 @@ const (
 
 var errNoSecret = errors.New("no secret could be agreed; hold the devices still and try again")
 
-func (s *Session) currentSecrets() *carrier.Secrets {
+func (s *Session) currentSecrets() *secure.Secrets {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.secrets

@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/carrier"
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 const (
@@ -57,7 +57,7 @@ type Session struct {
 	conn    *conn         // nil while it waits for a tap
 	epoch   int           // counts each gain and loss of a conn
 	wake    chan struct{} // tells the conn that there may be something to send
-	secrets *carrier.Secrets
+	secrets *secure.Secrets
 	expiry  *time.Timer
 	leaving bool // BYE is queued
 

@@ -11,8 +11,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/carrier"
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 // transfer moves size bytes in random pieces, with random pauses on both sides.
@@ -120,7 +120,7 @@ func TestSilentPeerIsNoticedAndIdleOneIsNot(t *testing.T) {
 			return [][]byte{pdu}
 		}
 		tap(t, air, a, b)()
-		if late := time.Since(silentFrom); late < 0 || late > carrier.Silence+time.Second {
+		if late := time.Since(silentFrom); late < 0 || late > secure.Silence+time.Second {
 			t.Errorf("the link ended %v after the silence began", late)
 		}
 	})

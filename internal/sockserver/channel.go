@@ -10,9 +10,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
-	"github.com/nfcsecd/nfcsecd/internal/guarded"
-	"github.com/nfcsecd/nfcsecd/internal/line"
+	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
 )
 
 // channel serves CONNECT and ACCEPT: the connection becomes the channel.

@@ -13,12 +13,12 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/access"
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/backoff"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
-	"github.com/nfcsecd/nfcsecd/internal/fault"
-	"github.com/nfcsecd/nfcsecd/internal/guarded"
-	"github.com/nfcsecd/nfcsecd/internal/line"
+	"github.com/nfcsecd/nfcsecd/internal/broker/access"
+	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
 )
 
 const (

@@ -4,8 +4,8 @@ import (
 	"context"
 	"encoding/json"
 
-	"github.com/nfcsecd/nfcsecd/internal/access"
-	"github.com/nfcsecd/nfcsecd/internal/line"
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
+	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 )
 
 // status serves STATUS: one line of JSON and, with watch, one more at each change.

@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
-	"github.com/nfcsecd/nfcsecd/internal/line"
 )
 
 // pair serves PAIR: one OK with the code, the client's y or n, and the outcome.

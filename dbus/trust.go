@@ -1,0 +1,64 @@
+package dbus
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/godbus/dbus/v5"
+
+	"github.com/nfcsecd/nfcsecd/internal/broker"
+)
+
+func (c *call) pair() error {
+	cl, r, err := c.request("")
+	if err != nil {
+		return err
+	}
+	ctx, done := c.cancellable(cl, "")
+	defer done()
+	peer, err := c.broker.Pair(ctx, r, func(ctx context.Context, with broker.Peer, code string) (bool, error) {
+		c.publish()
+		answer := c.ask(ctx, c.sender, arg[dbus.ObjectPath](c, 0), agentInterface+".ConfirmPairing", pathOf(with.Key), code)
+		if answer.Err != nil {
+			return false, fmt.Errorf("the agent did not answer ConfirmPairing: %.200q", answer.Err.Error())
+		}
+		return len(answer.Body) == 1 && answer.Body[0] == true, nil
+	})
+	if err == nil {
+		c.reply(peer.ID)
+	}
+	return err
+}
+
+func (c *call) trust() error {
+	cl, err := c.client()
+	if err == nil {
+		_, err = c.broker.Trust(cl.ctx, cl.caller, arg[string](c, 0), arg[string](c, 1))
+	}
+	return err
+}
+
+func (c *call) unpair() error {
+	cl, err := c.client()
+	if err == nil {
+		_, err = c.broker.Unpair(cl.ctx, cl.caller, arg[string](c, 0))
+	}
+	return err
+}
+
+func (c *call) getPairedPeers() error {
+	cl, err := c.client()
+	if err != nil {
+		return err
+	}
+	list, err := c.broker.PairedPeers(cl.ctx, cl.caller)
+	if err != nil {
+		return err
+	}
+	labels := map[string]string{}
+	for _, p := range list {
+		labels[p.ID] = p.Label
+	}
+	c.reply(labels)
+	return nil
+}

@@ -1,0 +1,81 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
+)
+
+// withEmulated plugs in two controllers of a kind, and measures on them.
+func withEmulated(ctx context.Context, air *emu.Air, kind emu.Kind, m medium, measure func(medium) error) (err error) {
+	for place := range m.devices {
+		reader, plugErr := air.Plug(ctx, place, kind)
+		if plugErr != nil {
+			return plugErr
+		}
+		defer func() { err = errors.Join(err, reader.Unplug(ctx)) }()
+		m.devices[place] = reader.Index
+	}
+	return measure(m)
+}
+
+// controllers returns the part that measures streams and taps on a kind of controller.
+func controllers(kind emu.Kind) func(context.Context, *table) error {
+	return func(ctx context.Context, t *table) error {
+		air, m := new(emu.Air), medium{name: string(kind), airRate: 424 / 8, oneFrameWrites: kind == emu.PN533}
+		return withEmulated(ctx, air, kind, m, func(m medium) error {
+			if err := m.streams(ctx, t); err != nil {
+				return err
+			}
+			return m.taps(ctx, t, air)
+		})
+	}
+}
+
+// touchLater parts the devices for a random time, so that the touch falls anywhere
+// in a poll, and then says when they touched.
+func touchLater(air *emu.Air) <-chan time.Time {
+	air.Part(true)
+	touched := make(chan time.Time, 1)
+	time.AfterFunc(time.Second+rand.N(4*time.Second), func() { touched <- time.Now(); air.Part(false) })
+	return touched
+}
+
+// taps measures the time from a touch to the first byte. The baseline always has
+// fixed roles, since polling for both would crash a pn533.
+func (m medium) taps(ctx context.Context, t *table, air *emu.Air) error {
+	fixed, auto := row{name: m.name + ": touch to data, fixed roles (ms)"}, row{name: m.name + ": touch to data, role auto (ms)"}
+	for range *rounds {
+		touched := touchLater(air)
+		if err := m.withBaseline(ctx, func(_ *netlinkClient, _ time.Time, open opener) error {
+			err := firstByte(open)
+			took := milliseconds(<-touched)
+			t.add(fixed, baseline, took)
+			t.add(auto, baseline, took)
+			return err
+		}); err != nil {
+			return err
+		}
+	}
+	for r, roles := range map[row][2]string{fixed: {"initiator", "target"}, auto: {"auto", "auto"}} {
+		m.roles = roles
+		err := m.withProduct(ctx, nil, func(a *testrig.Device, open opener) (err error) {
+			for i := 0; i < 3**rounds && err == nil; i++ {
+				air.Part(true)
+				_, err = a.Await(ctx, testrig.Unlinked)
+				touched := touchLater(air)
+				err = errors.Join(err, firstByte(open))
+				t.add(r, product, milliseconds(<-touched))
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,85 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"os"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
+	"github.com/nfcsecd/nfcsecd/llcp"
+)
+
+const service = "urn:nfc:xsn:nfcsec.org:baseline"
+
+// A pair is the two ends of a stream, named for their roles on the link.
+type pair struct{ initiator, target io.ReadWriteCloser }
+
+func (p pair) close() { _, _ = p.initiator.Close(), p.target.Close() }
+
+// An opener opens one more stream.
+type opener func() (pair, error)
+
+// withBaseline measures plain LLCP streams, with no daemon running.
+func (m medium) withBaseline(ctx context.Context, measure func(k *netlinkClient, up time.Time, open opener) error) error {
+	k, err := m.dial()
+	if err != nil {
+		return err
+	}
+	defer k.close()
+	k.reset()
+	defer k.reset()
+	l, err := llcp.Listen(m.devices[1], service)
+	if err != nil {
+		return err
+	}
+	defer l.Close()
+	up, err := k.link(ctx, false)
+	if err != nil {
+		return err
+	}
+	return measure(k, time.Now(), func() (pair, error) {
+		initiator, err := llcp.Dial(ctx, m.devices[0], up.Target, service)
+		if err != nil {
+			return pair{}, err
+		}
+		target, err := l.Accept(ctx)
+		return pair{initiator, target}, err
+	})
+}
+
+// withProduct measures channels between two daemons that have default settings,
+// but for args.
+func (m medium) withProduct(ctx context.Context, args []string, measure func(a *testrig.Device, open opener) error) (err error) {
+	a := testrig.NewDevice(os.TempDir(), "a", append([]string{"--adapter", m.adapter(0), "--role", cmp.Or(m.roles[0], "auto")}, args...)...)
+	b := testrig.NewDevice(os.TempDir(), "b", append([]string{"--adapter", m.adapter(1), "--role", cmp.Or(m.roles[1], "auto")}, args...)...)
+	for _, d := range []*testrig.Device{b, a} {
+		if err := d.Start(ctx); err != nil {
+			return err
+		}
+		defer func() { err = errors.Join(err, d.Stop()) }()
+	}
+	if _, err := a.Await(ctx, testrig.Linked); err != nil {
+		return err
+	}
+	if initiator, err := m.isInitiator(); err != nil {
+		return err
+	} else if !initiator {
+		a, b = b, a
+	}
+	l, err := b.Client().Listen(ctx, "bench")
+	if err != nil {
+		return err
+	}
+	defer l.Close()
+	return measure(a, func() (pair, error) {
+		initiator, err := a.Client().Connect(ctx, "bench")
+		if err != nil {
+			return pair{}, err
+		}
+		target, err := l.AcceptConn()
+		return pair{initiator, target}, err
+	})
+}

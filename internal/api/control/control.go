@@ -1,0 +1,116 @@
+// Package control makes requests on the daemon's socket, for the public client
+// and for the nfcsec command.
+package control
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"syscall"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
+)
+
+// DefaultPath is where the daemon listens unless told otherwise.
+const DefaultPath = "/run/nfcsec/nfcsec.sock"
+
+// Group is the group whose members may use the socket and its channels.
+const Group = "nfcsec"
+
+// Path returns path, or else $NFCSEC_SOCKET, or else DefaultPath.
+func Path(path string) string { return cmp.Or(path, os.Getenv("NFCSEC_SOCKET"), DefaultPath) }
+
+// Send connects to the daemon and sends r.
+func Send(ctx context.Context, path string, r line.Request) (*net.UnixConn, error) {
+	path = Path(path)
+	conn, err := new(net.Dialer).DialUnix(ctx, "unix", nil, &net.UnixAddr{Net: "unix", Name: path})
+	switch {
+	case errors.Is(err, os.ErrPermission):
+		return nil, fmt.Errorf("%w; run as root or join the group nfcsec", err)
+	case err != nil:
+		return nil, fmt.Errorf("%w; start nfcsecd, or name its socket with --socket or NFCSEC_SOCKET", err)
+	}
+	// A daemon that refuses us may have closed already; its reply says why.
+	if _, err := io.WriteString(conn, r.String()); err != nil && !errors.Is(err, syscall.EPIPE) {
+		conn.Close()
+		return nil, err
+	}
+	return conn, nil
+}
+
+// Do sends r and waits for its OK. What follows that line is left unread.
+func Do(ctx context.Context, path string, r line.Request) (*guarded.Conn, map[string]string, error) {
+	unix, err := Send(ctx, path, r)
+	if err != nil {
+		return nil, nil, err
+	}
+	conn, err := guarded.New(unix)
+	if err != nil {
+		return nil, nil, err
+	}
+	fields, err := Reply(ctx, conn, func() (string, error) { return conn.ReadLine(line.MaxLen) })
+	if err != nil {
+		return nil, nil, err
+	}
+	return conn, fields, nil
+}
+
+// Ask is Do for a request that has nothing after its OK.
+func Ask(ctx context.Context, path string, r line.Request) (map[string]string, error) {
+	conn, fields, err := Do(ctx, path, r)
+	if err == nil {
+		conn.Close()
+	}
+	return fields, err
+}
+
+// Reply parses the line that read returns. On failure, or if ctx ends first, it
+// closes conn.
+func Reply(ctx context.Context, conn io.Closer, read func() (string, error)) (fields map[string]string, err error) {
+	stop := context.AfterFunc(ctx, func() { conn.Close() })
+	s, err := read()
+	switch {
+	case !stop():
+		return nil, context.Cause(ctx)
+	case errors.Is(err, io.EOF), errors.Is(err, syscall.ECONNRESET):
+		err = fmt.Errorf("the daemon stopped before it answered: %w", syscall.ECONNRESET)
+	case err == nil:
+		fields, err = line.ParseReply(s)
+	}
+	if err != nil {
+		conn.Close()
+	}
+	return fields, err
+}
+
+// AwaitStatus returns the first status, from now on, of which done is true.
+func AwaitStatus(ctx context.Context, path string, done func(report.Status) bool) (report.Status, error) {
+	conn, _, err := Do(ctx, path, line.Request{Verb: line.Status, Watch: true})
+	if err != nil {
+		return report.Status{}, err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	var last report.Status
+	for decoder := json.NewDecoder(conn); ; {
+		var status report.Status
+		if err := decoder.Decode(&status); err != nil {
+			return last, cmp.Or(context.Cause(ctx), err)
+		}
+		if last = status; done(status) {
+			return status, nil
+		}
+	}
+}
+
+// Status returns the daemon's status.
+func Status(ctx context.Context, path string) (report.Status, error) {
+	return AwaitStatus(ctx, path, func(report.Status) bool { return true })
+}

@@ -1,0 +1,167 @@
+// Package line reads and writes the lines of the socket protocol, for the
+// server and the client alike. docs/socket.md is the reference.
+package line
+
+import (
+	"fmt"
+	"net/url"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+)
+
+// MaxLen is the length of a line in either direction, with its ending.
+const MaxLen = 1024
+
+// A Verb starts a request.
+type Verb string
+
+// The verbs.
+const (
+	Connect Verb = "CONNECT"
+	Accept  Verb = "ACCEPT"
+	Listen  Verb = "LISTEN"
+	Secret  Verb = "SECRET"
+	Status  Verb = "STATUS"
+	Monitor Verb = "MONITOR"
+	Pair    Verb = "PAIR"
+	Peers   Verb = "PEERS"
+	Trust   Verb = "TRUST"
+	Unpair  Verb = "UNPAIR"
+)
+
+// A grammar says what may follow a verb.
+type grammar struct {
+	argument string // what the word after the verb is, if there must be one
+	options  []string
+}
+
+var channelGrammar = grammar{"a service name", []string{"paired", "peer", "adapter", "timeout", "guard"}}
+
+var grammars = map[Verb]grammar{
+	Connect: channelGrammar,
+	Accept:  channelGrammar,
+	Listen:  channelGrammar,
+	Secret:  {"a name", []string{"paired", "peer", "adapter", "timeout"}},
+	Monitor: {},
+	Pair:    {options: []string{"peer", "adapter", "timeout"}},
+	Peers:   {},
+	Trust:   {"an ID", []string{"label"}},
+	Unpair:  {argument: "an ID"},
+	Status:  {options: []string{"watch"}},
+}
+
+var namePattern = regexp.MustCompile(`^[a-z0-9._-]{1,64}$`)
+
+// CheckName refuses what is not a service name.
+func CheckName(name string) error {
+	if namePattern.MatchString(name) {
+		return nil
+	}
+	return fault.Quoting(fault.BadRequest, "bad service name %.80q; use 1 to 64 of a-z 0-9 . _ -", name)
+}
+
+// A Request is a client's line.
+type Request struct {
+	Verb    Verb
+	Name    string
+	Paired  bool
+	Peer    string
+	Adapter string
+	Timeout time.Duration
+	Label   string
+	Guard   bool
+	Watch   bool
+}
+
+// ParseRequest reads one line, with or without its ending.
+func ParseRequest(s string) (Request, error) {
+	words := split(s)
+	if len(words) == 0 {
+		return Request{}, fault.New(fault.BadRequest, "the request is empty; try CONNECT name")
+	}
+	r := Request{Verb: Verb(strings.ToUpper(words[0]))}
+	g, known := grammars[r.Verb]
+	if !known {
+		return r, fault.Quoting(fault.BadRequest, "unknown request %.40q; try CONNECT, ACCEPT, LISTEN, SECRET or STATUS", words[0])
+	}
+	if words = words[1:]; g.argument != "" {
+		if len(words) == 0 {
+			return r, fault.New(fault.BadRequest, fmt.Sprintf("%s needs %s", r.Verb, g.argument))
+		}
+		r.Name, words = unescape(words[0]), words[1:]
+	}
+	var seen []string
+	for _, word := range words {
+		key, value, hasValue := strings.Cut(word, "=")
+		if !slices.Contains(g.options, key) || slices.Contains(seen, key) {
+			return r, fault.New(fault.BadRequest, fmt.Sprintf("unknown or repeated option %.40q; %s takes %q", key, r.Verb, g.options))
+		}
+		seen = append(seen, key)
+		if want := r.set(key, unescape(value), hasValue); want != "" {
+			return r, fault.New(fault.BadRequest, fmt.Sprintf("bad option %.80q; write %s", word, want))
+		}
+	}
+	return r, nil
+}
+
+// set stores one option. If it is malformed, set returns how it should look.
+func (r *Request) set(key, value string, hasValue bool) (want string) {
+	var ok bool
+	switch key {
+	case "paired":
+		r.Paired, ok, want = true, !hasValue, key
+	case "guard":
+		r.Guard, ok, want = true, !hasValue, key
+	case "watch":
+		r.Watch, ok, want = true, !hasValue, key
+	case "peer":
+		r.Peer, ok, want = value, value != "", "peer=ID"
+	case "adapter":
+		r.Adapter, ok, want = value, value != "", "adapter=nfc0"
+	case "label":
+		r.Label, ok, want = value, value != "", "label=kitchen"
+	case "timeout":
+		var err error
+		r.Timeout, err = time.ParseDuration(value)
+		ok, want = err == nil && r.Timeout >= 0, "timeout=30s, with a unit"
+	}
+	if ok {
+		return ""
+	}
+	return want
+}
+
+// String returns the line, with its ending. No field can add a word or a line.
+func (r Request) String() string {
+	words := []string{string(r.Verb)}
+	add := func(present bool, word string) {
+		if present {
+			words = append(words, word)
+		}
+	}
+	add(r.Name != "", url.PathEscape(r.Name))
+	add(r.Paired, "paired")
+	add(r.Peer != "", "peer="+url.PathEscape(r.Peer))
+	add(r.Adapter != "", "adapter="+url.PathEscape(r.Adapter))
+	add(r.Timeout != 0, "timeout="+r.Timeout.String())
+	add(r.Label != "", "label="+url.PathEscape(r.Label))
+	add(r.Guard, "guard")
+	add(r.Watch, "watch")
+	return strings.Join(words, " ") + "\n"
+}
+
+func split(s string) []string {
+	return strings.FieldsFunc(s, func(r rune) bool { return strings.ContainsRune(" \t\r\n", r) })
+}
+
+// unescape undoes %XX. A word that is not well escaped stands for itself.
+func unescape(word string) string {
+	if s, err := url.PathUnescape(word); err == nil {
+		return s
+	}
+	return word
+}

@@ -1,0 +1,100 @@
+// Package report holds what the daemon says about itself. The JSON keys are a
+// public promise: keys may be added, and none may change.
+package report
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+)
+
+// Status is the answer to STATUS.
+type Status struct {
+	ID       string    `json:"id"`
+	Label    string    `json:"label"`
+	Adapters []Adapter `json:"adapters"`
+	Peers    []Peer    `json:"peers"`
+	Services []string  `json:"services"`
+	Channels []Channel `json:"channels"`
+	Ended    []Channel `json:"ended"` // channels that ended in the last few seconds
+}
+
+// An Adapter is one NFC controller, or the simulated one.
+type Adapter struct {
+	Name    string `json:"name"`
+	Role    string `json:"role"`
+	State   string `json:"state"`
+	Powered bool   `json:"powered"`         // as asked; State says what came of it
+	Error   string `json:"error,omitempty"` // the last one since a peer linked
+
+	Hardware
+}
+
+// SimAdapter is the name of the one adapter that the sim transport has.
+const SimAdapter = "sim0"
+
+// Hardware describes an adapter's controller. Any field may be empty.
+type Hardware struct {
+	Driver    string `json:"driver,omitempty"`    // the kernel's name for it, if sysfs has one
+	Profile   string `json:"profile,omitempty"`   // the kind of controller
+	Abilities string `json:"abilities,omitempty"` // what that kind can do, in words
+}
+
+// Summary describes the controller in one line.
+func (h Hardware) Summary() string {
+	return fmt.Sprintf("driver %s, profile %s: %s", cmp.Or(h.Driver, "unnamed"), h.Profile, h.Abilities)
+}
+
+// A Peer is a device with which there is a session.
+type Peer struct {
+	Key     string `json:"key"` // its path on D-Bus, below the root
+	ID      string `json:"id"`
+	Label   string `json:"label"`
+	Suite   string `json:"suite"`
+	Adapter string `json:"adapter"`
+	Paired  bool   `json:"paired"`
+	State   string `json:"state"`
+}
+
+// A Pairing is one entry of the answer to PEERS.
+type Pairing struct {
+	ID    string    `json:"id"`
+	Label string    `json:"label"`
+	Since time.Time `json:"since"`
+}
+
+// A Channel is one stream between two programs.
+type Channel struct {
+	Key      string `json:"key"` // its path on D-Bus, below the root
+	Service  string `json:"service"`
+	Peer     string `json:"peer"`
+	State    string `json:"state"`
+	Reason   string `json:"reason,omitempty"` // why it broke
+	Sent     uint64 `json:"sent"`
+	Received uint64 `json:"received"`
+}
+
+// The states of peers and channels.
+const (
+	Linked   = "linked"  // of a peer
+	Waiting  = "waiting" // for the next tap
+	Open     = "open"
+	Finished = "finished"
+	Broken   = "broken"
+)
+
+// An Event is one line of MONITOR: something that happened, or a PDU.
+type Event struct {
+	Time      time.Time `json:"time"`
+	Adapter   string    `json:"adapter,omitempty"`
+	Text      string    `json:"text"`
+	Direction string    `json:"direction,omitempty"` // of a PDU
+	PDU       []byte    `json:"pdu,omitempty"`
+	Lost      int       `json:"lost,omitempty"` // events dropped before this one
+}
+
+// The directions of a PDU.
+const (
+	Sent     = "sent"
+	Received = "received"
+)

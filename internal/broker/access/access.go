@@ -1,0 +1,96 @@
+// Package access decides who may do what. Both fronts ask it, through the broker.
+package access
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/user"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/control"
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+)
+
+// An Action is a right, by its name in polkit.
+type Action string
+
+// The actions.
+const (
+	Use     Action = "org.nfcsec.use"     // channels, secrets and status
+	Manage  Action = "org.nfcsec.manage"  // change adapters or trust
+	Monitor Action = "org.nfcsec.monitor" // watch events and PDUs
+)
+
+// A Caller is who made a request, as the kernel or the bus vouches for it.
+type Caller struct {
+	UID     uint32
+	GIDs    []uint32
+	PID     uint32 // on the socket
+	BusName string // on D-Bus
+}
+
+// Privileged is true of root, and of the user who runs the daemon and so has its key.
+func (c Caller) Privileged() bool { return c.UID == 0 || int(c.UID) == os.Geteuid() }
+
+// is reports whether c is the named user or, after an @, in the named group.
+// Either may be a number.
+func (c Caller) is(who string) bool {
+	name, isGroup := strings.CutPrefix(who, "@")
+	ids := []uint32{c.UID}
+	if isGroup {
+		ids = c.GIDs
+		if g, err := user.LookupGroup(name); err == nil {
+			name = g.Gid
+		}
+	} else if u, err := user.Lookup(name); err == nil {
+		name = u.Uid
+	}
+	id, err := strconv.ParseUint(name, 10, 32)
+	return err == nil && slices.Contains(ids, uint32(id))
+}
+
+// An Authority is polkit. An error counts as a refusal.
+type Authority func(context.Context, Caller, Action) (bool, error)
+
+// A Policy is every rule of access.
+type Policy struct {
+	// Reserved lists, for a service name, the users and @groups that may hold it.
+	Reserved map[string][]string
+
+	// Authority is nil while there is none to ask.
+	Authority Authority
+}
+
+// Allow returns nil if c may do a.
+func (p Policy) Allow(ctx context.Context, c Caller, a Action) error {
+	if c.Privileged() || a == Use && c.is("@"+control.Group) {
+		return nil
+	}
+	why := ""
+	if p.Authority != nil {
+		granted, err := p.Authority(ctx, c, a)
+		if granted && err == nil {
+			return nil
+		}
+		if err != nil {
+			why = fmt.Sprintf(" (polkit could not be asked: %v)", err)
+		}
+	}
+	cure := "run it as root"
+	if a == Use {
+		cure = "join the group " + control.Group
+	}
+	return fault.New(fault.Denied, fmt.Sprintf("user %d may not do this%s; %s, or have polkit grant %s", c.UID, why, cure, a))
+}
+
+// AllowName returns nil if c may hold name.
+func (p Policy) AllowName(c Caller, name string) error {
+	holders, reserved := p.Reserved[name]
+	if !reserved || c.Privileged() || slices.ContainsFunc(holders, c.is) {
+		return nil
+	}
+	return fault.Quoting(fault.Denied, "the name %q is reserved for another user; choose another, or change [reserve] in the daemon's config", name)
+}

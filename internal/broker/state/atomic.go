@@ -1,0 +1,34 @@
+package state
+
+import (
+	"errors"
+	"os"
+	"path/filepath"
+)
+
+// writeAtomically replaces path with data, mode 0600. A crash or a power cut leaves
+// the old content or the new, never a mixture. Only one process may write a path at
+// a time: the temporary file has a fixed name, so that crashes leave no litter.
+func writeAtomically(path string, data []byte) error {
+	temp := path + ".new"
+	if err := os.Remove(temp); err != nil && !errors.Is(err, os.ErrNotExist) {
+		return err
+	}
+	f, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = f.Write(data)
+	if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
+		err = os.Rename(temp, path)
+	}
+	if err != nil {
+		os.Remove(temp)
+		return err
+	}
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
+}

@@ -1,0 +1,97 @@
+package doctor
+
+import (
+	"io/fs"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"testing/fstest"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/nfcnl"
+)
+
+// machine makes files, and links of contents that start with an arrow.
+func machine(layers ...map[string]string) fs.FS {
+	files, root := map[string]string{}, fstest.MapFS{}
+	for _, layer := range layers {
+		maps.Copy(files, layer)
+	}
+	for name, content := range files {
+		root[name] = &fstest.MapFile{Data: []byte(content)}
+		if target, ok := strings.CutPrefix(content, "-> "); ok {
+			root[name] = &fstest.MapFile{Data: []byte(target), Mode: fs.ModeSymlink}
+		}
+	}
+	return root
+}
+
+func problems(findings []Finding) (s string) {
+	for _, f := range findings {
+		if !f.OK {
+			s += f.Text + " => " + f.Cure + "\n"
+		}
+	}
+	return s
+}
+
+func TestFindings(t *testing.T) {
+	type files = map[string]string
+	const usb = "sys/bus/usb/devices/1-2"
+	healthy := files{"sys/class/nfc/nfc0/rfkill3/soft": "0\n"}
+	libnfc := files{"lib/modprobe.d/blacklist-libnfc.conf": "#blacklist fdp\nblacklist nfc\nblacklist pn533_usb\n"}
+	reader := files{usb + "/idVendor": "072f\n", usb + "/idProduct": "2200\n", usb + "/busnum": "1\n", usb + "/devnum": "7\n"}
+	claimed := files{usb + ":1.0/driver": "-> ../usbfs"}
+	kernel := func(modules string) files {
+		return files{"proc/sys/kernel/osrelease": "6.6.0\n", "lib/modules/6.6.0/modules.dep": modules}
+	}
+	cloud, coreOnly := kernel("kernel/fs/nfs/nfs.ko.xz:\n"), kernel("kernel/net/nfc/nfc.ko.xz: kernel/net/rfkill/rfkill.ko.xz\n")
+	for want, root := range map[string]fs.FS{
+		"nfc module is not loaded":               machine(),
+		"loads it => sudo modprobe nfc":          machine(coreOnly),
+		"no nfc module, so modprobe cannot help": machine(cloud),
+		"dnf install":                            machine(cloud, files{"etc/fedora-release": ""}),
+		"pn533_usb, which this kernel lacks":     machine(coreOnly, reader),
+		"plug one in, then check again":          machine(coreOnly),
+		"blacklist-libnfc.conf keeps nfc, pn":    machine(libnfc),
+		"=> sudo rfkill unblock nfc":             machine(healthy, files{"sys/class/nfc/nfc0/rfkill3/soft": "1\n"}),
+		"hardware switch":                        machine(healthy, files{"sys/class/nfc/nfc0/rfkill3/hard": "1\n"}),
+		"disable --now neard":                    machine(healthy, files{"proc/9/comm": "neard\n"}),
+		"not bound to its driver pn533_usb":      machine(reader),
+		"only root can see which":                machine(reader, claimed),
+		"pcscd holds the USB reader 072f:2200 => sudo systemctl disable": machine(reader, claimed,
+			files{"proc/9/comm": "pcscd\n", "proc/9/fd/4": "-> /dev/bus/usb/001/007"}),
+	} {
+		if got := problems(Examine(root, nil, report.Status{}, nil)); !strings.Contains(got, want) {
+			t.Errorf("want %q in:\n%s", want, got)
+		}
+	}
+	if got := problems(Examine(machine(healthy, libnfc), nil, report.Status{}, nil)); got != "" {
+		t.Errorf("a working machine has problems:\n%s", got)
+	}
+	if got := problems(Examine(machine(healthy), nil, report.Status{}, os.ErrPermission)); !strings.Contains(got, "usermod -aG nfcsec") {
+		t.Errorf("a user outside the group is told:\n%s", got)
+	}
+}
+
+func TestControllersAreDescribed(t *testing.T) {
+	const parent = "sys/class/nfc/nfc0/device/"
+	devices := []nfcnl.Device{{Name: "nfc0", Protocols: nfcnl.ProtocolNFCDEP | nfcnl.ProtocolMIFARE}}
+	for _, tc := range []struct {
+		driver, alias, want string
+		ok                  bool
+	}{
+		{"pn533_usb", "usb:v04E6p5591d0100", "driver pn533_usb, profile pn533: initiator and target in turn, PDUs up to 249 bytes", true},
+		{"pn533_usb", "usb:v072Fp2200d0214", "an ACR122U cannot be a target", true},
+		{"pn532_uart", "of:Nnfc", "pn532_uart driver cannot do peer-to-peer", false},
+		{"nxp-nci_i2c", "acpi:NXP1001:", "profile nci: initiator and target at once", true},
+		{"novel", "", "driver novel, profile unknown: initiator and target in turn", true},
+	} {
+		findings := Examine(machine(map[string]string{parent + "driver": "-> ../" + tc.driver, parent + "modalias": tc.alias}), devices, report.Status{}, nil)
+		if !slices.ContainsFunc(findings, func(f Finding) bool { return strings.Contains(f.Text, tc.want) && f.OK == tc.ok }) {
+			t.Errorf("want %q, ok %v, in %+v", tc.want, tc.ok, findings)
+		}
+	}
+}

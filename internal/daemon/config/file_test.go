@@ -1,0 +1,112 @@
+package config
+
+import (
+	"encoding/binary"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"unicode/utf16"
+
+	"github.com/google/go-cmp/cmp"
+)
+
+const sample = `# A comment
+name = "Küche 東京 👩\u200d🔧"
+suite = ["nfc-sec-01", "noise"]
+adapter = "nfc1"
+state_dir = "/srv/nfc"
+plain = true
+
+[reserve]
+"my.console" = ["alice", "@adm"]
+`
+
+func load(t *testing.T, content string, args ...string) (Config, error) {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "nfcsecd.toml")
+	flags := new(Config).Flags()
+	if err := os.WriteFile(path, []byte(content), 0o600); err != nil || flags.Parse(args) != nil {
+		t.Fatal(err, args)
+	}
+	return Load(path, flags)
+}
+
+func asUTF16(s string, order binary.AppendByteOrder) string {
+	var b []byte
+	for _, unit := range utf16.Encode([]rune(s)) {
+		b = order.AppendUint16(b, unit)
+	}
+	return string(b)
+}
+
+func TestEverySavedFormReadsAlike(t *testing.T) {
+	want := Default()
+	want.Name, want.Suites, want.Adapters = "Küche 東京 👩\u200d🔧", []string{"nfc-sec-01", "noise"}, []string{"nfc1"}
+	want.StateDir, want.Plain, want.Reserved = "/srv/nfc", true, map[string][]string{"my.console": {"alice", "@adm"}}
+	crlf := strings.ReplaceAll(sample, "\n", "\r\n")
+	for name, content := range map[string]string{
+		"clean": sample, "BOM": "\ufeff" + sample, "CRLF": crlf, "no last newline": strings.TrimSpace(sample),
+		"UTF-16LE": asUTF16("\ufeff"+crlf, binary.LittleEndian), "UTF-16BE": asUTF16("\ufeff"+sample, binary.BigEndian),
+		"UTF-16 unmarked": asUTF16(sample, binary.LittleEndian), "flag's spelling": strings.Replace(sample, "state_dir", "state-dir", 1),
+	} {
+		if got, err := load(t, content); err != nil || !cmp.Equal(got, want) {
+			t.Errorf("%s: %v\n%s", name, err, cmp.Diff(want, got))
+		}
+	}
+}
+
+func TestFlagsWin(t *testing.T) {
+	c, err := load(t, sample, "--suite", "noise", "--plain=false", "--name", "")
+	if err != nil || !cmp.Equal(c.Suites, []string{"noise"}) || c.Plain || c.Name != "" || c.StateDir != "/srv/nfc" {
+		t.Errorf("got %+v, %v", c, err)
+	}
+}
+
+func TestMistakesNameTheirLine(t *testing.T) {
+	for content, want := range map[string]string{
+		`rolle = "auto"`:                    `line 3: unknown key "rolle"`,
+		`role = "both"`:                     `line 3: unknown role "both"`,
+		`role = auto`:                       "line 3: this is not TOML",
+		`role = 5`:                          "line 3: bad value for role",
+		`plain = "yes"`:                     "line 3: bad value for plain",
+		`suite = ["noise", 1]`:              "line 3: bad value for suite",
+		`suite = []`:                        "line 3: no suite",
+		`suite = "nfc-sec-03"`:              "line 3: the suite nfc-sec-03 is not implemented",
+		`name = "a\u001b[2J"`:               "line 3: bad name",
+		"name = \"K\xfcche\"":               "line 3: the text is neither",
+		"name = \"open":                     "line 3: this is not TOML",
+		"[daemon]":                          "line 3: unknown table",
+		"state_dir = 'a'\nstate-dir = 'b'":  "line 4: \"state_dir\" is set twice",
+		"[reserve]\nUpper = 'alice'":        "line 4: bad service name",
+		"[reserve]\nx = 'a'\nrole = 'auto'": "line 5: role is a setting",
+	} {
+		if _, err := load(t, "# mistakes\n\n"+content); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q gave %v, want %q", content, err, want)
+		}
+	}
+}
+
+func TestShippedExampleHoldsTheDefaults(t *testing.T) {
+	example, err := os.ReadFile("../../../packaging/nfcsecd.toml")
+	if err != nil {
+		t.Fatal(err)
+	}
+	got, err := load(t, strings.ReplaceAll(strings.ReplaceAll(string(example), "\n# ", "\n## "), "\n#", "\n"))
+	want := Default()
+	want.Name, want.Reserved = got.Name, got.Reserved
+	if err != nil || got.String() != want.String() {
+		t.Errorf("%v\n%s", err, cmp.Diff(want, got))
+	}
+}
+
+func FuzzFile(f *testing.F) {
+	f.Add([]byte(sample))
+	f.Fuzz(func(t *testing.T, content []byte) {
+		c := Default()
+		r := reader{config: &c, settings: c.Flags(), seen: map[string]bool{}}
+		if err := r.read(content); err == nil && c.checkEach() != nil || err != nil && r.line < 1 {
+			t.Errorf("%q gave %+v, %v at line %d", content, c, err, r.line)
+		}
+	})
+}

@@ -1,0 +1,184 @@
+package kernel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"syscall"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/dep"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/controller"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/nfcnl"
+)
+
+// linkTimeout is announced to the peer, whose kernel gives up after twice as
+// long. That span must hold a full frame each way at 1 kB/s, with room to spare.
+const linkTimeout = 450 * time.Millisecond
+
+// An adapter drives one controller, one tap after another:
+//
+//	prepare ─▶ poll ─▶ activate (initiator only) ─▶ look up ─▶ serve ─▶ release
+//	   ▲                                                                   │
+//	   └──────────── at once, or after a back-off and a power cycle ───────┘
+//
+// Every socket and timer belongs to one tap, so nothing is left for the next.
+type adapter struct {
+	device     nfcnl.Device
+	controller controller.Controller
+	hardware   report.Hardware
+	role       link.Role
+	native     bool
+	host       link.Host
+	kernel     kernel
+
+	jam             jamDetector
+	foundTarget     bool      // since it was plugged in
+	initiatingSince time.Time // zero unless a poll as initiator may be running
+	initiateNext    bool      // the role of its next turn, in role auto
+	rejoin          bool      // that turn follows a link
+}
+
+// A deviceError is a failure of the controller, not of what is in its field.
+type deviceError struct{ error }
+
+func (e deviceError) Unwrap() error { return e.error }
+
+func (a *adapter) report(state link.State, err error) {
+	a.host.Report(link.Status{Adapter: a.device.Name, Hardware: a.hardware, State: state, Err: err})
+}
+
+func (a *adapter) run(ctx context.Context) {
+	var err error
+	if a.role, err = possibleRole(a.controller.Profile, a.role); err == nil && a.native && !a.controller.RawFrames {
+		err = fmt.Errorf("%w; use --transport llcp", dep.ErrNoRawFrames)
+	}
+	if err != nil {
+		a.report(link.Down, err)
+		return
+	}
+	broken := backoff.Delay{Min: 100 * time.Millisecond, Max: 10 * time.Second}
+	stranger := backoff.Delay{Min: 100 * time.Millisecond, Max: time.Second}
+	defer a.host.Alive(a.device.Name, 0)
+	for ctx.Err() == nil {
+		a.host.Alive(a.device.Name, stuckAfter)
+		err := a.tap(ctx)
+		_, failed := errors.AsType[deviceError](err)
+		switch {
+		case ctx.Err() != nil:
+		case errors.Is(err, errNameTaken):
+			a.report(link.Down, err)
+			broken.Sleep(ctx)
+		case failed:
+			a.report(link.Down, err)
+			a.powerOff(ctx)
+			broken.Sleep(ctx)
+		case errors.Is(err, errNotPeer):
+			a.report(link.Polling, err)
+			stranger.Sleep(ctx)
+		default:
+			if !errors.Is(err, errNoEvent) { // Then the state is as poll has reported it.
+				a.report(link.Polling, err)
+			}
+			broken.Reset()
+			stranger.Reset()
+		}
+	}
+}
+
+var errNameTaken = errors.New("another program holds the NFC-SEC service name on this adapter; stop it, or give each nfcsecd its own --adapter")
+
+// tap waits for one peer and serves it. It fails with errNoEvent if none came.
+func (a *adapter) tap(ctx context.Context) error {
+	conn, err := a.prepare()
+	if err != nil {
+		return err
+	}
+	// The service stays bound until the adapter is released, so that a peer that
+	// links at the last moment does not take this device for a stranger.
+	defer conn.Close()
+	defer a.release()
+	events, err := a.watch()
+	if err != nil {
+		return deviceError{err}
+	}
+	defer events.close()
+	event, err := a.poll(ctx, events)
+	if err != nil {
+		return err
+	}
+	a.initiatingSince, a.jam.silentPolls = time.Time{}, 0
+	if event.Kind == nfcnl.TargetsFound {
+		target, err := a.chooseTarget()
+		switch {
+		case err != nil:
+			return err
+		case a.role == link.Target: // pn544 looks for targets whatever it is asked.
+			return errWrongRole
+		case a.native:
+			return a.serveNative(ctx, target)
+		}
+		if event, err = a.activate(ctx, events, target); err != nil {
+			return err
+		}
+	}
+	return a.serveLinks(ctx, events, conn, event.Mode)
+}
+
+var errWrongRole = fmt.Errorf("%w: the device in the field is a target, like this one; give one of them another role", errNotPeer)
+
+// prepare leaves the adapter powered, idle and with our service bound.
+func (a *adapter) prepare() (packetConn, error) {
+	// Binding first shows whether a link that is up has a live owner. Taking a
+	// stale one down closes every socket, so the real binding comes after that.
+	probe, err := a.bind()
+	if err != nil {
+		return nil, err
+	}
+	probe.Close()
+	// An HCI controller cannot end a link without power, so the power comes first.
+	if err := a.kernel.PowerOn(a.device.Index); err != nil && !errors.Is(err, nfcnl.ErrAlready) {
+		return nil, deviceError{err}
+	}
+	a.release()
+	if err := a.announce(); err != nil {
+		return nil, deviceError{err}
+	}
+	return a.bind()
+}
+
+// announce sets what the kernel tells the next peer. It never raises the MIU.
+func (a *adapter) announce() error {
+	params := nfcnl.Params{LinkTimeout: linkTimeout}
+	if a.controller.MIU > 0 {
+		current, err := a.kernel.Params(a.device.Index)
+		if err != nil {
+			return err
+		}
+		params.MIU = min(current.MIU, a.controller.MIU)
+	}
+	return a.kernel.SetParams(a.device.Index, params)
+}
+
+func (a *adapter) bind() (packetConn, error) {
+	conn, err := a.kernel.bind(a.device.Index, serviceName)
+	switch {
+	case errors.Is(err, syscall.EADDRINUSE):
+		return nil, fmt.Errorf("%w (%w)", errNameTaken, syscall.EADDRINUSE)
+	case err != nil:
+		return nil, deviceError{err}
+	}
+	return conn, nil
+}
+
+// handOver gives a link to the host, which answers to the watchdog meanwhile.
+func (a *adapter) handOver(ctx context.Context, l link.Link) error {
+	a.report(link.Linked, nil)
+	a.initiateNext, a.rejoin = l.Info().Initiator, true
+	a.host.Alive(a.device.Name, 0)
+	defer a.host.Alive(a.device.Name, stuckAfter)
+	return a.host.Serve(ctx, l)
+}

@@ -1,0 +1,293 @@
+package kernel
+
+import (
+	"cmp"
+	"context"
+	"io/fs"
+	"log/slog"
+	"net"
+	"strings"
+	"sync"
+	"testing"
+	"testing/fstest"
+	"testing/synctest"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/dep"
+	"github.com/nfcsecd/nfcsecd/internal/controller"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/llcp"
+	"github.com/nfcsecd/nfcsecd/nfcnl"
+)
+
+// A bench is a fake machine with one adapter, and the host above the manager.
+type bench struct {
+	t *testing.T
+
+	mu        sync.Mutex
+	calls     []string
+	failures  map[string][]error // for the next calls of each name
+	plugged   bool
+	native    bool
+	driver    string // of the adapter's parent device; empty if it has none
+	role      link.Role
+	masks     [][2]nfcnl.Protocols // of each poll: as initiator, and as target
+	powered   bool
+	linkFlag  bool          // as on HCI, a link is left over that only a powered adapter can end
+	stopTime  time.Duration // how long the driver takes to stop a poll
+	polling   bool
+	jammed    bool // the driver sends no commands
+	fresh     bool // it has found no target yet
+	transfers uint64
+	miu       int             // as announced
+	field     nfcnl.Protocols // of what is in the field
+	asleep    time.Duration
+	subs      map[*fakeSubscription]bool
+	status    link.Status
+}
+
+func newBench(t *testing.T, prepare func(*bench)) *bench {
+	b := &bench{t: t, plugged: true, driver: "port100", role: link.Initiator, miu: llcp.MaxMIU, failures: map[string][]error{}, subs: map[*fakeSubscription]bool{}}
+	prepare(b)
+	m := NewManager(nil, b.native, slog.New(slog.DiscardHandler))
+	m.system = b
+	var running sync.WaitGroup
+	running.Go(func() { m.Run(t.Context(), b) })
+	t.Cleanup(running.Wait)
+	synctest.Wait()
+	return b
+}
+
+// after makes a change, lets time pass, and returns the calls made meanwhile.
+func (b *bench) after(d time.Duration, change func()) string {
+	b.mu.Lock()
+	if change != nil {
+		b.calls = nil
+		change()
+	}
+	b.mu.Unlock()
+	time.Sleep(d)
+	synctest.Wait()
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return strings.Join(b.calls, " ")
+}
+
+func (b *bench) call(name string) (err error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.calls = append(b.calls, name)
+	if next := b.failures[name]; len(next) > 0 {
+		err, b.failures[name] = next[0], next[1:]
+	}
+	return err
+}
+
+// emit needs the lock.
+func (b *bench) emit(e nfcnl.Event) {
+	for sub := range b.subs {
+		sub.events <- e
+	}
+}
+
+// answer is a call that, if it succeeds, is followed by an event.
+func (b *bench) answer(name string, e nfcnl.Event) error {
+	err := b.call(name)
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if err == nil && b.field != 0 {
+		b.emit(e)
+	}
+	return err
+}
+
+func (b *bench) dial() (kernel, error)                 { return b, nil }
+func (b *bench) blocked(string) error                  { return nil }
+func (b *bench) hints(context.Context) <-chan struct{} { return nil }
+func (b *bench) slept() time.Duration                  { b.mu.Lock(); defer b.mu.Unlock(); return b.asleep }
+
+const declared = nfcnl.ProtocolNFCDEP | nfcnl.ProtocolMIFARE | nfcnl.ProtocolFeliCa
+
+func (b *bench) identify(d nfcnl.Device) controller.Controller {
+	root := fstest.MapFS{"sys/class/nfc/nfc0/uevent": {}}
+	if b.driver != "" {
+		root["sys/class/nfc/nfc0/device/driver"] = &fstest.MapFile{Data: []byte(b.driver), Mode: fs.ModeSymlink}
+	}
+	return controller.Identify(root, d)
+}
+
+func (b *bench) usbTransfers(string) transferCounter { return b }
+func (*bench) close()                                {}
+
+func (b *bench) read() (count uint64, known bool) {
+	b.locked(func() { count = b.transfers })
+	return count, true
+}
+
+func (b *bench) Devices() ([]nfcnl.Device, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !b.plugged {
+		return nil, nil
+	}
+	return []nfcnl.Device{{Name: "nfc0", Protocols: declared}}, nil
+}
+
+func (b *bench) Targets(uint32) ([]nfcnl.Target, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.fresh {
+		return nil, nil
+	}
+	return []nfcnl.Target{{Protocols: b.field}}, nil
+}
+
+func (b *bench) PowerOff(uint32) error              { return b.call("off") }
+func (b *bench) DeactivateTarget(_, _ uint32) error { return nil }
+func (b *bench) Close() error                       { return nil }
+
+func (b *bench) locked(change func()) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	change()
+}
+
+func (b *bench) PowerOn(uint32) error {
+	b.locked(func() { b.powered = true })
+	return b.call("on")
+}
+
+func (b *bench) LinkDown(uint32) error {
+	b.locked(func() { b.linkFlag = b.linkFlag && !b.powered })
+	return nil
+}
+
+func (b *bench) Params(uint32) (p nfcnl.Params, _ error) {
+	b.locked(func() { p.MIU = b.miu })
+	return p, nil
+}
+
+func (b *bench) SetParams(_ uint32, p nfcnl.Params) (err error) {
+	b.locked(func() {
+		if b.miu = cmp.Or(p.MIU, b.miu); b.linkFlag {
+			err = nfcnl.ErrBusy
+		}
+	})
+	return err
+}
+
+func (b *bench) StopPoll(uint32) error {
+	var wait time.Duration
+	b.locked(func() {
+		if b.polling {
+			wait, b.polling = b.stopTime, false
+		}
+	})
+	time.Sleep(wait)
+	return nil
+}
+
+func (b *bench) StartPoll(_ uint32, initiator, target nfcnl.Protocols) error {
+	b.locked(func() { b.masks, b.polling = append(b.masks, [2]nfcnl.Protocols{initiator, target}), true })
+	b.locked(func() {
+		if b.transfers++; !b.jammed {
+			b.transfers += 3
+		}
+	})
+	return b.answer("poll", nfcnl.Event{Kind: nfcnl.TargetsFound})
+}
+
+func (b *bench) ReplacePoll(dev uint32, initiator, target nfcnl.Protocols) error {
+	_ = b.call("replace")
+	return b.StartPoll(dev, initiator, target)
+}
+
+func (b *bench) LinkUp(_, _ uint32) error {
+	return b.answer("up", nfcnl.Event{Kind: nfcnl.LinkUp, Mode: nfcnl.ModeInitiator})
+}
+
+func (b *bench) Lookup(uint32, ...string) error {
+	return b.answer("lookup", nfcnl.Event{Kind: nfcnl.LookupResult, Services: []nfcnl.Service{{Name: serviceName, SAP: 16}}})
+}
+
+func (b *bench) dialRaw(_, _ uint32) (rawConn, error) { return nil, dep.ErrNoRawFrames }
+
+func (b *bench) Report(s link.Status) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.status.State = s.State; s.Err != nil {
+		b.status.Err = s.Err
+	}
+}
+
+func (b *bench) Forget(string)               { b.Report(link.Status{State: link.Absent}) }
+func (b *bench) Alive(string, time.Duration) {}
+
+func (b *bench) Orders(string) (link.Orders, <-chan struct{}) {
+	return link.Orders{Role: b.role}, nil
+}
+
+func (b *bench) Serve(ctx context.Context, l link.Link) error {
+	_ = b.call("serve")
+	defer context.AfterFunc(ctx, l.Interrupt)()
+	_, err := l.ReadPDU()
+	return cmp.Or(context.Cause(ctx), err)
+}
+
+// overflow stands for lost events.
+const overflow nfcnl.EventKind = 0xff
+
+type fakeSubscription struct {
+	bench  *bench
+	events chan nfcnl.Event
+}
+
+func (b *bench) subscribe() (subscription, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	sub := &fakeSubscription{b, make(chan nfcnl.Event, 100)}
+	b.subs[sub] = true
+	return sub, nil
+}
+
+func (s *fakeSubscription) Next(ctx context.Context) (nfcnl.Event, error) {
+	select {
+	case e := <-s.events:
+		if e.Kind == overflow {
+			return nfcnl.Event{}, nfcnl.ErrOverflow
+		}
+		return e, nil
+	case <-ctx.Done():
+		return nfcnl.Event{}, ctx.Err()
+	}
+}
+
+func (s *fakeSubscription) Close() error {
+	s.bench.mu.Lock()
+	defer s.bench.mu.Unlock()
+	delete(s.bench.subs, s)
+	return nil
+}
+
+// A silentConn stays open, as on drivers that do not close it with the link.
+type silentConn struct {
+	pipe net.Conn // on which nothing is sent
+}
+
+func (b *bench) bind(uint32, string) (packetConn, error) {
+	conn, _ := net.Pipe()
+	return silentConn{conn}, nil
+}
+
+func (c silentConn) ReadFrom(buf []byte) (int, llcp.SAP, error) {
+	n, err := c.pipe.Read(buf)
+	return n, 0, err
+}
+
+func (silentConn) WriteTo([]byte, llcp.SAP) error      { return nil }
+func (silentConn) LocalSAP() (llcp.SAP, bool)          { return 16, true }
+func (silentConn) RemoteMIU() (int, error)             { return 128, nil }
+func (silentConn) Drain(context.Context) error         { return nil }
+func (silentConn) SetWriteDeadline(time.Time) error    { return nil }
+func (c silentConn) SetReadDeadline(t time.Time) error { return c.pipe.SetReadDeadline(t) }
+func (c silentConn) Close() error                      { return c.pipe.Close() }

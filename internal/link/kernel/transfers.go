@@ -1,0 +1,56 @@
+package kernel
+
+import (
+	"bytes"
+	"os"
+	"strconv"
+	"time"
+)
+
+// A transferCounter reads the kernel's count of an adapter's USB transfers. The
+// count is unknown for an adapter on another bus.
+type transferCounter interface {
+	read() (count uint64, known bool)
+	close()
+}
+
+// urbnum is the transferCounter in sysfs. The file stays open, because it is read
+// several times in each poll. It is nil if it could not be opened.
+type urbnum struct{ file *os.File }
+
+func openURBNum(adapter string) urbnum {
+	file, _ := os.Open("/sys/class/nfc/" + adapter + "/device/../urbnum")
+	return urbnum{file}
+}
+
+func (u urbnum) read() (uint64, bool) {
+	var text [24]byte
+	n, _ := u.file.ReadAt(text[:], 0) // A failure leaves no text, which is no number.
+	count, err := strconv.ParseInt(string(bytes.TrimSpace(text[:n])), 10, 64)
+	return uint64(count), err == nil
+}
+
+func (u urbnum) close() { u.file.Close() }
+
+// awaitSafeStop returns at a moment when a pn533's poll as initiator can be stopped:
+// the driver has sent its command for active mode, and the chip is midway between
+// two of its tries. A stop between commands can jam the driver, and one that meets
+// a successful try can crash the kernel. It sleeps by calling wait, which reports
+// false to give up.
+func awaitSafeStop(transfers transferCounter, wait func(time.Duration) bool) {
+	const (
+		step, maxSteps   = 15 * time.Millisecond, 40
+		tryPeriod        = 102400 * time.Microsecond // as the driver configures it
+		earliest, latest = 40 * time.Millisecond, 70 * time.Millisecond
+	)
+	last, known := transfers.read()
+	lastAt, sawCommand := time.Now(), !known // Without a count, go by the clock alone.
+	for i := 0; i < maxSteps && wait(step); i++ {
+		if count, _ := transfers.read(); count != last {
+			last, lastAt, sawCommand = count, time.Now(), true
+		}
+		if phase := time.Since(lastAt) % tryPeriod; sawCommand && phase >= earliest && phase <= latest {
+			return
+		}
+	}
+}

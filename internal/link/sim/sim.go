@@ -1,0 +1,136 @@
+// Package sim is the transport that needs no hardware: each PDU is one packet
+// on a Unix SOCK_SEQPACKET socket, and connected means touching.
+package sim
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/unixsock"
+	"github.com/nfcsecd/nfcsecd/nfcsec"
+)
+
+const (
+	network      = "unixpacket"
+	writeTimeout = 5 * time.Second
+	maxReceive   = 64 << 10
+	minRetry     = 10 * time.Millisecond
+	maxRetry     = 250 * time.Millisecond
+)
+
+// A Transport is one end of the simulated field.
+type Transport struct {
+	path     string
+	role     link.Role
+	listener *net.UnixListener // nil for an initiator
+}
+
+// Open prepares the end that role names: a target listens on path, and an
+// initiator will connect to it.
+func Open(path string, role link.Role) (*Transport, error) {
+	t := &Transport{path: path, role: role}
+	switch role {
+	case link.Initiator:
+		return t, nil
+	case link.Target:
+		var err error
+		t.listener, err = unixsock.Listen(network, path)
+		return t, err
+	}
+	return nil, errors.New("the sim transport needs fixed roles; give one daemon --role target and the other --role initiator")
+}
+
+// Run serves one link after another until ctx ends.
+func (t *Transport) Run(ctx context.Context, host link.Host) {
+	if t.listener != nil {
+		defer t.listener.Close()
+	}
+	for ctx.Err() == nil {
+		orders, changed := host.Orders(report.SimAdapter)
+		ctx, cancel := context.WithCancel(ctx)
+		var running sync.WaitGroup
+		if orders.Off {
+			host.Report(link.Status{Adapter: report.SimAdapter, State: link.Off})
+		} else {
+			running.Go(func() { t.serve(ctx, host) })
+		}
+		for now := orders; now == orders && ctx.Err() == nil; now, changed = host.Orders(report.SimAdapter) {
+			select {
+			case <-changed:
+			case <-ctx.Done():
+			}
+		}
+		cancel()
+		running.Wait()
+	}
+}
+
+func (t *Transport) serve(ctx context.Context, host link.Host) {
+	show := func(state link.State, err error) {
+		host.Report(link.Status{Adapter: report.SimAdapter, State: state, Err: err})
+	}
+	show(link.Polling, nil)
+	retry := backoff.Delay{Min: minRetry, Max: maxRetry}
+	for ; ctx.Err() == nil; retry.Sleep(ctx) {
+		conn, err := t.touch(ctx)
+		if err == nil {
+			show(link.Linked, nil)
+			err = host.Serve(ctx, &packetLink{conn, t.role == link.Initiator, make([]byte, maxReceive+1)})
+			conn.Close()
+			retry.Reset()
+		}
+		if ctx.Err() == nil && !errors.Is(err, syscall.ENOENT) && !errors.Is(err, syscall.ECONNREFUSED) {
+			show(link.Polling, err)
+		}
+	}
+}
+
+func (t *Transport) touch(ctx context.Context) (net.Conn, error) {
+	if t.listener != nil {
+		_ = t.listener.SetDeadline(time.Time{})
+		defer context.AfterFunc(ctx, func() { _ = t.listener.SetDeadline(time.Unix(1, 0)) })()
+		return t.listener.Accept()
+	}
+	return new(net.Dialer).DialContext(ctx, network, t.path)
+}
+
+type packetLink struct {
+	conn      net.Conn
+	initiator bool
+	buf       []byte
+}
+
+func (l *packetLink) Info() link.Info {
+	return link.Info{Adapter: report.SimAdapter, Initiator: l.initiator, FramePDU: nfcsec.DefaultMaxPDU, MaxPDU: nfcsec.DefaultMaxPDU}
+}
+
+// ReadPDU takes an empty packet for the end of the link: the socket reports
+// the two alike.
+func (l *packetLink) ReadPDU() ([]byte, error) {
+	n, err := l.conn.Read(l.buf)
+	if err != nil {
+		return nil, err
+	}
+	if n > maxReceive {
+		return nil, fmt.Errorf("the peer sent a packet of over %d bytes", maxReceive)
+	}
+	return append([]byte(nil), l.buf[:n]...), nil
+}
+
+func (l *packetLink) WritePDU(pdu []byte) error {
+	if err := l.conn.SetWriteDeadline(time.Now().Add(writeTimeout)); err != nil {
+		return err
+	}
+	_, err := l.conn.Write(pdu)
+	return err
+}
+
+func (l *packetLink) Interrupt() { _ = l.conn.SetReadDeadline(time.Unix(1, 0)) }

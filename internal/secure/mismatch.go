@@ -1,0 +1,29 @@
+package secure
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/nfcsecd/nfcsecd/nfcsec"
+)
+
+// explain adds both sides' suites, as far as they are known, to the error that
+// ended a handshake in the given state.
+func (c *carrier) explain(err error, state nfcsec.State) error {
+	const cure = "give both sides the same --suite"
+	var ours []nfcsec.PID
+	for _, s := range c.Suites {
+		ours = append(ours, s.PID())
+	}
+	if refused, ok := errors.AsType[*nfcsec.SuiteError](err); ok {
+		return fmt.Errorf("suite mismatch: the peer offered %v, and this side has %v; %s", refused.Offered, ours, cure)
+	}
+	told, ok := errors.AsType[*nfcsec.PeerError](err)
+	switch {
+	case ok && told.SuiteRefused():
+		return fmt.Errorf("suite mismatch: this side has %v and offers the first, and the peer says %+q; %s", ours, told.Text, cure)
+	case ok && state == nfcsec.Select:
+		return fmt.Errorf("%w, so it may lack the suite %v; this side has %v; %s", err, ours[0], ours, cure)
+	}
+	return err
+}
