@@ -53,7 +53,7 @@ func (b *Broker) Serve(ctx context.Context, l link.Link) error {
 		start = b.sessions.StartPlain
 	}
 	return secure.Run(ctx, b.config.Monitor.Tap(l), secure.Config{
-		Suites: b.current().Suites, Foreign: b.config.Plain, Start: start,
+		Suites: b.current().Suites, Plain: b.config.Plain, Start: start,
 		Alive: func(within time.Duration) { b.Alive(loop, within) },
 		Failed: func(err error) {
 			b.mu.Lock()

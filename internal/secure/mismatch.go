@@ -9,10 +9,10 @@ import (
 
 // explain adds both sides' suites, as far as they are known, to the error that
 // ended a handshake in the given state.
-func (c *carrier) explain(err error, state nfcsec.State) error {
+func (e *endpoint) explain(err error, state nfcsec.State) error {
 	const cure = "give both sides the same --suite"
 	var ours []nfcsec.PID
-	for _, s := range c.Suites {
+	for _, s := range e.Suites {
 		ours = append(ours, s.PID())
 	}
 	if refused, ok := errors.AsType[*nfcsec.SuiteError](err); ok {

@@ -11,7 +11,7 @@ import (
 // a peer that provokes answers faster than the link takes them gets there.
 const maxQueued = 16
 
-// A pipe turns a link's blocking calls into channels, so that the carrier goes
+// A pipe turns a link's blocking calls into channels, so that the endpoint goes
 // on reading while a write waits.
 type pipe struct {
 	link   link.Link
@@ -74,12 +74,10 @@ func (p *pipe) queue(pdu []byte) {
 	p.queued = append(p.queued, pdu)
 }
 
-func (p *pipe) idle() bool { return len(p.queued) == 0 }
-
 // pending returns the next PDU and the channel that takes it, or two nils.
 // After the send, call taken.
 func (p *pipe) pending() (chan<- []byte, []byte) {
-	if p.idle() {
+	if len(p.queued) == 0 {
 		return nil, nil
 	}
 	return p.out, p.queued[0]
@@ -87,9 +85,17 @@ func (p *pipe) pending() (chan<- []byte, []byte) {
 
 func (p *pipe) taken() { p.queued, p.sent = p.queued[1:], p.sent+1 }
 
-// answered reports whether nothing is queued, and as many PDUs have come as gone.
-func (p *pipe) answered() bool { return p.idle() && p.sent == p.received }
+func (p *pipe) state() queueState {
+	switch {
+	case len(p.queued) > 0:
+		return queueBusy
+	case p.sent == p.received:
+		return queueAnswered
+	}
+	return queueEmpty
+}
 
+// reader returns the channel of received PDUs, or nil while too many wait to be sent.
 func (p *pipe) reader() <-chan []byte {
 	if len(p.queued) >= maxQueued {
 		return nil

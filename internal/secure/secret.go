@@ -89,65 +89,78 @@ type invocation struct {
 }
 
 // secretRequests delivers the next Invoke, once one can be begun.
-func (c *carrier) secretRequests() <-chan chan<- outcome {
-	if c.secrets == nil || c.invocation != nil {
+func (e *endpoint) secretRequests() <-chan chan<- outcome {
+	if e.secrets == nil || e.invocation != nil {
 		return nil
 	}
-	return c.secrets.requests
+	return e.secrets.requests
 }
 
-func (c *carrier) invokeSecret(now time.Time, answer chan<- outcome) {
-	c.endSSE() // Anyone in range may have left one half done.
-	c.invocation = &invocation{answer, now.Add(handshakeTimeout)}
-	out := c.entity.Invoke(nfcsec.SSE, c.entity.Info(nfcsec.SCH).PID)
-	c.pipe.queue(out.PDU)
+func (e *endpoint) invokeSecret(now time.Time, answer chan<- outcome) {
+	e.endSSE() // Anyone in range may have left one half done.
+	e.invocation = &invocation{answer, now.Add(handshakeTimeout)}
+	out := e.entity.Invoke(nfcsec.SSE, e.entity.Info(nfcsec.SCH).PID)
+	e.pipe.queue(out.PDU)
 	if out.Err != nil {
-		c.answer(outcome{err: out.Err})
+		e.answer(outcome{err: out.Err})
 	}
+}
+
+// expireSecret abandons an invocation that has taken too long, and returns the
+// deadline of one that has not.
+func (e *endpoint) expireSecret(now time.Time) time.Time {
+	if e.invocation == nil {
+		return time.Time{}
+	}
+	if now.Before(e.invocation.deadline) {
+		return e.invocation.deadline
+	}
+	e.abandonSecret(errSlowSecret)
+	return time.Time{}
 }
 
 // handleSSE follows a PDU of the SSE.
-func (c *carrier) handleSSE(out nfcsec.Output) {
+func (e *endpoint) handleSSE(out nfcsec.Output) {
 	if out.Err != nil {
-		c.answer(outcome{err: out.Err})
+		e.answer(outcome{err: out.Err})
 	}
 	if out.Confirm != nfcsec.Established {
 		return
 	}
-	info, channel := c.entity.Info(nfcsec.SSE), c.entity.Info(nfcsec.SCH)
-	if c.secrets == nil || info.PID != channel.PID || !bytes.Equal(info.PeerKey, channel.PeerKey) {
-		c.abandonSecret(errOtherPeer)
+	info, channel := e.entity.Info(nfcsec.SSE), e.entity.Info(nfcsec.SCH)
+	if e.secrets == nil || info.PID != channel.PID || !bytes.Equal(info.PeerKey, channel.PeerKey) {
+		e.abandonSecret(errOtherPeer)
 		return
 	}
-	secret := Secret{Value: c.entity.RetrieveSecret().Data, Binding: info.Binding}
-	if c.invocation != nil {
-		c.endSSE()
-		c.answer(outcome{secret: secret})
+	secret := Secret{Value: e.entity.RetrieveSecret().Data, Binding: info.Binding}
+	if e.invocation != nil {
+		e.endSSE()
+		e.answer(outcome{secret: secret})
 		return
 	}
-	c.flood.refund() // Programs may ask for secrets as fast as they like.
-	c.secrets.Take(nil)
-	c.secrets.received <- secret
+	e.flood.refund() // Programs may ask for secrets as fast as they like.
+	e.secrets.Take(nil)
+	e.secrets.received <- secret
 }
 
-func (c *carrier) answer(o outcome) {
-	if c.invocation != nil {
-		c.invocation.answer <- o
-		c.invocation = nil
+func (e *endpoint) answer(o outcome) {
+	if e.invocation != nil {
+		e.invocation.answer <- o
+		e.invocation = nil
 	}
 }
 
-func (c *carrier) endSSE() { c.pipe.queue(c.entity.Terminate(nfcsec.SSE).PDU) }
+func (e *endpoint) endSSE() { e.pipe.queue(e.entity.Terminate(nfcsec.SSE).PDU) }
 
-func (c *carrier) abandonSecret(reason error) {
-	c.endSSE()
-	c.answer(outcome{err: reason})
+func (e *endpoint) abandonSecret(reason error) {
+	e.endSSE()
+	e.answer(outcome{err: reason})
 }
 
 // closeSecrets destroys what belongs to an SCH that has ended.
-func (c *carrier) closeSecrets() {
-	c.abandonSecret(errNoChannel)
-	c.secrets.Take(nil)
-	close(c.secrets.ended)
-	c.secrets = nil
+func (e *endpoint) closeSecrets() {
+	e.abandonSecret(errNoChannel)
+	e.secrets.Take(nil)
+	close(e.secrets.ended)
+	e.secrets = nil
 }

@@ -1,5 +1,6 @@
-// Package secure runs NFC-SEC on one link. It gives the protocol machine its
-// I/O and its clock, keeps an SCH up, and carries another layer's packets in it.
+// Package secure runs NFC-SEC on one link. It gives the protocol machine its I/O
+// and its clock, keeps a secure channel (SCH) up, and carries the packets of a
+// [Protocol] in it. Start with [Run].
 package secure
 
 import (
@@ -14,262 +15,215 @@ import (
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 
-const (
-	handshakeTimeout = 4 * time.Second
-	minRetry         = 50 * time.Millisecond
-	maxRetry         = 8 * time.Second
-
-	// A target gives up a link on which no SCH is confirmed for this long.
-	idleTimeout = 30 * time.Second
-
-	// The loop turns at least this often, to show that it can.
-	maxWait = 10 * time.Second
-
-	// An SCH that lasted this long clears the back-off.
-	steadyAfter = 2 * time.Second
-
-	// In lock step, a side with nothing to say holds its turn for busyHold if
-	// data is moving, so that its application can answer, and else for idleHold.
-	busyHold = 2 * time.Millisecond
-	idleHold = 50 * time.Millisecond
-)
-
-var (
-	// ErrSilent ends a link that is up but has no live program behind it.
-	ErrSilent = errors.New("the peer stopped answering")
-
-	// ErrDone is how a Protocol ends an SCH that has served its purpose.
-	ErrDone = errors.New("the channel was closed on this side")
-)
-
-// SCH describes a confirmed SCH.
-type SCH struct {
-	nfcsec.Info
-	Adapter string
-	Sender  bool // this side invoked it
-	Secrets *Secrets
-
-	// FrameData and MaxData are link.Info's sizes, less NFC-SEC's overhead.
-	FrameData, MaxData int
-
-	// Unsendable are the lengths that a packet must not have; see link.Info.
-	Unsendable link.Lengths
-}
-
-// Fill returns the most data that fits in n of the link's frames.
-func (s SCH) Fill(n int) int { return min(s.FrameData+(n-1)*link.FrameSize, s.MaxData) }
-
-// A Protocol is what runs inside one SCH. The carrier calls it from one
-// goroutine. An error from Receive or Next ends the SCH; [ErrSilent] ends the
-// link as well.
-type Protocol interface {
-	Receive(now time.Time, packet []byte) error
-
-	// Next returns a packet to send, or nil. With flush, the turn is about to
-	// pass, so nothing should be held back.
-	Next(now time.Time, flush bool) ([]byte, error)
-
-	// Next is tried after each Receive, at Deadline unless that is zero, and
-	// when Wake delivers.
-	Deadline() time.Time
-	Wake() <-chan struct{}
-
-	// While Full is true, the link is not read.
-	Full() bool
-
-	// Close is the last call. The reason is never nil.
-	Close(reason error)
-}
+// maxWait is the longest that the loop sleeps, so that it can show the watchdog
+// that it still runs.
+const maxWait = 10 * time.Second
 
 // Config says what to run on a link.
 type Config struct {
 	// Suites are all accepted, and the first is offered.
 	Suites []nfcsec.Suite
 
-	// Foreign says that the peer need not be nfcsecd. It may then hold its turn
-	// for any time, and a TMN is its only way to close a channel.
-	Foreign bool
+	// Plain says that the peer need not be nfcsecd. It may then keep its turn for
+	// any time, and a TMN is its only way to close a channel.
+	Plain bool
 
 	// Start is called for each SCH, once it is confirmed.
 	Start func(SCH) Protocol
 
-	// Alive, if set, is promised another call within the given time.
+	// Alive, if set, is called again within the time that it is given.
 	Alive func(within time.Duration)
 
-	// Failed hears why an SCH failed, or did not start, on a link that is still up.
+	// Failed is told why an SCH failed, or did not start, on a link that is still up.
 	Failed func(error)
 }
 
-type carrier struct {
+// An endpoint is this side of NFC-SEC on one link. One goroutine owns it.
+type endpoint struct {
 	Config
 	link   link.Info
 	entity *nfcsec.Entity
 	pipe   *pipe
+	turns  turns
+	flood  floodGauge
 
-	flood    floodGauge
+	// These apply while there is no confirmed SCH.
 	retry    backoff.Delay
-	deadline time.Time // without a confirmed SCH: when to invoke one or give up
+	deadline time.Time // when to invoke an SCH, or give up waiting for one
 
-	protocol Protocol  // nil without a confirmed SCH
-	since    time.Time // when the SCH was confirmed
-	heard    time.Time // when its last ENC arrived
-	passAt   time.Time // in lock step, when to pass the turn with nothing to say
-	busy     bool      // in lock step, the last packet sent was not empty
-
-	answeredAt time.Time // when the last PDU arrived
-
-	secrets    *Secrets // nil without a confirmed SCH
-	invocation *invocation
+	// These apply while there is one. Otherwise the pointers are nil.
+	protocol    Protocol
+	confirmedAt time.Time
+	secrets     *Secrets
+	invocation  *invocation // also nil unless this side is invoking an SSE
 }
 
 // Run serves l until it fails or ctx ends, and returns the reason.
 func Run(ctx context.Context, l link.Link, config Config) error {
-	c := &carrier{Config: config, link: l.Info(), retry: backoff.Delay{Min: minRetry, Max: maxRetry}}
-	var err error
-	if c.entity, err = nfcsec.NewEntity(nfcsec.Config{
-		Suites: c.Suites, MaxPDU: c.link.MaxPDU, LockStep: c.link.Turns, LocalID: c.link.LocalID, PeerID: c.link.PeerID,
-	}); err != nil {
+	info := l.Info()
+	entity, err := nfcsec.NewEntity(nfcsec.Config{
+		Suites: config.Suites, MaxPDU: info.MaxPDU, LockStep: info.Turns, LocalID: info.LocalID, PeerID: info.PeerID,
+	})
+	if err != nil {
 		return err
 	}
-	c.deadline = time.Now()
-	if !c.link.Initiator {
-		c.deadline = c.deadline.Add(idleTimeout)
+	e := &endpoint{
+		Config: config, link: info, entity: entity, pipe: startPipe(l),
+		turns: turns{asksTarget: info.Turns && info.Initiator, plain: config.Plain},
+		retry: backoff.Delay{Min: minRetry, Max: maxRetry}, deadline: time.Now(),
 	}
-	c.pipe = startPipe(l)
-	err = c.loop(ctx)
-	if !errors.Is(err, link.ErrLost) {
-		c.pipe.queue(c.entity.Terminate(nfcsec.SCH).PDU)
+	if !info.Initiator {
+		e.deadline = e.deadline.Add(idleTimeout)
 	}
-	c.entity.LinkDown()
-	if c.protocol != nil {
-		c.protocol.Close(err)
-		c.closeSecrets()
-	}
-	c.pipe.stop()
+	err = e.loop(ctx)
+	e.close(err)
 	return err
 }
 
-func (c *carrier) loop(ctx context.Context) error {
+func (e *endpoint) close(reason error) {
+	if !errors.Is(reason, link.ErrLost) {
+		e.pipe.queue(e.entity.Terminate(nfcsec.SCH).PDU)
+	}
+	e.entity.LinkDown()
+	if e.protocol != nil {
+		e.protocol.Close(reason)
+		e.closeSecrets()
+	}
+	e.pipe.stop()
+}
+
+func (e *endpoint) loop(ctx context.Context) error {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for {
-		if err := c.advance(time.Now()); err != nil {
+		deadline, err := e.advance(time.Now())
+		if err != nil {
 			return err
 		}
-		c.poll(time.Now())
-		if c.Alive != nil {
-			c.Alive(3 * maxWait)
+		if e.Alive != nil {
+			e.Alive(3 * maxWait)
 		}
-		timer.Reset(time.Until(c.nextDeadline()))
-		var wake <-chan struct{}
-		reader := c.pipe.reader()
-		if c.protocol != nil {
-			if wake = c.protocol.Wake(); c.protocol.Full() {
-				reader = nil
-			}
-		}
-		writer, pdu := c.pipe.pending()
-		select {
-		case writer <- pdu:
-			c.pipe.taken()
-		case pdu := <-reader:
-			c.handle(time.Now(), pdu)
-		case answer := <-c.secretRequests():
-			c.invokeSecret(time.Now(), answer)
-		case err := <-c.pipe.failed:
-			if errors.Is(err, os.ErrDeadlineExceeded) {
-				return fmt.Errorf("%w, and takes no PDU", ErrSilent)
-			}
-			return fmt.Errorf("%w (%w)", link.ErrLost, err)
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		case <-wake:
-		case <-timer.C:
+		timer.Reset(time.Until(deadline))
+		if err := e.awaitEvent(ctx, timer.C); err != nil {
+			return err
 		}
 	}
 }
 
-// advance does whatever is due.
-func (c *carrier) advance(now time.Time) error {
-	if c.flood.overflows(now) {
-		return errFlood
+// advance does whatever is due, and returns when it must next be called.
+func (e *endpoint) advance(now time.Time) (deadline time.Time, err error) {
+	if e.flood.overflows(now) {
+		return deadline, errFlood
 	}
-	if c.invocation != nil && !now.Before(c.invocation.deadline) {
-		c.abandonSecret(errSlowSecret)
+	deadline = earliest(now.Add(maxWait), e.expireSecret(now))
+	turnDeadline, err := e.takeTurn(now)
+	if err != nil {
+		return deadline, err
 	}
+	setUpDeadline, err := e.setUpSCH(now)
+	return earliest(deadline, earliest(turnDeadline, setUpDeadline)), err
+}
+
+// awaitEvent waits for one event and handles it.
+func (e *endpoint) awaitEvent(ctx context.Context, timeout <-chan time.Time) error {
+	var wake <-chan struct{}
+	reader := e.pipe.reader()
+	if e.protocol != nil {
+		wake = e.protocol.Wake()
+		if e.protocol.Full() {
+			reader = nil
+		}
+	}
+	writer, pdu := e.pipe.pending()
+	select {
+	case writer <- pdu:
+		e.pipe.taken()
+	case pdu := <-reader:
+		e.pipe.received++
+		e.receive(time.Now(), pdu)
+	case answer := <-e.secretRequests():
+		e.invokeSecret(time.Now(), answer)
+	case err := <-e.pipe.failed:
+		if errors.Is(err, os.ErrDeadlineExceeded) {
+			return fmt.Errorf("%w, and takes no PDU", ErrSilent)
+		}
+		return fmt.Errorf("%w (%w)", link.ErrLost, err)
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case <-wake:
+	case <-timeout:
+	}
+	return nil
+}
+
+// takeTurn sends what the turn-taking rules allow, and returns its next deadline.
+func (e *endpoint) takeTurn(now time.Time) (time.Time, error) {
+	action, deadline := e.turns.next(now, e.pipe.state())
+	switch action {
+	case wait:
+		return deadline, nil
+	case dropLink:
+		return deadline, ErrSilent
+	case askTarget:
+		e.pipe.queue([]byte{})
+		return deadline, nil
+	}
+	packet, err := e.protocol.Next(now, action == mustSeal)
 	switch {
-	case c.protocol != nil:
-		return c.send(now)
-	case now.Before(c.deadline):
-		return nil
-	case !c.link.Initiator || c.entity.State(nfcsec.SCH) != nfcsec.Idle:
-		return fmt.Errorf("%w before a secure channel was set up", ErrSilent)
+	case errors.Is(err, ErrSilent):
+		return deadline, err
+	case err != nil:
+		e.terminate(now, err)
+	case packet == nil && action == offerSeal:
+		return earliest(deadline, e.protocol.Deadline()), nil
+	default:
+		e.seal(now, packet)
 	}
-	c.deadline = now.Add(handshakeTimeout)
-	out := c.entity.Invoke(nfcsec.SCH, c.Suites[0].PID())
-	c.pipe.queue(out.PDU)
-	return out.Err
+	_, deadline = e.turns.next(now, e.pipe.state())
+	return deadline, nil
 }
 
-func (c *carrier) handle(now time.Time, pdu []byte) {
-	c.pipe.received++
-	if c.answeredAt = now; c.link.Turns && len(pdu) == 0 {
-		c.passed(now)
+func (e *endpoint) seal(now time.Time, packet []byte) {
+	out := e.entity.SendData(packet)
+	e.pipe.queue(out.PDU)
+	e.turns.sealed(len(packet) > 0)
+	if out.Err != nil {
+		e.terminate(now, out.Err)
+	}
+}
+
+// receive handles one frame from the link.
+func (e *endpoint) receive(now time.Time, pdu []byte) {
+	e.turns.received(now)
+	if e.link.Turns && len(pdu) == 0 {
+		if e.turns.emptyFrame(now, e.pipe.state()) {
+			e.entity.PeerPassed()
+		}
 		return
 	}
-	before := c.entity.State(nfcsec.SCH)
-	out := c.entity.Receive(pdu)
-	c.pipe.queue(out.PDU)
+	before := e.entity.State(nfcsec.SCH)
+	out := e.entity.Receive(pdu)
+	e.pipe.queue(out.PDU)
 	if p, _ := nfcsec.ParsePDU(pdu); out.Confirm == nfcsec.Error || p.Type == nfcsec.TypeActReq {
-		c.flood.charge(now)
+		e.flood.charge(now)
 	}
-	if out.Service != nfcsec.SCH {
-		c.handleSSE(out)
-		return
-	}
-	_, refused := errors.AsType[*nfcsec.SuiteError](out.Err)
+	_, suiteRefused := errors.AsType[*nfcsec.SuiteError](out.Err)
 	switch {
+	case out.Service == nfcsec.SSE:
+		e.handleSSE(out)
 	case out.Confirm == nfcsec.Established:
-		c.start(now, before == nfcsec.EstablishedSender)
+		e.confirmed(now, before == nfcsec.EstablishedSender)
 	case out.Confirm == nfcsec.DataAvailable:
-		c.deliver(now, c.entity.RetrieveData().Data)
-	case out.Err != nil && (before != nfcsec.Idle || refused): // The rest are echoes of an earlier failure.
-		c.ended(now, c.explain(out.Err, before))
+		e.deliver(now, e.entity.RetrieveData().Data)
+	// Other errors in Idle come from PDUs of an SCH whose end was already reported.
+	case out.Err != nil && (before != nfcsec.Idle || suiteRefused):
+		e.ended(now, e.explain(out.Err, before))
 	}
 }
 
-func (c *carrier) start(now time.Time, sender bool) {
-	maxData := c.entity.MaxData()
-	c.since, c.heard, c.passAt, c.secrets = now, now, now, newSecrets()
-	c.protocol = c.Start(SCH{
-		Info: c.entity.Info(nfcsec.SCH), Adapter: c.link.Adapter, Sender: sender, Secrets: c.secrets,
-		FrameData: maxData - (c.link.MaxPDU - c.link.FramePDU), MaxData: maxData,
-		Unsendable: c.link.Unsendable.Less(c.link.MaxPDU - maxData),
-	})
-}
-
-// terminate ends the SCH from this side.
-func (c *carrier) terminate(now time.Time, reason error) {
-	c.pipe.queue(c.entity.Terminate(nfcsec.SCH).PDU)
-	c.ended(now, reason)
-}
-
-// ended handles an SCH that fell to Idle, and plans the next.
-func (c *carrier) ended(now time.Time, reason error) {
-	closed := errors.Is(reason, ErrDone) || errors.Is(reason, nfcsec.ErrTerminated)
-	if c.protocol != nil {
-		c.protocol.Close(reason)
-		c.protocol = nil
-		c.closeSecrets()
-		if now.Sub(c.since) >= steadyAfter || closed && c.Foreign {
-			c.retry.Reset()
-		}
-	}
-	if !closed {
-		c.Failed(reason)
-	}
-	c.deadline = now.Add(idleTimeout)
-	if c.link.Initiator {
-		c.deadline = now.Add(c.retry.Next())
+func (e *endpoint) deliver(now time.Time, packet []byte) {
+	e.turns.opened(now, len(packet) > 0)
+	if err := e.protocol.Receive(now, packet); err != nil {
+		e.terminate(now, err)
 	}
 }

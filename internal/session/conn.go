@@ -70,7 +70,7 @@ func (c *conn) Deadline() time.Time {
 	case c.session != nil && c.pacer.inFlight() == 0:
 		return c.heard.Add(pingAfter)
 	}
-	return c.heard.Add(secure.Silence)
+	return c.heard.Add(secure.SilenceLimit)
 }
 
 func (c *conn) Receive(now time.Time, packet []byte) error {
@@ -155,7 +155,7 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 			packet = append(packet, 0) // The peer ignores what follows the offers.
 		}
 		return packet, nil
-	case now.Sub(c.heard) >= secure.Silence:
+	case now.Sub(c.heard) >= secure.SilenceLimit:
 		return nil, secure.ErrSilent
 	case c.session == nil:
 		return nil, nil
@@ -193,7 +193,7 @@ func (c *conn) pack(now time.Time, acknowledging bool) []frame {
 	if c.pacer.full(acknowledging) {
 		return nil
 	}
-	frames := c.session.pack(c.sch.Fill(c.pacer.packetFrames()) - 1)
+	frames := c.session.pack(c.sch.Capacity(c.pacer.packetFrames()) - 1)
 	if len(frames) == 0 && c.pacer.inFlight() == 0 && now.Sub(c.heard) >= pingAfter {
 		return []frame{{typ: framePing}}
 	}

@@ -43,7 +43,7 @@ type flight struct {
 // frames is how many of the link's frames a packet takes.
 func (p *pacer) frames(size int) int {
 	n := 1
-	for p.sch.Fill(n) < min(size, p.sch.MaxData) {
+	for p.sch.Capacity(n) < min(size, p.sch.MaxData) {
 		n++
 	}
 	return n

@@ -52,7 +52,7 @@ func (c *plainConn) Deadline() time.Time {
 	if !c.Full() {
 		return time.Time{}
 	}
-	return c.fullSince.Add(secure.Silence)
+	return c.fullSince.Add(secure.SilenceLimit)
 }
 
 func (c *plainConn) Receive(_ time.Time, packet []byte) error {

@@ -120,7 +120,7 @@ func TestSilentPeerIsNoticedAndIdleOneIsNot(t *testing.T) {
 			return [][]byte{pdu}
 		}
 		tap(t, air, a, b)()
-		if late := time.Since(silentFrom); late < 0 || late > secure.Silence+time.Second {
+		if late := time.Since(silentFrom); late < 0 || late > secure.SilenceLimit+time.Second {
 			t.Errorf("the link ended %v after the silence began", late)
 		}
 	})
