@@ -49,7 +49,7 @@ func (c *call) client() (*client, error) {
 	if !listed {
 		var release func()
 		if cl.caller, cl.err = c.identify(cl.ctx); cl.err == nil {
-			release, cl.err = c.broker.Admit(cl.caller)
+			release, cl.err = c.broker.Rights.Take(cl.caller, access.Clients)
 		}
 		if cl.err == nil {
 			context.AfterFunc(cl.ctx, release)

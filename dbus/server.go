@@ -79,8 +79,8 @@ func (s *server) run(ctx context.Context, bus string, up func()) error {
 		return err
 	}
 	if bus == "system" {
-		s.broker.SetAuthority(s.askPolkit)
-		defer s.broker.SetAuthority(nil)
+		s.broker.Rights.SetAuthority(s.askPolkit)
+		defer s.broker.Rights.SetAuthority(nil)
 	}
 	switch reply, err := s.conn.RequestName(busName, dbus.NameFlagDoNotQueue); {
 	case err != nil:

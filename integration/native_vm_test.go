@@ -17,9 +17,9 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/dep"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/broker"
 	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
 	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/sockserver"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
@@ -109,8 +109,8 @@ func (n *nativeWorld) serveSessions() {
 	listener, err := unixsock.Listen("unix", n.b.Socket)
 	n.must(err)
 	log := slog.New(slog.DiscardHandler)
-	b := broker.New(broker.Config{Log: log, Monitor: new(monitor.Hub), Paired: paired}, broker.Settings{Suites: n.suites, Resume: time.Minute})
-	n.tasks.Go(func() { sockserver.Serve(n.ctx, listener, b, log) })
+	b := stack.New(stack.Config{Log: log, Monitor: new(monitor.Hub), Paired: paired}, stack.Settings{Suites: n.suites, Resume: time.Minute})
+	n.tasks.Go(func() { sockserver.Serve(n.ctx, listener, b.Broker, log) })
 	n.eachLink(func(target *dep.Target, m dep.Message) {
 		l := &targetLink{target: target, in: make(chan []byte), out: make(chan []byte)}
 		l.ctx, l.stop = context.WithCancel(n.ctx)

@@ -1,13 +1,14 @@
-// Package broker matches programs with peers. It holds the service names, waits
-// for taps and applies the access policy; the socket and D-Bus only translate.
+// Package broker matches programs with peers. It holds the service names, makes
+// requests wait for a tap, and applies the rules of access and trust. The fronts,
+// which are the socket and D-Bus, only translate.
 package broker
 
 import (
 	"context"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/broker/access"
@@ -15,86 +16,73 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/session"
-	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 
 // Config is what a broker keeps for life.
 type Config struct {
 	ID        string
-	Plain     bool
+	Plain     bool // there is no session layer on the wire
 	FixedRole bool // the transport has only the role that it started with
 	Log       *slog.Logger
 	Monitor   *monitor.Hub
 	Paired    *state.Peers
 }
 
-// Settings may change while a broker runs. They apply from the next link or request.
+// Settings may change while a broker runs.
 type Settings struct {
 	Label         string
 	Role          link.Role
-	Suites        []nfcsec.Suite
 	Reserved      map[string][]string
-	Resume        time.Duration
 	RequirePaired bool
 }
 
-// A Broker is the link.Host of every transport and the back end of every front.
+// A Broker serves the requests of every front. It learns of peers through the
+// session.Observer that [Broker.Observer] returns.
 type Broker struct {
+	Adapters *link.Adapters
+	Rights   access.Rights
+
 	config   Config
 	log      *slog.Logger
-	sessions *session.Manager
-	quota    access.Quota
+	mode     mode
+	settings atomic.Pointer[Settings]
 
-	requirePaired atomic.Bool
+	mu      sync.Mutex    // taken before a session's lock
+	changed chan struct{} // closed and replaced when anything below changes
 
-	mu        sync.Mutex
-	changed   chan struct{} // closed and replaced when anything below changes
-	settings  Settings
-	authority access.Authority
-
-	adapters  map[string]link.Status
-	orders    map[string]link.Orders // where they differ from the settings
-	reordered chan struct{}          // like changed, for orders alone
-	due       map[string]time.Time   // when each loop must next call Alive
-
-	peers     []*session.Session        // oldest first
-	parted    map[*session.Session]bool // those of peers that were logged as waiting
-	listeners map[string]*Listener
-	meetings  map[meeting]bool
-	unclaimed []*session.Stream
-	channels  []*Channel
-	opened    uint64           // channels ever
-	ended     []report.Channel // the latest, oldest first
+	peers      []*session.Session // in the order of their last tap
+	listeners  map[string]*Listener
+	rendezvous map[rendezvousKey]bool // those for which a program is waiting
+	parked     []*session.Stream
+	channels   []*Channel
+	opened     uint64           // how many channels there have ever been
+	ended      []report.Channel // the channels that ended last, oldest first
 }
 
-// New returns a broker with no adapters.
-func New(c Config, s Settings) *Broker {
+// New returns a broker with no adapters. Call Configure before anything else.
+func New(c Config) *Broker {
 	b := &Broker{
-		config: c, log: c.Log, changed: make(chan struct{}), reordered: make(chan struct{}),
-		adapters: map[string]link.Status{}, orders: map[string]link.Orders{}, due: map[string]time.Time{},
-		listeners: map[string]*Listener{}, meetings: map[meeting]bool{}, parted: map[*session.Session]bool{},
+		config: c, log: c.Log, changed: make(chan struct{}),
+		listeners: map[string]*Listener{}, rendezvous: map[rendezvousKey]bool{},
 	}
-	b.sessions = session.NewManager((*sessionHost)(b))
-	b.Configure(s)
+	b.Adapters = link.NewAdapters(c.Log, b.notify)
+	b.mode = sessionMode{b}
+	if c.Plain {
+		b.mode = plainMode{b}
+	}
 	return b
 }
 
 // Configure replaces the settings.
 func (b *Broker) Configure(s Settings) {
-	b.sessions.Configure(session.Settings{Label: s.Label, Resume: s.Resume})
-	b.requirePaired.Store(s.RequirePaired)
-	defer b.enforce()
-	b.update(func() {
-		b.settings = s
-		b.reorder()
-	})
+	b.settings.Store(&s)
+	b.Rights.SetReserved(s.Reserved)
+	b.Adapters.SetDefaultRole(s.Role)
+	b.enforce()
 }
 
-func (b *Broker) current() Settings {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.settings
-}
+// notify wakes whoever waits for a change.
+func (b *Broker) notify() { b.update(func() {}) }
 
 // update makes a change under the lock and wakes whoever waits for one.
 func (b *Broker) update(change func()) {
@@ -120,4 +108,8 @@ func (b *Broker) await(ctx context.Context, done func() bool) error {
 			return context.Cause(ctx)
 		}
 	}
+}
+
+func without[T comparable](list []T, item T) []T {
+	return slices.DeleteFunc(list, func(other T) bool { return other == item })
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/broker/access"
+	"github.com/nfcsecd/nfcsecd/internal/broker/relay"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
@@ -42,7 +43,7 @@ type Channel struct {
 
 // newChannel calls get for the stream only if r's caller may have one more.
 func (b *Broker) newChannel(r Request, get func() (*session.Stream, error)) (*Channel, error) {
-	release, err := b.quota.Take(r.Caller, access.Channels)
+	release, err := b.Rights.Take(r.Caller, access.Channels)
 	if err != nil {
 		return nil, err
 	}
@@ -65,6 +66,13 @@ func (b *Broker) newChannel(r Request, get func() (*session.Stream, error)) (*Ch
 
 // Service is the name that the channel was opened to.
 func (c *Channel) Service() string { return c.stream.Name() }
+
+// Serve joins the channel to a program's socket until the channel or ctx ends.
+// relay.Run explains guard.
+func (c *Channel) Serve(ctx context.Context, socket relay.Socket, guard bool) {
+	defer context.AfterFunc(ctx, func() { c.Break(errStopped) })()
+	c.end(relay.Run(c.life, c.stream, socket, guard))
+}
 
 // Break resets a channel that is being served.
 func (c *Channel) Break(reason error) {

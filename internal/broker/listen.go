@@ -29,8 +29,8 @@ type Listener struct {
 
 // Listen holds r.Name until Close. r.Timeout bounds each Accept.
 func (b *Broker) Listen(ctx context.Context, r Request) (*Listener, error) {
-	if b.config.Plain && r.Name != session.PlainName {
-		return nil, errPlainName
+	if err := b.mode.checkName(r.Name); err != nil {
+		return nil, err
 	}
 	release, err := b.prepare(ctx, &r, true)
 	if err != nil {
@@ -63,15 +63,16 @@ func (b *Broker) Accept(ctx context.Context, r Request) (*Channel, error) {
 
 // Accept waits for a channel.
 func (l *Listener) Accept(ctx context.Context) (*Channel, error) {
-	if l.broker.config.Plain {
-		return l.broker.plainChannel(ctx, l.request)
-	}
-	ctx, cancel := l.broker.bound(ctx, l.request)
+	return l.broker.mode.accept(ctx, l)
+}
+
+func (m sessionMode) accept(ctx context.Context, l *Listener) (*Channel, error) {
+	ctx, cancel := m.withTimeout(ctx, l.request)
 	defer cancel()
 	for {
 		select {
 		case st := <-l.incoming:
-			c, err := l.broker.newChannel(l.request, func() (*session.Stream, error) { return st, st.Accept() })
+			c, err := m.newChannel(l.request, func() (*session.Stream, error) { return st, st.Accept() })
 			if err == nil {
 				return c, nil
 			}

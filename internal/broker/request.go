@@ -28,16 +28,16 @@ type Request struct {
 // The request counts against the caller until release. holds says whether it
 // takes the name on this device.
 func (b *Broker) prepare(ctx context.Context, r *Request, holds bool) (release func(), err error) {
-	if release, err = b.quota.Take(r.Caller, access.Requests); err != nil {
+	if release, err = b.Rights.Take(r.Caller, access.Requests); err != nil {
 		return nil, err
 	}
 	if r.pairing {
-		err = b.Allow(ctx, r.Caller, access.Manage)
+		err = b.Rights.Allow(ctx, r.Caller, access.Manage)
 	} else {
-		err = cmp.Or(b.Allow(ctx, r.Caller, access.Use), line.CheckName(r.Name))
+		err = cmp.Or(b.Rights.Allow(ctx, r.Caller, access.Use), line.CheckName(r.Name))
 	}
 	if err == nil && holds {
-		err = b.policy().AllowName(r.Caller, r.Name)
+		err = b.Rights.AllowName(r.Caller, r.Name)
 	}
 	if err == nil && r.Peer != "" {
 		r.Peer, err = b.resolve(r.Peer)
@@ -53,16 +53,15 @@ func (r Request) wants(p session.Peer) bool {
 	return (r.Peer == "" || r.Peer == p.ID) && (r.Adapter == "" || r.Adapter == p.Adapter)
 }
 
-// bound applies r's timeout. Its error names what was wrong with the adapters then.
-func (b *Broker) bound(ctx context.Context, r Request) (context.Context, func()) {
+// withTimeout applies r's timeout. Its error names what was wrong with the adapters then.
+func (b *Broker) withTimeout(ctx context.Context, r Request) (context.Context, func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	if r.Timeout == 0 {
 		return ctx, func() { cancel(nil) }
 	}
 	timer := time.AfterFunc(r.Timeout, func() {
 		message := fmt.Sprintf("no peer answered within %v; hold the devices together, and see nfcsec status on both", r.Timeout)
-		status, _ := b.Status()
-		for _, a := range status.Adapters {
+		for _, a := range b.Adapters.List() {
 			if a.Error != "" {
 				message += fmt.Sprintf("; %s reports: %s", a.Name, a.Error)
 			}

@@ -1,59 +1,35 @@
 package broker
 
 import (
-	"context"
 	"slices"
-	"strings"
-	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
-// leaveTimeout bounds the goodbye to the peers when the daemon stops.
-const leaveTimeout = time.Second
+// Observer returns what a session manager must tell of its sessions.
+func (b *Broker) Observer() session.Observer { return observer{b} }
 
-// Leave tells the linked peers that this daemon is stopping.
-func (b *Broker) Leave() {
-	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
-	defer cancel()
-	b.sessions.Leave(ctx)
-}
+type observer struct{ *Broker }
 
-// sessionHost is the broker as a session.Host.
-type sessionHost Broker
+func (o observer) Incoming(st *session.Stream) { o.mode.incoming(st) }
 
-func (h *sessionHost) Changed(s *session.Session) {
-	b := (*Broker)(h)
-	b.update(func() {
-		peer, known := s.Peer(), slices.Contains(b.peers, s)
-		switch err := s.Err(); {
-		case err != nil:
-			if b.peers = without(b.peers, s); known {
-				b.log.Info("peer gone", "adapter", peer.Adapter, "peer", peer.ID, "reason", err)
+func (o observer) Changed(s *session.Session, change session.Change) {
+	peer := s.Peer()
+	if change == session.Began || change == session.Resumed {
+		o.Adapters.ClearError(peer.Adapter)
+	}
+	o.update(func() {
+		switch {
+		case s.Err() != nil:
+			if slices.Contains(o.peers, s) {
+				o.peers = without(o.peers, s)
+				o.log.Info("peer gone", "adapter", peer.Adapter, "peer", peer.ID, "reason", s.Err())
 			}
-			delete(b.parted, s)
-		case peer.Waiting && known && !b.parted[s]:
-			b.parted[s] = true
-			b.log.Info("peer parted", "adapter", peer.Adapter, "peer", peer.ID)
-		case !known || !peer.Waiting && b.parted[s]:
-			b.peers = append(without(b.peers, s), s)
-			delete(b.parted, s)
-			b.clearError(peer.Adapter)
-			b.log.Info("peer linked", "adapter", peer.Adapter, "peer", peer.ID, "suite", peer.Suite, "resumed", known)
+		case change == session.Parted:
+			o.log.Info("peer parted", "adapter", peer.Adapter, "peer", peer.ID)
+		case change == session.Began, change == session.Resumed:
+			o.peers = append(without(o.peers, s), s)
+			o.log.Info("peer linked", "adapter", peer.Adapter, "peer", peer.ID, "suite", peer.Suite, "resumed", change == session.Resumed)
 		}
 	})
-}
-
-func (h *sessionHost) Incoming(st *session.Stream) {
-	b := (*Broker)(h)
-	switch name := st.Name(); {
-	case b.config.Plain, name == pairingName:
-		b.keep(st)
-	case b.admit(Request{}, st.Session()) != nil:
-		st.Reset(session.NotPaired)
-	case strings.HasPrefix(name, secretPrefix):
-		b.keep(st)
-	default:
-		go b.route(st)
-	}
 }

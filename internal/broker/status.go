@@ -1,10 +1,12 @@
 package broker
 
 import (
+	"context"
 	"maps"
 	"slices"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 )
 
 // Status returns what the daemon is doing, and a channel that closes when that
@@ -13,18 +15,10 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	status := report.Status{
-		ID: b.config.ID, Label: b.settings.Label,
-		Adapters: []report.Adapter{}, Peers: []report.Peer{}, Channels: []report.Channel{},
+		ID: b.config.ID, Label: b.settings.Load().Label,
+		Adapters: b.Adapters.List(), Peers: []report.Peer{}, Channels: []report.Channel{},
 		Services: append([]string{}, slices.Sorted(maps.Keys(b.listeners))...),
 		Ended:    append([]report.Channel{}, b.ended...),
-	}
-	for _, name := range slices.Sorted(maps.Keys(b.adapters)) {
-		a, orders := b.adapters[name], b.ordersFor(name)
-		entry := report.Adapter{Name: name, Role: string(orders.Role), State: string(a.State), Powered: !orders.Off, Hardware: a.Hardware}
-		if a.Err != nil {
-			entry.Error = a.Err.Error()
-		}
-		status.Adapters = append(status.Adapters, entry)
 	}
 	for _, s := range b.peers {
 		p := b.describe(s)
@@ -50,4 +44,12 @@ func (c *Channel) report() report.Channel {
 		state = report.Waiting
 	}
 	return report.Channel{Key: c.Key, Service: c.stream.Name(), Peer: c.Peer.ID, State: state, Sent: sent, Received: received}
+}
+
+// Monitor delivers events and PDUs until ctx ends.
+func (b *Broker) Monitor(ctx context.Context, c access.Caller) (<-chan report.Event, error) {
+	if err := b.Rights.Allow(ctx, c, access.Monitor); err != nil {
+		return nil, err
+	}
+	return b.config.Monitor.Watch(ctx), nil
 }

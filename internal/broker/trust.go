@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
@@ -16,19 +15,9 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/text"
 )
 
-const (
-	pairingName = "pair/"
-
-	// answerTimeout is how long the two users have to compare the codes.
-	answerTimeout = 2 * time.Minute
-)
-
 var (
-	errNotPaired  = fault.New(fault.NotPaired, "the peer is not paired with this device; run nfcsec pair on both")
-	errUnpaired   = errors.New("the peer is no longer paired")
-	errNoAnswer   = fault.New(fault.Timeout, fmt.Sprintf("both users must answer within %v; run nfcsec pair again on both", answerTimeout))
-	errNoIdentity = fault.New(fault.Failed, "the peer has no identity to pair with; use --suite noise on both sides")
-	errPlainPair  = fault.New(fault.Failed, "there is no pairing with --plain; use nfcsec trust with the peer's ID")
+	errNotPaired = fault.New(fault.NotPaired, "the peer is not paired with this device; run nfcsec pair on both")
+	errUnpaired  = errors.New("the peer is no longer paired")
 )
 
 // A Peer is the other end of a channel or a secret.
@@ -44,7 +33,7 @@ func (b *Broker) describe(s *session.Session) Peer {
 
 // admit says whether a peer is trusted enough for r.
 func (b *Broker) admit(r Request, s *session.Session) error {
-	if (r.Paired || b.requirePaired.Load() && !r.pairing) && !b.describe(s).Paired {
+	if (r.Paired || b.settings.Load().RequirePaired && !r.pairing) && !b.describe(s).Paired {
 		return errNotPaired
 	}
 	return nil
@@ -65,56 +54,18 @@ func (c *Channel) enforce() {
 	}
 }
 
-// Pair waits for a peer on which pairing is asked for too, and makes one attempt.
-// The peer is stored only if confirm and the peer's user both say yes.
-func (b *Broker) Pair(ctx context.Context, r Request, confirm func(ctx context.Context, with Peer, code string) (bool, error)) (with Peer, err error) {
-	if b.config.Plain {
-		return with, errPlainPair
-	}
-	r.pairing = true
-	release, err := b.prepare(ctx, &r, false)
-	if err != nil {
-		return with, err
-	}
-	defer release()
-	err = b.exclusively(ctx, r, pairingName, func(waiting context.Context, s *session.Session) error {
-		if s.Peer().ID == "" {
-			return errNoIdentity
-		}
-		st, err := b.meet(waiting, s, pairingName)
-		if err != nil {
-			return err
-		}
-		with = b.describe(s)
-		ctx, cancel := context.WithTimeoutCause(ctx, answerTimeout, errNoAnswer)
-		defer cancel()
-		if err := st.Pair(ctx, func(ctx context.Context, code string) (bool, error) { return confirm(ctx, with, code) }); err != nil {
-			return final{err}
-		}
-		return nil
-	})
-	if errors.Is(err, session.ErrDeclined) || errors.Is(err, session.ErrPeerDeclined) {
-		err = fault.New(fault.Refused, err.Error())
-	}
-	if err == nil {
-		err = b.store(r.Caller, with.ID, with.Label)
-	}
-	with.Paired = err == nil
-	return with, err
-}
-
 func (b *Broker) store(c access.Caller, id, label string) error {
 	err := b.config.Paired.Add(id, label)
 	if err == nil {
 		b.log.Info("peer trusted", "peer", id, "uid", c.UID)
-		b.update(func() {})
+		b.notify()
 	}
 	return err
 }
 
 // Trust pairs a peer on this side only, with no code, and returns its whole ID.
 func (b *Broker) Trust(ctx context.Context, c access.Caller, peer, label string) (id string, err error) {
-	if err := b.Allow(ctx, c, access.Manage); err != nil {
+	if err := b.Rights.Allow(ctx, c, access.Manage); err != nil {
 		return "", err
 	}
 	if text.Clean(label, session.MaxLabel) != label {
@@ -128,7 +79,7 @@ func (b *Broker) Trust(ctx context.Context, c access.Caller, peer, label string)
 
 // Unpair forgets a peer, breaks its paired-only channels, and returns its whole ID.
 func (b *Broker) Unpair(ctx context.Context, c access.Caller, peer string) (id string, err error) {
-	if err := b.Allow(ctx, c, access.Manage); err != nil {
+	if err := b.Rights.Allow(ctx, c, access.Manage); err != nil {
 		return "", err
 	}
 	if id, err = b.resolve(peer); err != nil {
@@ -147,7 +98,7 @@ func (b *Broker) Unpair(ctx context.Context, c access.Caller, peer string) (id s
 
 // PairedPeers lists the trusted devices.
 func (b *Broker) PairedPeers(ctx context.Context, c access.Caller) ([]report.Pairing, error) {
-	if err := b.Allow(ctx, c, access.Use); err != nil {
+	if err := b.Rights.Allow(ctx, c, access.Use); err != nil {
 		return nil, err
 	}
 	list := []report.Pairing{}

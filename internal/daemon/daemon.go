@@ -17,6 +17,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
 	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/kernel"
 	"github.com/nfcsecd/nfcsecd/internal/link/sim"
@@ -26,17 +27,12 @@ import (
 
 var errStopping = errors.New("the daemon is stopping")
 
-// A transport finds peers for a host until its context ends.
-type transport interface {
-	Run(context.Context, link.Host)
-}
-
 type daemon struct {
 	started config.Config
 	key     *ecdh.PrivateKey
 	level   slog.LevelVar
 	log     *slog.Logger
-	broker  *broker.Broker
+	stack   *stack.Stack
 }
 
 // run serves until ctx ends. On SIGHUP it calls load.
@@ -70,13 +66,13 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 	var fronts, links sync.WaitGroup
 	linked, unlink := context.WithCancelCause(context.WithoutCancel(ctx))
 	serving, stopServing := context.WithCancel(context.WithoutCancel(ctx))
-	links.Go(func() { t.Run(linked, d.broker) })
-	fronts.Go(func() { sockserver.Serve(serving, listener, d.broker, d.log) })
-	fronts.Go(func() { systemd.Watchdog(serving, d.broker.Stalled, d.log) })
+	links.Go(func() { t.Run(linked, d.stack.Host()) })
+	fronts.Go(func() { sockserver.Serve(serving, listener, d.stack.Broker, d.log) })
+	fronts.Go(func() { systemd.Watchdog(serving, d.stack.Stalled, d.log) })
 	fronts.Go(func() { systemd.ShowStatus(serving, d.summary) })
 	if c.Bus != "none" {
 		tried := make(chan struct{})
-		fronts.Go(func() { broker.ServeBus(serving, c.Bus, d.broker, d.log, sync.OnceFunc(func() { close(tried) })) })
+		fronts.Go(func() { broker.ServeBus(serving, c.Bus, d.stack.Broker, d.log, sync.OnceFunc(func() { close(tried) })) })
 		<-tried
 	}
 	d.log.Info("ready", "id", state.ID(d.key), "socket", listener.Addr())
@@ -92,7 +88,7 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 	systemd.Notify("STOPPING=1")
 	stopServing()
 	fronts.Wait()
-	d.broker.Leave()
+	d.stack.Leave()
 	unlink(errStopping)
 	links.Wait()
 	return nil
@@ -113,11 +109,11 @@ func (d *daemon) prepare(dir *state.Dir) (err error) {
 	if err != nil {
 		return err
 	}
-	d.broker = broker.New(broker.Config{ID: state.ID(d.key), Plain: c.Plain, FixedRole: c.FixedRole(), Log: d.log, Monitor: hub, Paired: paired}, settings)
+	d.stack = stack.New(stack.Config{ID: state.ID(d.key), Plain: c.Plain, FixedRole: c.FixedRole(), Log: d.log, Monitor: hub, Paired: paired}, settings)
 	return nil
 }
 
-func (d *daemon) openTransport() (transport, error) {
+func (d *daemon) openTransport() (link.Transport, error) {
 	c := d.started
 	if path, ok := c.SimPath(); ok {
 		return sim.Open(path, link.Role(c.Role))

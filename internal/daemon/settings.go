@@ -7,6 +7,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/broker"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
@@ -14,8 +15,9 @@ import (
 )
 
 // settings sets the log level, and returns the rest of what may change in c.
-func (d *daemon) settings(c config.Config) (s broker.Settings, err error) {
-	s = broker.Settings{Label: c.Name, Role: link.Role(c.Role), Reserved: c.Reserved, Resume: c.Resume, RequirePaired: c.RequirePaired}
+func (d *daemon) settings(c config.Config) (s stack.Settings, err error) {
+	s.Settings = broker.Settings{Label: c.Name, Role: link.Role(c.Role), Reserved: c.Reserved, RequirePaired: c.RequirePaired}
+	s.Resume = c.Resume
 	if c.Native() {
 		s.Role = link.Initiator
 	}
@@ -43,7 +45,7 @@ func (d *daemon) reload(load func() (config.Config, error)) {
 	if keys := d.started.NeedsRestart(c); err == nil && len(keys) > 0 {
 		err = fmt.Errorf("%s cannot change while the daemon runs; restart it", strings.Join(keys, ", "))
 	}
-	var settings broker.Settings
+	var settings stack.Settings
 	if err == nil {
 		settings, err = d.settings(c)
 	}
@@ -51,6 +53,6 @@ func (d *daemon) reload(load func() (config.Config, error)) {
 		d.log.Error("not reloaded; the old settings stay", "error", err)
 		return
 	}
-	d.broker.Configure(settings)
+	d.stack.Configure(settings)
 	d.log.Info("reloaded")
 }

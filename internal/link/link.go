@@ -50,29 +50,47 @@ type Info struct {
 	LocalID, PeerID nfcsec.NFCID3 // zero if the transport has none
 }
 
-// A Host is what a transport works for. Its methods are safe for concurrent use.
-type Host interface {
+// A Transport finds peers and hands each link to its host, until ctx ends.
+type Transport interface {
+	Run(ctx context.Context, host Host)
+}
+
+// A Host is what a transport works with. All of it is safe for concurrent use.
+type Host struct {
+	Server
+	Registry
+	Watchdog
+}
+
+// A Server is the layer above a link.
+type Server interface {
+	// Serve uses a link until it fails or ctx ends, and says why it stopped.
+	// The transport then takes the link down.
+	Serve(ctx context.Context, l Link) error
+}
+
+// A Registry knows each adapter's state, and what the user asks of it.
+type Registry interface {
 	// Report replaces what is known of an adapter.
 	Report(Status)
 
 	// Forget drops an adapter that is gone.
 	Forget(adapter string)
 
-	// Serve uses a link until it fails or ctx ends, and says why it stopped.
-	// The transport then takes the link down.
-	Serve(ctx context.Context, l Link) error
+	// Settings returns an adapter's settings, and a channel that closes when those
+	// of any adapter may have changed.
+	Settings(adapter string) (AdapterSettings, <-chan struct{})
+}
 
-	// Orders returns what is asked of an adapter, and a channel that closes
-	// when that may have changed for any.
-	Orders(adapter string) (Orders, <-chan struct{})
-
-	// Alive is the named loop's promise to call again within the given time, for
-	// the watchdog. Zero withdraws it.
+// A Watchdog notices loops that have stopped running.
+type Watchdog interface {
+	// Alive is the named loop's promise to call again within the given time.
+	// Zero withdraws the promise.
 	Alive(loop string, within time.Duration)
 }
 
-// Orders are what the user asks of an adapter.
-type Orders struct {
+// AdapterSettings are what the user asks of an adapter.
+type AdapterSettings struct {
 	Role Role
 	Off  bool
 }

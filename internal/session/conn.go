@@ -23,7 +23,7 @@ type conn struct {
 	manager *Manager
 	sch     secure.SCH
 	session *Session // nil until the peer's greeting
-	epoch   int      // the session's, while it is on this conn
+	epoch   epoch    // the session's, while it is on this conn
 	wake    <-chan struct{}
 
 	greeting   greeting
@@ -38,7 +38,7 @@ type conn struct {
 
 func newConn(m *Manager, sch secure.SCH) *conn {
 	c := &conn{manager: m, sch: sch, heard: time.Now(), pacer: pacer{sch: &sch}, candidates: m.candidates(sch)}
-	c.greeting = greet(sch, c.candidates)
+	c.greeting = newGreeting(sch, c.candidates)
 	return c
 }
 
@@ -55,10 +55,17 @@ func (c *conn) Close(reason error) {
 	}
 }
 
-// check fails once the session has ended or left this conn. It needs the lock.
-func (c *conn) check() error {
-	if s := c.session; s.err != nil || s.conn != c {
-		return errRegreet
+// attach makes s the session of c. The session's lock must be held.
+func (c *conn) attach(s *Session) {
+	s.useSCH(c.sch)
+	c.session, c.epoch, c.wake, c.candidates = s, s.life.epoch, s.wake, nil
+}
+
+// checkAttached fails once the session has ended or left c. The session's lock
+// must be held.
+func (c *conn) checkAttached() error {
+	if c.session.life.epoch != c.epoch {
+		return errRestartHandshake
 	}
 	return nil
 }
@@ -98,20 +105,14 @@ func (c *conn) receiveGreeting(packet []byte) error {
 	if err != nil {
 		return err
 	}
-	s, err := c.choose(theirs)
-	if err != nil {
-		return err
-	}
-	c.session, c.candidates = s, nil
-	c.manager.host.Changed(s)
-	return nil
+	return c.carryOut(decide(c.sch, c.candidates, theirs.offers), theirs)
 }
 
 func (c *conn) apply(now time.Time, ack uint8, frames []frame) (n news, err error) {
 	s := c.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := c.check(); err != nil {
+	if err := c.checkAttached(); err != nil {
 		return n, err
 	}
 	if err := s.acknowledge(ack); err != nil {
@@ -163,7 +164,7 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 	s := c.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := c.check(); err != nil {
+	if err := c.checkAttached(); err != nil {
 		return nil, err
 	}
 	if s.leaving && len(s.control) == 0 {

@@ -22,7 +22,6 @@ type device struct {
 	suite    nfcsec.Suite
 	sessions chan *Session
 	incoming chan *Stream
-	seen     sync.Map
 }
 
 // newLockStepDevice returns a device with the suite nfc-sec-01.
@@ -42,8 +41,8 @@ func newDevice(t testing.TB) *device {
 	return d
 }
 
-func (d *device) Changed(s *Session) {
-	if _, known := d.seen.LoadOrStore(s, true); !known {
+func (d *device) Changed(s *Session, change Change) {
+	if change == Began {
 		d.sessions <- s
 	}
 }

@@ -12,21 +12,32 @@ import (
 )
 
 var (
-	errLeaving  = quiet("the daemon is stopping")
-	errPeerLeft = quiet("the peer's daemon stopped")
+	errLeaving  = orderlyEnd("the daemon is stopping")
+	errPeerLeft = orderlyEnd("the peer's daemon stopped")
 )
 
-// A quiet error ends an SCH without being a fault of the adapter.
-type quiet string
+// An orderlyEnd is a reason to end an SCH that is no fault of the link or the peer.
+type orderlyEnd string
 
-func (q quiet) Error() string { return string(q) }
-func (quiet) Unwrap() error   { return secure.ErrDone }
+func (e orderlyEnd) Error() string { return string(e) }
+func (orderlyEnd) Unwrap() error   { return secure.ErrDone }
 
-// A Host hears of sessions. Its methods must not block; no lock is held.
-type Host interface {
-	// Changed reports a session that began, ended, lost or regained its link, or
-	// learnt more of its peer.
-	Changed(*Session)
+// A Change is something that has happened to a session.
+type Change uint8
+
+// The changes.
+const (
+	Began    Change = iota
+	Labelled        // the peer has said what it calls itself
+	Parted          // the link is lost, and the session waits for the next tap
+	Resumed
+	Ended
+)
+
+// An Observer is told of sessions. Its methods are called with no lock held, and
+// must not block. A session may have changed again by the time of the call.
+type Observer interface {
+	Changed(*Session, Change)
 
 	// Incoming reports a stream that the peer opened, to be accepted or reset.
 	Incoming(*Stream)
@@ -40,7 +51,7 @@ type Settings struct {
 
 // A Manager gives each SCH its session, new or resumed.
 type Manager struct {
-	host Host
+	observer Observer
 
 	mu       sync.Mutex // taken before any session's
 	settings Settings
@@ -49,7 +60,7 @@ type Manager struct {
 }
 
 // NewManager returns a manager that has zero settings.
-func NewManager(host Host) *Manager { return &Manager{host: host} }
+func NewManager(o Observer) *Manager { return &Manager{observer: o} }
 
 // Configure replaces the settings.
 func (m *Manager) Configure(s Settings) {
@@ -58,7 +69,7 @@ func (m *Manager) Configure(s Settings) {
 	m.settings = s
 }
 
-func (m *Manager) current() Settings {
+func (m *Manager) currentSettings() Settings {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.settings
@@ -67,25 +78,28 @@ func (m *Manager) current() Settings {
 // Start returns the protocol to run in a newly confirmed SCH.
 func (m *Manager) Start(sch secure.SCH) secure.Protocol { return newConn(m, sch) }
 
-// begin makes a session on c, or a plain one if c is nil.
-func (m *Manager) begin(sch secure.SCH, c *conn, t token) *Session {
-	m.mu.Lock()
-	defer m.mu.Unlock()
+// newSession returns a linked session. The manager's lock must be held.
+func (m *Manager) newSession(sch secure.SCH) *Session {
 	m.begun++
-	s := &Session{
-		manager: m, plain: c == nil, lead: sch.Sender, token: t, binding: sch.Binding,
-		streams: map[streamID]*Stream{}, secretTurn: make(chan struct{}, 1), ended: make(chan struct{}),
+	return &Session{
+		manager: m, binding: sch.Binding,
+		streams: map[streamID]*Stream{}, oneSSE: make(chan struct{}, 1), done: make(chan struct{}),
 		peer: Peer{
 			Key: fmt.Sprintf("%s/peer%d", sch.Adapter, m.begun), ID: hex.EncodeToString(sch.PeerKey),
 			Suite: sch.PID.String(), Lead: sch.Sender,
 		},
 	}
-	s.attach(sch, c)
-	if c != nil {
-		s.queue(frame{typ: frameLabel, body: []byte(m.settings.Label)})
-		m.sessions = append(m.sessions, s)
-	}
-	return s
+}
+
+// begin gives c a new session.
+func (m *Manager) begin(c *conn, t token) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	s := m.newSession(c.sch)
+	s.token = t
+	c.attach(s)
+	s.queue(frame{typ: frameLabel, body: []byte(m.settings.Label)})
+	m.sessions = append(m.sessions, s)
 }
 
 func (m *Manager) forget(s *Session) {
@@ -104,12 +118,13 @@ func (m *Manager) Leave(ctx context.Context) {
 		s.mu.Lock()
 		s.leaving = true
 		s.queue(frame{typ: frameBye})
+		now := s.life.epoch
 		s.mu.Unlock()
-		s.endIf(func() bool { return s.conn == nil }, errLeaving)
+		s.finish(expire, now, errLeaving) // This ends only a session that has no link.
 	}
 	for _, s := range sessions {
 		select {
-		case <-s.ended:
+		case <-s.done:
 		case <-ctx.Done():
 		}
 	}

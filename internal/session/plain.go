@@ -26,12 +26,14 @@ type plainConn struct {
 
 // StartPlain is Start for a peer that has no session layer.
 func (m *Manager) StartPlain(sch secure.SCH) secure.Protocol {
-	s := m.begin(sch, nil, token{})
-	s.plain = true
+	m.mu.Lock()
+	s := m.newSession(sch)
+	m.mu.Unlock()
+	s.useSCH(sch)
 	c := &plainConn{session: s, stream: s.addStream(0, PlainName), sch: sch}
 	c.stream.accepted = true
-	m.host.Changed(s)
-	m.host.Incoming(c.stream)
+	m.observer.Changed(s, Began)
+	m.observer.Incoming(c.stream)
 	return c
 }
 
@@ -40,12 +42,21 @@ func (c *plainConn) Close(reason error)    { c.session.end(reason) }
 
 func (c *plainConn) Full() bool {
 	defer c.stream.lock()()
+	c.dropFrames()
 	if len(c.stream.in) < plainBuffer {
 		c.fullSince = time.Time{}
 	} else if c.fullSince.IsZero() {
 		c.fullSince = time.Now()
 	}
 	return !c.fullSince.IsZero()
+}
+
+// dropFrames discards what the stream has queued for a peer with a session layer.
+// The session's lock must be held.
+func (c *plainConn) dropFrames() {
+	s := c.session
+	s.control, s.unhurried, s.ready, c.stream.scheduled = nil, nil, nil, false
+	c.stream.room = 0 // Credit is then never deferred, so reading wakes this conn.
 }
 
 func (c *plainConn) Deadline() time.Time {
@@ -72,7 +83,6 @@ func (c *plainConn) Next(now time.Time, _ bool) ([]byte, error) {
 	st := c.stream
 	defer st.lock()()
 	defer st.settle()
-	c.session.ready, st.scheduled = nil, false
 	if n := min(len(st.out), c.sch.FrameData); n > 0 {
 		if c.sch.Unsendable.Has(n) {
 			n--

@@ -12,10 +12,10 @@ type news struct {
 
 func (s *Session) tell(n news) {
 	if n.labelled {
-		s.manager.host.Changed(s)
+		s.manager.observer.Changed(s, Labelled)
 	}
 	for _, st := range n.opened {
-		s.manager.host.Incoming(st)
+		s.manager.observer.Incoming(st)
 	}
 }
 

@@ -15,12 +15,12 @@ import (
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 
-const wait = time.Minute
+const resumeTime = time.Minute
 
 // patient gives each device a resume time.
 func patient(devices ...*device) {
 	for _, d := range devices {
-		d.manager.Configure(Settings{Resume: wait})
+		d.manager.Configure(Settings{Resume: resumeTime})
 	}
 }
 
@@ -84,7 +84,7 @@ func TestWaitRunsOut(t *testing.T) {
 	eachSuite(t, func(t *testing.T, newDevice func(testing.TB) *device) {
 		_, y := part(t, newDevice(t), newDevice(t))
 		since := time.Now()
-		if _, err := io.ReadAll(y); !errors.Is(err, link.ErrLost) || time.Since(since) != wait {
+		if _, err := io.ReadAll(y); !errors.Is(err, link.ErrLost) || time.Since(since) != resumeTime {
 			t.Errorf("got %v after %v", err, time.Since(since))
 		}
 	})
@@ -156,7 +156,7 @@ func TestSessionMovesOffALinkThatOnlyOneSideLost(t *testing.T) {
 		x, y := part(t, a, b)
 		// b believes that the session is still on a link.
 		y.session.mu.Lock()
-		y.session.attach(secure.SCH{}, &conn{})
+		y.session.life.step(resume, y.session.life.epoch)
 		y.session.mu.Unlock()
 		tap(t, newAir(249, 10_000), a, b)
 		expectRest(t, y)

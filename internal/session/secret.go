@@ -45,8 +45,8 @@ func (st *Stream) AgreeSecret(ctx context.Context) (secret []byte, err error) {
 func (st *Stream) offerSecret(ctx context.Context) ([]byte, error) {
 	s := st.session
 	select { // The peer keeps only the latest secret.
-	case s.secretTurn <- struct{}{}:
-		defer func() { <-s.secretTurn }()
+	case s.oneSSE <- struct{}{}:
+		defer func() { <-s.oneSSE }()
 	case <-ctx.Done():
 		return nil, context.Cause(ctx)
 	}

@@ -45,23 +45,20 @@ type Peer struct {
 // A Session is the streams to one peer.
 type Session struct {
 	manager *Manager
-	plain   bool // there are no frames; see plainConn
-	lead    bool
 	token   token
 	binding []byte // of its first SCH
 
-	secretTurn chan struct{} // held for one SSE at a time
-	ended      chan struct{}
+	oneSSE chan struct{} // holds a value while an SSE runs
+	done   chan struct{} // closed once the session has ended
 
-	mu      sync.Mutex    // also guards every Stream of the session
-	conn    *conn         // nil while it waits for a tap
-	epoch   int           // counts each gain and loss of a conn
+	mu      sync.Mutex // also guards every Stream of the session
+	life    lifecycle
 	wake    chan struct{} // tells the conn that there may be something to send
 	secrets *secure.Secrets
-	expiry  *time.Timer
-	leaving bool // BYE is queued
+	expiry  *time.Timer // ends the wait for the next tap
+	leaving bool        // BYE is queued
 
-	peer    Peer
+	peer    Peer  // but for Waiting, which life knows
 	err     error // why the session ended
 	streams map[streamID]*Stream
 	opened  [2]uint64 // streams ever opened, by the low bit of their IDs
@@ -79,7 +76,9 @@ type Session struct {
 func (s *Session) Peer() Peer {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.peer
+	p := s.peer
+	p.Waiting = s.life.phase == waiting
+	return p
 }
 
 // Err says why the session ended, or nil.
@@ -127,9 +126,7 @@ func (s *Session) removeStream(st *Stream) {
 }
 
 func (s *Session) queue(f frame) {
-	if !s.plain {
-		s.control = append(s.control, f)
-	}
+	s.control = append(s.control, f)
 	s.signal()
 }
 
@@ -141,27 +138,38 @@ func (s *Session) signal() {
 }
 
 // end breaks every stream that has not finished.
-func (s *Session) end(reason error) { s.endIf(func() bool { return true }, reason) }
+func (s *Session) end(reason error) { s.finish(end, 0, reason) }
 
-// endIf is end if due, which is called under the lock.
-func (s *Session) endIf(due func() bool, reason error) {
+// finish ends the session if the event, end or expire, still applies.
+func (s *Session) finish(event lifeEvent, seen epoch, reason error) {
 	s.mu.Lock()
-	ending := s.err == nil && due()
-	if ending {
-		s.err = reason
-		s.control, s.ready, s.inFlight = nil, nil, nil
-		for _, st := range s.streams {
-			st.fail(reason)
-		}
-		if s.expiry != nil {
-			s.expiry.Stop()
-		}
-		s.signal()
-	}
+	finished := s.finishLocked(event, seen, reason)
 	s.mu.Unlock()
-	if ending {
-		s.manager.forget(s)
-		s.manager.host.Changed(s)
-		close(s.ended)
+	if finished {
+		s.announceEnd()
 	}
+}
+
+// finishLocked is the part of finish that needs the lock. If it reports true, the
+// caller must call announceEnd.
+func (s *Session) finishLocked(event lifeEvent, seen epoch, reason error) bool {
+	if !s.life.step(event, seen) {
+		return false
+	}
+	s.err = reason
+	s.control, s.ready, s.inFlight = nil, nil, nil
+	for _, st := range s.streams {
+		st.fail(reason)
+	}
+	if s.expiry != nil {
+		s.expiry.Stop()
+	}
+	s.signal()
+	return true
+}
+
+func (s *Session) announceEnd() {
+	s.manager.forget(s)
+	s.manager.observer.Changed(s, Ended)
+	close(s.done)
 }

@@ -153,7 +153,7 @@ func (st *Stream) consume(n int) {
 	st.read += uint64(n)
 	if st.owed += n; st.owed >= window/2 && !st.finReceived && st.err == nil {
 		credit := numberFrame(frameCredit, st.id, uint64(st.owed))
-		if s := st.session; st.room >= window/4 && !s.plain {
+		if s := st.session; st.room >= window/4 {
 			s.unhurried = append(s.unhurried, credit)
 		} else {
 			s.queue(credit)

@@ -89,7 +89,7 @@ func (c *client) serve(ctx context.Context) (err error) {
 	if c.caller, err = access.CallerOf(c.conn.Unix()); err != nil {
 		return err
 	}
-	release, err := c.broker.Admit(c.caller)
+	release, err := c.broker.Rights.Take(c.caller, access.Clients)
 	if err != nil {
 		return err
 	}

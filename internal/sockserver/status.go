@@ -10,7 +10,7 @@ import (
 
 // status serves STATUS: one line of JSON and, with watch, one more at each change.
 func (c *client) status(ctx context.Context) error {
-	if err := c.broker.Allow(ctx, c.caller, access.Use); err != nil {
+	if err := c.broker.Rights.Allow(ctx, c.caller, access.Use); err != nil {
 		return err
 	}
 	ctx, stop := c.whilePresent(ctx)

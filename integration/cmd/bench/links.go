@@ -148,7 +148,9 @@ func poll(ctx context.Context, c column) (took float64, err error) {
 			<-ctx.Done()
 		}
 	} else {
-		running.Go(func() { kernel.NewManager(nil, false, slog.Default()).Run(ctx, idleHost{}) })
+		running.Go(func() {
+			kernel.NewManager(nil, false, slog.Default()).Run(ctx, link.Host{Server: idleHost{}, Registry: idleHost{}, Watchdog: idleHost{}})
+		})
 		_, err = k.await(ctx, initiatorUp)
 	}
 	return milliseconds(start), err
@@ -160,8 +162,8 @@ func (idleHost) Report(link.Status)          {}
 func (idleHost) Forget(string)               {}
 func (idleHost) Alive(string, time.Duration) {}
 
-func (idleHost) Orders(string) (link.Orders, <-chan struct{}) {
-	return link.Orders{Role: link.Auto}, nil
+func (idleHost) Settings(string) (link.AdapterSettings, <-chan struct{}) {
+	return link.AdapterSettings{Role: link.Auto}, nil
 }
 
 func (idleHost) Serve(ctx context.Context, _ link.Link) error { <-ctx.Done(); return nil }

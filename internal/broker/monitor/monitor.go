@@ -65,32 +65,32 @@ func (h *Hub) publish(describe func() report.Event) {
 	}
 }
 
-// Tap returns l, with its PDUs published.
-func (h *Hub) Tap(l link.Link) link.Link { return tap{l, h} }
+// Observe returns l, with its PDUs published.
+func (h *Hub) Observe(l link.Link) link.Link { return observedLink{l, h} }
 
-type tap struct {
+type observedLink struct {
 	link.Link
 	hub *Hub
 }
 
-func (t tap) ReadPDU() ([]byte, error) {
-	pdu, err := t.Link.ReadPDU()
+func (l observedLink) ReadPDU() ([]byte, error) {
+	pdu, err := l.Link.ReadPDU()
 	if err == nil {
-		t.show(report.Received, pdu)
+		l.show(report.Received, pdu)
 	}
 	return pdu, err
 }
 
-func (t tap) WritePDU(pdu []byte) error {
-	t.show(report.Sent, pdu)
-	return t.Link.WritePDU(pdu)
+func (l observedLink) WritePDU(pdu []byte) error {
+	l.show(report.Sent, pdu)
+	return l.Link.WritePDU(pdu)
 }
 
-func (t tap) show(direction string, b []byte) {
-	if len(b) == 0 && t.Info().Turns {
+func (l observedLink) show(direction string, b []byte) {
+	if len(b) == 0 && l.Info().Turns {
 		return
 	}
-	t.hub.publish(func() report.Event {
+	l.hub.publish(func() report.Event {
 		pdu, err := nfcsec.ParsePDU(b)
 		text := pdu.String()
 		if err != nil {
@@ -98,7 +98,7 @@ func (t tap) show(direction string, b []byte) {
 		} else if pdu.Type == nfcsec.TypeError {
 			text += fmt.Sprintf(": %+.100q", pdu.Payload)
 		}
-		return report.Event{Adapter: t.Info().Adapter, Direction: direction, Text: text, PDU: slices.Clone(b)}
+		return report.Event{Adapter: l.Info().Adapter, Direction: direction, Text: text, PDU: slices.Clone(b)}
 	})
 }
 

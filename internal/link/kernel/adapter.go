@@ -19,13 +19,8 @@ import (
 // long. That span must hold a full frame each way at 1 kB/s, with room to spare.
 const linkTimeout = 450 * time.Millisecond
 
-// An adapter drives one controller, one tap after another:
-//
-//	prepare ─▶ poll ─▶ activate (initiator only) ─▶ look up ─▶ serve ─▶ release
-//	   ▲                                                                   │
-//	   └──────────── at once, or after a back-off and a power cycle ───────┘
-//
-// Every socket and timer belongs to one tap, so nothing is left for the next.
+// An adapter drives one controller, one tap after another. After a failure it
+// waits, and if the controller was at fault it also cycles the power.
 type adapter struct {
 	device     nfcnl.Device
 	controller controller.Controller
@@ -65,7 +60,7 @@ func (a *adapter) run(ctx context.Context) {
 	defer a.host.Alive(a.device.Name, 0)
 	for ctx.Err() == nil {
 		a.host.Alive(a.device.Name, stuckAfter)
-		err := a.tap(ctx)
+		err := (&tap{adapter: a}).run(ctx)
 		_, failed := errors.AsType[deviceError](err)
 		switch {
 		case ctx.Err() != nil:
@@ -90,45 +85,6 @@ func (a *adapter) run(ctx context.Context) {
 }
 
 var errNameTaken = errors.New("another program holds the NFC-SEC service name on this adapter; stop it, or give each nfcsecd its own --adapter")
-
-// tap waits for one peer and serves it. It fails with errNoEvent if none came.
-func (a *adapter) tap(ctx context.Context) error {
-	conn, err := a.prepare()
-	if err != nil {
-		return err
-	}
-	// The service stays bound until the adapter is released, so that a peer that
-	// links at the last moment does not take this device for a stranger.
-	defer conn.Close()
-	defer a.release()
-	events, err := a.watch()
-	if err != nil {
-		return deviceError{err}
-	}
-	defer events.close()
-	event, err := a.poll(ctx, events)
-	if err != nil {
-		return err
-	}
-	a.initiatingSince, a.jam.silentPolls = time.Time{}, 0
-	if event.Kind == nfcnl.TargetsFound {
-		target, err := a.chooseTarget()
-		switch {
-		case err != nil:
-			return err
-		case a.role == link.Target: // pn544 looks for targets whatever it is asked.
-			return errWrongRole
-		case a.native:
-			return a.serveNative(ctx, target)
-		}
-		if event, err = a.activate(ctx, events, target); err != nil {
-			return err
-		}
-	}
-	return a.serveLinks(ctx, events, conn, event.Mode)
-}
-
-var errWrongRole = fmt.Errorf("%w: the device in the field is a target, like this one; give one of them another role", errNotPeer)
 
 // prepare leaves the adapter powered, idle and with our service bound.
 func (a *adapter) prepare() (packetConn, error) {

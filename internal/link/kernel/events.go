@@ -19,7 +19,10 @@ type events struct {
 
 func (a *adapter) watch() (events, error) {
 	sub, err := a.kernel.subscribe()
-	return events{a.device.Index, sub}, err
+	if err != nil {
+		return events{}, err
+	}
+	return events{a.device.Index, sub}, nil
 }
 
 func (e events) close() { e.sub.Close() }

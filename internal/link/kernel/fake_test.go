@@ -52,7 +52,7 @@ func newBench(t *testing.T, prepare func(*bench)) *bench {
 	m := NewManager(nil, b.native, slog.New(slog.DiscardHandler))
 	m.system = b
 	var running sync.WaitGroup
-	running.Go(func() { m.Run(t.Context(), b) })
+	running.Go(func() { m.Run(t.Context(), link.Host{Server: b, Registry: b, Watchdog: b}) })
 	t.Cleanup(running.Wait)
 	synctest.Wait()
 	return b
@@ -223,8 +223,8 @@ func (b *bench) Report(s link.Status) {
 func (b *bench) Forget(string)               { b.Report(link.Status{State: link.Absent}) }
 func (b *bench) Alive(string, time.Duration) {}
 
-func (b *bench) Orders(string) (link.Orders, <-chan struct{}) {
-	return link.Orders{Role: b.role}, nil
+func (b *bench) Settings(string) (link.AdapterSettings, <-chan struct{}) {
+	return link.AdapterSettings{Role: b.role}, nil
 }
 
 func (b *bench) Serve(ctx context.Context, l link.Link) error {

@@ -44,7 +44,7 @@ type Manager struct {
 // A plan is all that an adapter's goroutine is started with. When it changes,
 // the goroutine is replaced.
 type plan struct {
-	link.Orders
+	link.AdapterSettings
 	blocked error
 	slept   time.Duration
 }
@@ -108,7 +108,7 @@ func (m *Manager) watch(ctx context.Context, hints <-chan struct{}) error {
 	defer check.Stop()
 	for {
 		m.host.Alive(managerLoop, stuckAfter)
-		_, reordered := m.host.Orders("")
+		_, settingsChanged := m.host.Settings("")
 		if err := m.sync(ctx, k); err != nil {
 			return err
 		}
@@ -118,7 +118,7 @@ func (m *Manager) watch(ctx context.Context, hints <-chan struct{}) error {
 				m.drop(e.Device)
 			}
 		case <-hints:
-		case <-reordered:
+		case <-settingsChanged:
 		case <-check.C:
 		case <-ctx.Done():
 			return context.Cause(ctx)
@@ -142,7 +142,7 @@ func forwardPlugs(ctx context.Context, sub subscription, plugs chan<- nfcnl.Even
 	}
 }
 
-// sync makes the running adapters match the kernel's list and the host's orders.
+// sync makes the running adapters match the kernel's list and the host's settings.
 func (m *Manager) sync(ctx context.Context, k kernel) error {
 	devices, err := k.Devices()
 	if err != nil {
@@ -156,8 +156,8 @@ func (m *Manager) sync(ctx context.Context, k kernel) error {
 		if len(m.names) > 0 && !slices.Contains(m.names, d.Name) {
 			continue
 		}
-		orders, _ := m.host.Orders(d.Name)
-		p, old := plan{orders, m.system.blocked(d.Name), m.slept}, m.running[d.Index]
+		settings, _ := m.host.Settings(d.Name)
+		p, old := plan{settings, m.system.blocked(d.Name), m.slept}, m.running[d.Index]
 		if old != nil && old.plan == p {
 			continue
 		}

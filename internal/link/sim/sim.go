@@ -54,15 +54,15 @@ func (t *Transport) Run(ctx context.Context, host link.Host) {
 		defer t.listener.Close()
 	}
 	for ctx.Err() == nil {
-		orders, changed := host.Orders(report.SimAdapter)
+		settings, changed := host.Settings(report.SimAdapter)
 		ctx, cancel := context.WithCancel(ctx)
 		var running sync.WaitGroup
-		if orders.Off {
+		if settings.Off {
 			host.Report(link.Status{Adapter: report.SimAdapter, State: link.Off})
 		} else {
 			running.Go(func() { t.serve(ctx, host) })
 		}
-		for now := orders; now == orders && ctx.Err() == nil; now, changed = host.Orders(report.SimAdapter) {
+		for now := settings; now == settings && ctx.Err() == nil; now, changed = host.Settings(report.SimAdapter) {
 			select {
 			case <-changed:
 			case <-ctx.Done():

@@ -1,0 +1,73 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/session"
+)
+
+const (
+	pairingName = "pair/"
+
+	// answerTimeout is how long the two users have to compare the codes.
+	answerTimeout = 2 * time.Minute
+)
+
+var (
+	errNoAnswer   = fault.New(fault.Timeout, fmt.Sprintf("both users must answer within %v; run nfcsec pair again on both", answerTimeout))
+	errNoIdentity = fault.New(fault.Failed, "the peer has no identity to pair with; use --suite noise on both sides")
+)
+
+// A Confirm shows the user a code, and reports whether the peer shows the same.
+type Confirm func(ctx context.Context, with Peer, code string) (bool, error)
+
+// Pair waits for a peer whose user also asks to pair, and makes one attempt. The
+// peer is stored only if confirm and the peer's user both say yes.
+func (b *Broker) Pair(ctx context.Context, r Request, confirm Confirm) (with Peer, err error) {
+	if err := b.mode.checkPairing(); err != nil {
+		return with, err
+	}
+	r.pairing = true
+	release, err := b.prepare(ctx, &r, false)
+	if err != nil {
+		return with, err
+	}
+	defer release()
+	unreserve, err := b.reserve(rendezvousKey{pairingName, r.Adapter})
+	if err != nil {
+		return with, err
+	}
+	defer unreserve()
+
+	var st *session.Stream
+	err = b.withPeer(ctx, r, func(ctx context.Context, s *session.Session) (err error) {
+		if s.Peer().ID == "" {
+			return errNoIdentity
+		}
+		st, err = b.rendezvousStream(ctx, s, pairingName)
+		return err
+	})
+	if err != nil {
+		return with, err
+	}
+	with = b.describe(st.Session())
+	if err = compareCodes(ctx, st, with, confirm); err == nil {
+		err = b.store(r.Caller, with.ID, with.Label)
+	}
+	with.Paired = err == nil
+	return with, err
+}
+
+func compareCodes(ctx context.Context, st *session.Stream, with Peer, confirm Confirm) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, answerTimeout, errNoAnswer)
+	defer cancel()
+	err := st.Pair(ctx, func(ctx context.Context, code string) (bool, error) { return confirm(ctx, with, code) })
+	if errors.Is(err, session.ErrDeclined) || errors.Is(err, session.ErrPeerDeclined) {
+		return fault.New(fault.Refused, err.Error())
+	}
+	return err
+}

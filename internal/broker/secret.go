@@ -1,0 +1,45 @@
+package broker
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/nfcsecd/nfcsecd/internal/session"
+)
+
+// secretPrefix starts the name of a secret's stream. No service name has a slash.
+const secretPrefix = "secret/"
+
+// Secret waits until a program on the peer has asked for the same name, and returns
+// a fresh secret that only the two programs get. The caller should wipe it.
+func (b *Broker) Secret(ctx context.Context, r Request) (secret []byte, with Peer, err error) {
+	release, err := b.prepare(ctx, &r, true)
+	if err != nil {
+		return nil, with, err
+	}
+	defer release()
+	unreserve, err := b.reserve(rendezvousKey{b.mode.secretName(r.Name), r.Adapter})
+	if err != nil {
+		return nil, with, err
+	}
+	defer unreserve()
+	err = b.withPeer(ctx, r, func(ctx context.Context, s *session.Session) (err error) {
+		with = b.describe(s)
+		secret, err = b.mode.agreeSecret(ctx, r, s)
+		return err
+	})
+	return secret, with, err
+}
+
+func (m sessionMode) agreeSecret(ctx context.Context, r Request, s *session.Session) ([]byte, error) {
+	st, err := m.rendezvousStream(ctx, s, m.secretName(r.Name))
+	if err != nil {
+		return nil, err
+	}
+	secret, err := st.AgreeSecret(ctx)
+	if err = cmp.Or(err, m.admit(r, s)); err != nil {
+		clear(secret)
+		return nil, noRetry{err}
+	}
+	return secret, nil
+}

@@ -1,0 +1,86 @@
+package broker
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	"github.com/nfcsecd/nfcsecd/internal/session"
+)
+
+var errOvertaken = errors.New("the peer has left, and another device has tapped; try again")
+
+// An attempt is what a request does with one peer.
+type attempt func(context.Context, *session.Session) error
+
+// A noRetry error ends a request even if the peer has gone. The peer's program may
+// have seen success, and would then not ask again.
+type noRetry struct{ error }
+
+func (e noRetry) Unwrap() error { return e.error }
+
+// withPeer waits for a peer that r wants, and makes the attempt. It starts again
+// for as long as shouldRetry says so and r's timeout allows.
+func (b *Broker) withPeer(ctx context.Context, r Request, try attempt) error {
+	ctx, cancel := b.withTimeout(ctx, r)
+	defer cancel()
+	for {
+		s, err := b.awaitPeer(ctx, r)
+		if err != nil {
+			return err
+		}
+		attemptCtx, stop := b.untilOvertaken(ctx, r, s)
+		err = try(attemptCtx, s)
+		stop()
+		if !shouldRetry(err, s.Err() != nil) {
+			return err
+		}
+	}
+}
+
+// shouldRetry reports whether an attempt failed only because its peer went away.
+func shouldRetry(err error, sessionEnded bool) bool {
+	if _, forbidden := errors.AsType[noRetry](err); err == nil || forbidden {
+		return false
+	}
+	return sessionEnded || errors.Is(err, errOvertaken)
+}
+
+// awaitPeer waits until a peer that r wants is linked. It fails if all such peers
+// lack the trust that r needs.
+func (b *Broker) awaitPeer(ctx context.Context, r Request) (s *session.Session, refusal error) {
+	err := b.await(ctx, func() bool {
+		s, refusal = b.findPeer(r)
+		return s != nil || refusal != nil
+	})
+	return s, cmp.Or(err, refusal)
+}
+
+// findPeer returns a linked peer that will do for r, or why those that r wants will
+// not. The lock must be held.
+func (b *Broker) findPeer(r Request) (_ *session.Session, refusal error) {
+	for _, s := range b.peers {
+		if p := s.Peer(); s.Err() == nil && !p.Waiting && r.wants(p) {
+			if refusal = b.admit(r, s); refusal == nil {
+				return s, nil
+			}
+		}
+	}
+	return nil, refusal
+}
+
+// untilOvertaken returns a context that ends with errOvertaken if s has lost its
+// link while another peer that will do for r is linked.
+func (b *Broker) untilOvertaken(ctx context.Context, r Request, s *session.Session) (_ context.Context, stop func()) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	overtaken := func() bool {
+		other, _ := b.findPeer(r)
+		return other != nil && s.Peer().Waiting
+	}
+	go func() {
+		if b.await(ctx, overtaken) == nil {
+			cancel(errOvertaken)
+		}
+	}()
+	return ctx, func() { cancel(nil) }
+}

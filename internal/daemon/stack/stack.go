@@ -1,0 +1,91 @@
+// Package stack joins the layers between a transport and the fronts: it runs
+// NFC-SEC on each link, sessions in NFC-SEC, and the broker on the sessions. It
+// opens no socket, so tests can run several stacks in one process.
+package stack
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/secure"
+	"github.com/nfcsecd/nfcsecd/internal/session"
+	"github.com/nfcsecd/nfcsecd/nfcsec"
+)
+
+// leaveTimeout limits the goodbye to the peers when the daemon stops.
+const leaveTimeout = time.Second
+
+// Config is what a stack keeps for life.
+type Config = broker.Config
+
+// Settings may change while a stack runs. They apply from the next link or request.
+type Settings struct {
+	broker.Settings
+	Suites []nfcsec.Suite
+	Resume time.Duration // how long a session waits for the next tap
+}
+
+// A Stack is one daemon without its transport and its fronts.
+type Stack struct {
+	Broker *broker.Broker
+
+	config   Config
+	sessions *session.Manager
+	start    func(secure.SCH) secure.Protocol
+	suites   atomic.Pointer[[]nfcsec.Suite]
+	watchdog watchdog
+}
+
+// New returns a stack with no adapters.
+func New(c Config, settings Settings) *Stack {
+	s := &Stack{config: c}
+	s.Broker = broker.New(c)
+	s.sessions = session.NewManager(s.Broker.Observer())
+	s.start = s.sessions.Start
+	if c.Plain {
+		s.start = s.sessions.StartPlain
+	}
+	s.Configure(settings)
+	return s
+}
+
+// Configure replaces the settings.
+func (s *Stack) Configure(settings Settings) {
+	s.suites.Store(&settings.Suites)
+	s.sessions.Configure(session.Settings{Label: settings.Label, Resume: settings.Resume})
+	s.Broker.Configure(settings.Settings)
+}
+
+// Host returns what a transport needs to work for this stack.
+func (s *Stack) Host() link.Host {
+	return link.Host{Server: s, Registry: s.Broker.Adapters, Watchdog: &s.watchdog}
+}
+
+// Serve implements link.Server.
+func (s *Stack) Serve(ctx context.Context, l link.Link) error {
+	adapter := l.Info().Adapter
+	loop := "the link on " + adapter
+	defer s.watchdog.Alive(loop, 0)
+	return secure.Run(ctx, s.config.Monitor.Observe(l), secure.Config{
+		Suites: *s.suites.Load(), Plain: s.config.Plain, Start: s.start,
+		Alive:  func(within time.Duration) { s.watchdog.Alive(loop, within) },
+		Failed: func(err error) { s.Broker.Adapters.ReportError(adapter, err) },
+	})
+}
+
+// Stalled names the loops that have stopped running. If the broker or a session is
+// stuck, it does not return.
+func (s *Stack) Stalled() []string {
+	s.Broker.Status() // It takes their locks.
+	return s.watchdog.overdue()
+}
+
+// Leave tells the linked peers that this daemon is stopping.
+func (s *Stack) Leave() {
+	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
+	defer cancel()
+	s.sessions.Leave(ctx)
+}
