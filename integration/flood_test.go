@@ -99,7 +99,7 @@ func TestFloodingPeerMeetsALimit(t *testing.T) {
 				flood(&rudePeer{world: w, air: air, config: nfcsec.Config{Suites: []nfcsec.Suite{suite}}})
 				return nil
 			})
-			w.await(w.b, func(s report.Status) bool { return strings.Contains(s.Adapters[0].Error, refusal) })
+			w.must(w.b.AwaitLog(w.ctx, refusal)) // In the status, the rest of the flood may replace it.
 			w.must(errors.Join(air.Close(), flooded()))
 			w.field.MoveTo(w.path("b.air"))
 			w.must(testrig.Both(client, server, 1, 10_000))
