@@ -72,7 +72,7 @@ func (s *server) offer(a agent, ch *broker.Channel) {
 	defer theirs.Close()
 	ctx, cancel := context.WithTimeout(s.ctx, agentTimeout)
 	defer cancel()
-	err = s.ask(ctx, a.name, a.path, agentInterface+".NewChannel", pathOf(ch.Key), dbus.UnixFD(theirs.Fd()), info(ch.Peer, ch.Service())).Err
+	err = s.callMethod(ctx, a.name, a.path, agentInterface+".NewChannel", pathOf(ch.Key), dbus.UnixFD(theirs.Fd()), info(ch.Peer, ch.Service())).Err
 	if err != nil {
 		ch.Break(fmt.Errorf("the agent did not take the channel: %.200q", err.Error()))
 	}

@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	driver     = "org.freedesktop.DBus"
-	driverPath = "/org/freedesktop/DBus"
+	busDriver     = "org.freedesktop.DBus"
+	busDriverPath = "/org/freedesktop/DBus"
 )
 
 // A client is a connection to the bus that has made a request.
@@ -35,8 +35,8 @@ type wait struct {
 	cancel context.CancelFunc
 }
 
-// client returns who is calling. It is listed before the bus is asked about it,
-// so that its departure cannot fall in between.
+// client returns who is calling. A new client is listed before the bus is asked who it is,
+// so that the signal of its departure cannot be missed.
 func (c *call) client() (*client, error) {
 	c.clientsMu.Lock()
 	cl, listed := c.clients[c.sender]
@@ -66,7 +66,7 @@ func (c *call) identify(ctx context.Context) (access.Caller, error) {
 	ctx, cancel := context.WithTimeout(ctx, busTimeout)
 	defer cancel()
 	var credentials map[string]dbus.Variant
-	err := c.ask(ctx, driver, driverPath, driver+".GetConnectionCredentials", c.sender).Store(&credentials)
+	err := c.callMethod(ctx, busDriver, busDriverPath, busDriver+".GetConnectionCredentials", c.sender).Store(&credentials)
 	uid, ok := credentials["UnixUserID"].Value().(uint32)
 	if err != nil || !ok {
 		return access.Caller{}, errors.Join(errors.New("the bus does not say who is calling"), err)
@@ -77,7 +77,7 @@ func (c *call) identify(ctx context.Context) (access.Caller, error) {
 
 func (s *server) noteDeparture(signal *dbus.Signal) {
 	var name, before, after string
-	if signal != nil && signal.Sender == driver && signal.Name == driver+".NameOwnerChanged" &&
+	if signal != nil && signal.Sender == busDriver && signal.Name == busDriver+".NameOwnerChanged" &&
 		dbus.Store(signal.Body, &name, &before, &after) == nil && after == "" {
 		s.forget(name)
 	}
@@ -125,7 +125,7 @@ func (s *server) askPolkit(ctx context.Context, c access.Caller, action access.A
 		Details            map[string]string
 	}
 	const polkit = "org.freedesktop.PolicyKit1"
-	err := s.ask(ctx, polkit, "/org/freedesktop/PolicyKit1/Authority", polkit+".Authority.CheckAuthorization",
+	err := s.callMethod(ctx, polkit, "/org/freedesktop/PolicyKit1/Authority", polkit+".Authority.CheckAuthorization",
 		subject, string(action), map[string]string{}, uint32(0), "").Store(&result)
 	if err != nil {
 		return false, fmt.Errorf("%.200q", err.Error())

@@ -38,7 +38,7 @@ func socketOf(bus string) (string, error) {
 }
 
 // dial connects to a bus through a filter that lets descriptors out and none in.
-// Nothing here takes one, and the library leaks those that nobody takes and
+// No method here takes a descriptor. godbus leaks those that nobody takes, and
 // panics on an array of them, which any agent could send as its answer.
 func dial(ctx context.Context, bus string) (*net.UnixConn, error) {
 	path, err := socketOf(bus)

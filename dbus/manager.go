@@ -33,7 +33,7 @@ func (c *call) request(name string) (cl *client, r broker.Request, err error) {
 		case "timeout":
 			var milliseconds uint32
 			milliseconds, ok = value.(uint32)
-			if signed, isSigned := value.(int32); isSigned && signed >= 0 { // what Python makes of a number
+			if signed, isSigned := value.(int32); isSigned && signed >= 0 { // Python sends a plain number as int32.
 				milliseconds, ok = uint32(signed), true
 			}
 			r.Timeout = time.Duration(milliseconds) * time.Millisecond

@@ -89,12 +89,12 @@ func (s *server) publish() (changed <-chan struct{}) {
 			}
 			continue
 		}
-		news := maps.Clone(o.properties)
-		maps.DeleteFunc(news, func(name string, value dbus.Variant) bool {
+		differences := maps.Clone(o.properties)
+		maps.DeleteFunc(differences, func(name string, value dbus.Variant) bool {
 			return isCount(name) || reflect.DeepEqual(value, before.properties[name])
 		})
-		if len(news) > 0 {
-			_ = s.conn.Emit(path, propertiesInterface+".PropertiesChanged", o.iface, news, []string{})
+		if len(differences) > 0 {
+			_ = s.conn.Emit(path, propertiesInterface+".PropertiesChanged", o.iface, differences, []string{})
 		}
 	}
 	for _, path := range slices.Backward(slices.Sorted(maps.Keys(s.published))) {
@@ -141,7 +141,7 @@ func (c *call) get() error {
 }
 
 func (c *call) getAll() error {
-	if strings.HasPrefix(arg[string](c, 0), driver+".") {
+	if strings.HasPrefix(arg[string](c, 0), busDriver+".") {
 		c.reply(properties{})
 		return nil
 	}

@@ -12,9 +12,9 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 )
 
-// A router hands every method call to the server whole. The library's own
-// dispatch cannot say when a reply has left, and so when to close a descriptor.
-// These methods have the library's types.
+// A router passes every method call to the server, past godbus's own dispatch. That
+// cannot say when a reply has been sent, and so when its descriptor may be closed.
+// The methods implement godbus's interfaces, which is why they use any.
 type router struct{ *server }
 
 func (r router) LookupObject(dbus.ObjectPath) (dbus.ServerObject, bool) { return r, true }
@@ -96,7 +96,7 @@ func (c *call) reply(values ...any) {
 }
 
 func standardError(name, message string) error {
-	return dbus.NewError(driver+".Error."+name, []any{message})
+	return dbus.NewError(busDriver+".Error."+name, []any{message})
 }
 
 // busError names an error after its code: not-paired is org.nfcsec.Error.NotPaired.
@@ -111,7 +111,7 @@ func busError(err error) error {
 	return dbus.NewError(name, []any{strings.ToValidUTF8(f.Message, "\ufffd")})
 }
 
-// ask calls a method of another program, and waits no longer than ctx allows.
-func (s *server) ask(ctx context.Context, name string, path dbus.ObjectPath, method string, args ...any) *dbus.Call {
+// callMethod calls a method of another program, and waits no longer than ctx allows.
+func (s *server) callMethod(ctx context.Context, name string, path dbus.ObjectPath, method string, args ...any) *dbus.Call {
 	return s.conn.Object(name, path).CallWithContext(ctx, method, 0, args...)
 }

@@ -17,8 +17,8 @@ const (
 	channelInterface = "org.nfcsec.Channel1"
 	agentInterface   = "org.nfcsec.Agent1"
 
-	propertiesInterface    = driver + ".Properties"
-	objectManagerInterface = driver + ".ObjectManager"
+	propertiesInterface    = busDriver + ".Properties"
+	objectManagerInterface = busDriver + ".ObjectManager"
 )
 
 // An iface is an interface's members, for dispatch and introspection alike. Its
@@ -56,7 +56,7 @@ func ownInterface(name string) iface {
 // interfacesAt returns nil for a path with nothing at or below it.
 func (s *server) interfacesAt(path dbus.ObjectPath) []iface {
 	all, _ := s.describe()
-	interfaces := []iface{{name: driver + ".Introspectable", methods: []method{{"Introspect", "", "s xml", (*call).introspect}}}}
+	interfaces := []iface{{name: busDriver + ".Introspectable", methods: []method{{"Introspect", "", "s xml", (*call).introspect}}}}
 	o, exists := all[path]
 	if !exists {
 		if len(all.children(path)) == 0 {
@@ -135,7 +135,7 @@ func (o object) introspect() (list []introspect.Property) {
 			p.Access = "readwrite"
 		}
 		if isCount(name) {
-			p.Annotations = []introspect.Annotation{{Name: driver + ".Property.EmitsChangedSignal", Value: "false"}}
+			p.Annotations = []introspect.Annotation{{Name: busDriver + ".Property.EmitsChangedSignal", Value: "false"}}
 		}
 		list = append(list, p)
 	}

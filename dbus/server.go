@@ -75,7 +75,7 @@ func (s *server) run(ctx context.Context, bus string, up func()) error {
 	defer s.conn.Close()
 	signals := make(chan *dbus.Signal, 64)
 	s.conn.Signal(signals)
-	if err := s.conn.AddMatchSignal(dbus.WithMatchSender(driver), dbus.WithMatchMember("NameOwnerChanged"), dbus.WithMatchArg(2, "")); err != nil {
+	if err := s.conn.AddMatchSignal(dbus.WithMatchSender(busDriver), dbus.WithMatchMember("NameOwnerChanged"), dbus.WithMatchArg(2, "")); err != nil {
 		return err
 	}
 	if bus == "system" {

@@ -18,7 +18,7 @@ func (c *call) pair() error {
 	defer done()
 	peer, err := c.broker.Pair(ctx, r, func(ctx context.Context, with broker.Peer, code string) (bool, error) {
 		c.publish()
-		answer := c.ask(ctx, c.sender, arg[dbus.ObjectPath](c, 0), agentInterface+".ConfirmPairing", pathOf(with.Key), code)
+		answer := c.callMethod(ctx, c.sender, arg[dbus.ObjectPath](c, 0), agentInterface+".ConfirmPairing", pathOf(with.Key), code)
 		if answer.Err != nil {
 			return false, fmt.Errorf("the agent did not answer ConfirmPairing: %.200q", answer.Err.Error())
 		}

@@ -120,7 +120,7 @@ func (l *link) check(m Message) error {
 	return nil
 }
 
-// cut takes the next PDU of a chain off m. Only the first has the node address.
+// cut removes the next PDU of a chain from the front of m. Only the first has the node address.
 func (l *link) cut(m *Message) pdu {
 	p := pdu{kind: information, did: l.did, nad: m.NAD, pni: l.pni}
 	if m.Protected {

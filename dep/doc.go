@@ -2,7 +2,7 @@
 // additions of ECMA-385 Annex B: the SEC bits of ATR, and Protected PDUs.
 //
 // An initiator calls [Activate] and a target [Accept], each on a [Transport] that
-// moves single frames. After that they trade [Message]s in turn, the initiator
+// moves single frames. After that they exchange [Message]s in turn, the initiator
 // first. On Linux, [DialRaw] gives an initiator's transport.
 //
 // Every message arrives once and in order, or the link fails with an error that

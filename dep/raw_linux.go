@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// rawWait is a backstop: the kernel ends each exchange after 500 ms by itself.
+// rawWait is only a safety limit: the kernel ends each exchange after 500 ms by itself.
 const rawWait = 2 * time.Second
 
 // ErrNoRawFrames reports a controller whose firmware runs NFC-DEP itself.

@@ -120,7 +120,7 @@ func (t *Target) await(sent []byte, extending bool) (pdu, error) {
 			if extending {
 				return p, nil
 			}
-		case p.pni == t.pni && extending: // The initiator has not heard us ask.
+		case p.pni == t.pni && extending: // The initiator missed our request for more time.
 			send = sent
 		case p.pni == t.pni && !p.isNACK():
 			return p, nil
@@ -133,7 +133,7 @@ func (t *Target) await(sent []byte, extending bool) (pdu, error) {
 // manage handles the commands other than DEP_REQ.
 func (t *Target) manage(f frame, fresh bool) error {
 	if (f.command == cmdDSL || f.command == cmdRLS) && bytes.Equal(f.body, t.withDID()) {
-		_, _ = t.transport.Exchange(t.response(f.command, f.body), 0) // The link is over either way.
+		_, _ = t.transport.Exchange(t.response(f.command, f.body), 0) // The link ends even if this answer is lost.
 		return ErrReleased
 	}
 	if f.command != cmdPSL || !fresh || len(f.body) != 3 || f.body[0] != t.did {

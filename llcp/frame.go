@@ -12,7 +12,7 @@ type PDUType uint8
 
 // The PDU types of LLCP 1.1.
 const (
-	SYMM    PDUType = 0x0 // keeps an idle link turning
+	SYMM    PDUType = 0x0 // sent when there is nothing else to send
 	PAX     PDUType = 0x1 // parameter exchange
 	AGF     PDUType = 0x2 // several frames in one
 	UI      PDUType = 0x3 // datagram

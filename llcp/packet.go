@@ -88,7 +88,7 @@ func (d descriptor) sendDatagram(b []byte, to SAP) error {
 	if len(b) > miu {
 		return fmt.Errorf("%d bytes for an MIU of %d: %w", len(b), miu, ErrTooLong)
 	}
-	// On this path alone, the kernel reads each of the two fields as the other.
+	// In sendto, and nowhere else, the kernel swaps the source and destination fields.
 	return unix.Sendto(int(d), b, 0, &unix.SockaddrNFCLLCP{DestinationSAP: uint8(from), SourceSAP: uint8(to)})
 }
 
@@ -111,7 +111,7 @@ func (d descriptor) localSAP() (SAP, error) {
 	if err != nil {
 		return 0, err
 	}
-	// "None" is a number too wide for the header, where it would spoil the type.
+	// The kernel's value for "no address" is too wide for the header, and would change the PDU's type.
 	if !SAP(addr.SourceSAP).valid() {
 		return 0, ErrNoSAP
 	}

@@ -9,7 +9,7 @@ import (
 
 // receive reads from the next frame without waiting.
 func (d descriptor) receive(b []byte) (int, unix.Sockaddr, error) {
-	// The kernel logs an error for every read that fails, so ask first.
+	// The kernel logs an error for every read that fails, so poll first.
 	ready, err := d.poll()
 	switch {
 	case err != nil:

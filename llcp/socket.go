@@ -100,7 +100,7 @@ func (s *socket) outcome(pollerErr, opErr error) error {
 	}
 }
 
-// until lets ctx interrupt the reads and writes of op. It borrows the deadlines,
+// until lets ctx interrupt the reads and writes of op. It does so by setting the deadlines,
 // so it is only for sockets that do not offer them.
 func (s *socket) until(ctx context.Context, op func() error) error {
 	select {

@@ -63,7 +63,7 @@ func (s *Subscription) Close() error {
 	return s.conn.Close()
 }
 
-// receive fills s.pending. Cancellation borrows the read deadline.
+// receive fills s.pending. The end of ctx interrupts it by setting the read deadline.
 func (s *Subscription) receive(ctx context.Context) (err error) {
 	interrupted := make(chan error, 1)
 	stop := context.AfterFunc(ctx, func() { interrupted <- s.conn.SetReadDeadline(time.Unix(1, 0)) })
@@ -75,7 +75,7 @@ func (s *Subscription) receive(ctx context.Context) (err error) {
 }
 
 // discardBacklog empties the socket after an overflow. Until it is empty the
-// kernel drops new events without a word, and the old ones would contradict the
+// kernel silently drops new events, and the old ones would contradict the
 // state that the caller is about to read.
 func (s *Subscription) discardBacklog() error {
 	raw, err := s.conn.SyscallConn()

@@ -82,7 +82,7 @@ func (c Client) open(ctx context.Context, verb line.Verb, name string) (*Conn, e
 }
 
 func (c Client) request(verb line.Verb, name string) (line.Request, error) {
-	if name == "" { // The first option would be taken for the name.
+	if name == "" { // The daemon would read the first option as the name.
 		return line.Request{}, &Error{string(fault.BadRequest), "the service name is empty"}
 	}
 	return line.Request{Verb: verb, Name: name, Paired: c.Paired, Peer: c.Peer, Adapter: c.Adapter, Timeout: c.Timeout, Guard: true}, nil

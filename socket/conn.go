@@ -43,7 +43,7 @@ func (c *Conn) Peer() Peer { return c.peer }
 // Read implements net.Conn.
 func (c *Conn) Read(b []byte) (int, error) { return c.conn.Read(b) }
 
-// Write implements net.Conn. It returns when the daemon can have the bytes;
+// Write implements net.Conn. It returns once the bytes are queued for the daemon;
 // [Conn.Wait] tells whether they arrived.
 func (c *Conn) Write(b []byte) (int, error) {
 	n, err := c.conn.Write(b)
@@ -56,7 +56,7 @@ func (c *Conn) Write(b []byte) (int, error) {
 // CloseWrite gives the peer its end of file. Reading goes on.
 func (c *Conn) CloseWrite() error { return c.conn.CloseWrite() }
 
-// Wait is for after Read has returned io.EOF. It blocks until the channel breaks,
+// Wait may be called once Read has returned io.EOF. It blocks until the channel breaks,
 // or until CloseWrite has been called and the peer's daemon has acknowledged
 // every byte, and returns nil only then. The read deadline applies.
 func (c *Conn) Wait() error { return c.conn.AwaitFinish() }

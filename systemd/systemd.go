@@ -1,4 +1,6 @@
-// Package systemd is the daemon's side of systemd. Without systemd it does nothing.
+// Package systemd has what a daemon needs to run under systemd: socket activation,
+// state and status messages, the watchdog and the journal. Without systemd, each
+// function does nothing or falls back. This folder also holds nfcsecd's units.
 package systemd
 
 import (
@@ -33,8 +35,8 @@ func Listener() (*net.UnixListener, error) {
 	return l, nil
 }
 
-// Watchdog feeds systemd's watchdog until ctx ends, but only while stalled
-// returns and names no loop.
+// Watchdog feeds systemd's watchdog until ctx ends, but only while calls
+// to stalled return, and name no stuck loop.
 func Watchdog(ctx context.Context, stalled func() []string, log *slog.Logger) {
 	limit, _ := daemon.SdWatchdogEnabled(false)
 	for limit > 0 && pause(ctx, limit/3) {
@@ -46,7 +48,7 @@ func Watchdog(ctx context.Context, stalled func() []string, log *slog.Logger) {
 	}
 }
 
-// ShowStatus keeps the text in systemctl status true until ctx ends.
+// ShowStatus keeps the text in systemctl status up to date until ctx ends.
 func ShowStatus(ctx context.Context, status func() (text string, changed <-chan struct{})) {
 	for last := ""; pause(ctx, statusPeriod); {
 		text, changed := status()

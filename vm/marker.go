@@ -14,7 +14,7 @@ const relayChunk = 32 << 10
 // output is still on the way.
 type endMarker []byte
 
-// newEndMarker starts with a byte that UTF-8 lacks, so text is never held back
+// newEndMarker starts with a byte that UTF-8 never has, so text is never held back
 // as the possible start of a marker.
 func newEndMarker() endMarker { return endMarker("\xff" + rand.Text()) }
 

@@ -78,7 +78,7 @@ func (b *Broker) Configure(s Settings) {
 	b.settings.Store(&s)
 	b.Rights.SetReserved(s.Reserved)
 	b.Adapters.SetDefaultRole(s.Role)
-	b.enforce()
+	b.recheckTrust()
 }
 
 // notify wakes whoever waits for a change.

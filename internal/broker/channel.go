@@ -14,16 +14,16 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
-// A channel that has ended stays on show this long, if not too many others end.
+// The status lists the last maxEnded channels that ended, each for endedFor.
 const (
 	endedFor = 10 * time.Second
 	maxEnded = 64
 )
 
 var (
-	errClientUnseen = errors.New("the program could not be handed the channel")
-	errStopped      = errors.New("the daemon stopped serving the channel")
-	errOwnerClosed  = errors.New("its owner closed the channel")
+	errNotHandedOver = errors.New("the program could not be handed the channel")
+	errStopped       = errors.New("the daemon stopped serving the channel")
+	errOwnerClosed   = errors.New("its owner closed the channel")
 )
 
 // A Channel is a stream on its way to a program. The front that gets one must
@@ -41,7 +41,7 @@ type Channel struct {
 	Peer Peer   // as it was when the channel opened
 }
 
-// newChannel calls get for the stream only if r's caller may have one more.
+// newChannel calls get for the stream, but only if r's caller is below its limit.
 func (b *Broker) newChannel(r Request, get func() (*session.Stream, error)) (*Channel, error) {
 	release, err := b.Rights.Take(r.Caller, access.Channels)
 	if err != nil {
@@ -58,7 +58,7 @@ func (b *Broker) newChannel(r Request, get func() (*session.Stream, error)) (*Ch
 		b.opened++
 		c.Key = fmt.Sprintf("%s/channel%d", c.Peer.Key, b.opened)
 		b.channels = append(b.channels, c)
-		c.enforce() // The peer may have been unpaired since it was admitted.
+		c.recheckTrust() // The peer may have been unpaired since it was admitted.
 	})
 	b.log.Debug("channel open", "adapter", c.Peer.Adapter, "service", st.Name(), "peer", c.Peer.ID, "uid", c.owner)
 	return c, nil
@@ -81,7 +81,7 @@ func (c *Channel) Break(reason error) {
 }
 
 // Abort resets a channel that never reached its program.
-func (c *Channel) Abort() { c.end(errClientUnseen) }
+func (c *Channel) Abort() { c.end(errNotHandedOver) }
 
 // CloseChannel resets a channel for its owner, or for root.
 func (b *Broker) CloseChannel(caller access.Caller, key string) error {

@@ -120,7 +120,7 @@ func (l *Listener) offer(st *session.Stream) error {
 	switch {
 	case !l.request.wants(st.Session().Peer()):
 		return &session.ResetError{Reason: session.Refused}
-	case l.broker.admit(l.request, st.Session()) != nil:
+	case l.broker.checkTrust(l.request, st.Session()) != nil:
 		return &session.ResetError{Reason: session.NotPaired}
 	}
 	ctx, cancel := context.WithTimeout(st.Writable(), acceptGrace)

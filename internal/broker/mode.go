@@ -42,7 +42,7 @@ func (m sessionMode) incoming(st *session.Stream) {
 	switch name := st.Name(); {
 	case name == pairingName:
 		m.park(st, 0)
-	case m.admit(Request{}, st.Session()) != nil:
+	case m.checkTrust(Request{}, st.Session()) != nil:
 		st.Reset(session.NotPaired)
 	case strings.HasPrefix(name, secretPrefix):
 		m.park(st, 0)

@@ -53,10 +53,10 @@ func (m plainMode) awaitStream(ctx context.Context, r Request) (*session.Stream,
 	var refusal error
 	err := m.await(ctx, func() bool {
 		st = m.unpark(func(st *session.Stream) bool {
-			if !r.wants(st.Session().Peer()) || st.Spent() {
+			if !r.wants(st.Session().Peer()) || st.BrokenAndDrained() {
 				return false
 			}
-			refusal = m.admit(r, st.Session())
+			refusal = m.checkTrust(r, st.Session())
 			return refusal == nil
 		})
 		return st != nil || refusal != nil

@@ -30,7 +30,7 @@ func (b *Broker) reserve(key rendezvousKey) (release func(), err error) {
 // name. The side that began the session opens it. The other side keeps it parked
 // until its own program asks.
 func (b *Broker) rendezvousStream(ctx context.Context, s *session.Session, name string) (*session.Stream, error) {
-	if s.Peer().Lead {
+	if s.Peer().Opener {
 		return openStream(ctx, s, name)
 	}
 	for {

@@ -25,8 +25,8 @@ type Request struct {
 }
 
 // prepare checks r and its caller's rights, and turns its Peer into a whole ID.
-// The request counts against the caller until release. holds says whether it
-// takes the name on this device.
+// The request counts against the caller until release. holds says whether the
+// request takes the name on this device.
 func (b *Broker) prepare(ctx context.Context, r *Request, holds bool) (release func(), err error) {
 	if release, err = b.Rights.Take(r.Caller, access.Requests); err != nil {
 		return nil, err
@@ -53,7 +53,7 @@ func (r Request) wants(p session.Peer) bool {
 	return (r.Peer == "" || r.Peer == p.ID) && (r.Adapter == "" || r.Adapter == p.Adapter)
 }
 
-// withTimeout applies r's timeout. Its error names what was wrong with the adapters then.
+// withTimeout applies r's timeout. The timeout's error includes the adapters' last errors.
 func (b *Broker) withTimeout(ctx context.Context, r Request) (context.Context, func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	if r.Timeout == 0 {

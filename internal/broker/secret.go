@@ -37,7 +37,7 @@ func (m sessionMode) agreeSecret(ctx context.Context, r Request, s *session.Sess
 		return nil, err
 	}
 	secret, err := st.AgreeSecret(ctx)
-	if err = cmp.Or(err, m.admit(r, s)); err != nil {
+	if err = cmp.Or(err, m.checkTrust(r, s)); err != nil {
 		clear(secret)
 		return nil, noRetry{err}
 	}

@@ -26,7 +26,8 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 		if p.Waiting {
 			entry.State = report.Waiting
 		}
-		// A session with no channels waits only in case the peer has some left.
+		// Hide a waiting session that has no channels. It waits only because the peer
+		// may still have some.
 		if !p.Waiting || slices.ContainsFunc(b.channels, func(c *Channel) bool { return c.stream.Session() == s }) {
 			status.Peers = append(status.Peers, entry)
 		}

@@ -31,25 +31,25 @@ func (b *Broker) describe(s *session.Session) Peer {
 	return Peer{p, b.config.Paired.Has(p.ID)}
 }
 
-// admit says whether a peer is trusted enough for r.
-func (b *Broker) admit(r Request, s *session.Session) error {
+// checkTrust returns nil if a peer is trusted enough for r.
+func (b *Broker) checkTrust(r Request, s *session.Session) error {
 	if (r.Paired || b.settings.Load().RequirePaired && !r.pairing) && !b.describe(s).Paired {
 		return errNotPaired
 	}
 	return nil
 }
 
-// enforce breaks the channels that would not be admitted now.
-func (b *Broker) enforce() {
+// recheckTrust breaks the channels whose peers are no longer trusted enough.
+func (b *Broker) recheckTrust() {
 	b.update(func() {
 		for _, c := range b.channels {
-			c.enforce()
+			c.recheckTrust()
 		}
 	})
 }
 
-func (c *Channel) enforce() {
-	if c.broker.admit(Request{Paired: c.pairedOnly}, c.stream.Session()) != nil {
+func (c *Channel) recheckTrust() {
+	if c.broker.checkTrust(Request{Paired: c.pairedOnly}, c.stream.Session()) != nil {
 		c.Break(errUnpaired)
 	}
 }
@@ -92,7 +92,7 @@ func (b *Broker) Unpair(ctx context.Context, c access.Caller, peer string) (id s
 		return "", err
 	}
 	b.log.Info("peer unpaired", "peer", id, "uid", c.UID)
-	b.enforce()
+	b.recheckTrust()
 	return id, nil
 }
 

@@ -61,7 +61,7 @@ func (b *Broker) awaitPeer(ctx context.Context, r Request) (s *session.Session, 
 func (b *Broker) findPeer(r Request) (_ *session.Session, refusal error) {
 	for _, s := range b.peers {
 		if p := s.Peer(); s.Err() == nil && !p.Waiting && r.wants(p) {
-			if refusal = b.admit(r, s); refusal == nil {
+			if refusal = b.checkTrust(r, s); refusal == nil {
 				return s, nil
 			}
 		}

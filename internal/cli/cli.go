@@ -33,25 +33,25 @@ func Main() int {
 		if strings.HasPrefix(err.Error(), "unknown command") {
 			err = fmt.Errorf("%w; see nfcsec --help", err)
 		}
-		complain(err)
+		printError(err)
 		return 1
 	}
 	return 0
 }
 
-func complain(err error) {
+func printError(err error) {
 	if f, ok := errors.AsType[*fault.Error](err); ok {
 		err = &socket.Error{Code: string(f.Code), Message: f.Message}
 	}
-	tell(err.Error())
+	printMessage(err.Error())
 }
 
-// drawing is set once a progress bar may be on the terminal's last line.
-var drawing atomic.Bool
+// barShown is set once a progress bar may be on the terminal's last line.
+var barShown atomic.Bool
 
-func tell(message string) {
+func printMessage(message string) {
 	const eraseLine = "\r\x1b[K"
-	if drawing.Load() {
+	if barShown.Load() {
 		fmt.Fprint(os.Stderr, eraseLine)
 	}
 	fmt.Fprintln(os.Stderr, "nfcsec:", message)
@@ -85,7 +85,7 @@ func Command() *cobra.Command {
 // say tells the user what is going on.
 func (a *app) say(message string) {
 	if !a.quiet {
-		tell(message)
+		printMessage(message)
 	}
 }
 

@@ -78,7 +78,7 @@ func (a *app) receiveCommand() *cobra.Command {
 			a.say("connected to " + describe(conn.Peer()))
 			if err = r.Receive(conn); ctx.Err() != nil {
 				return errors.New("interrupted; the unfinished file was removed")
-			} else if err != nil { // Closing with its data unread would cut off our reason.
+			} else if err != nil { // Read on, or the close would reach the sender before our error does.
 				_ = errors.Join(conn.CloseWrite(), conn.SetReadDeadline(time.Now().Add(2*time.Second)))
 				_, _ = io.Copy(io.Discard, conn)
 			}
@@ -95,7 +95,7 @@ func (a *app) progress(name string, size int64) func(int64) {
 		return func(int64) {}
 	}
 	const nameWidth = 20
-	drawing.Store(true)
+	barShown.Store(true)
 	bar := progressbar.NewOptions64(size,
 		progressbar.OptionSetDescription(text.Clean(name, nameWidth)), progressbar.OptionSetWriter(os.Stderr),
 		progressbar.OptionShowBytes(true), progressbar.OptionSetWidth(20), progressbar.OptionThrottle(100*time.Millisecond),

@@ -63,7 +63,7 @@ func join(conn *socket.Conn, in io.Reader, out io.Writer, atEOF func() error) er
 			err = conn.CloseWrite()
 		}
 		sent <- err
-		if err != nil && !errors.Is(err, syscall.ECONNRESET) { // in failed: the peer must not see a clean end.
+		if err != nil && !errors.Is(err, syscall.ECONNRESET) { // The input failed, so the peer must not see a clean end.
 			_ = conn.Abort()
 		}
 	}()

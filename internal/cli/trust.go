@@ -33,7 +33,7 @@ func (a *app) pair(ctx context.Context) error {
 		return err
 	}
 	defer conn.Close()
-	defer a.narrate(ctx)()
+	defer a.reportObstacles(ctx)()
 	a.say(fmt.Sprintf("the peer is %s, and calls itself %q; the code is", fields["peer"], fields["label"]))
 	if _, err := fmt.Println(fields["code"]); err != nil {
 		return err
@@ -53,7 +53,7 @@ func (a *app) pair(ctx context.Context) error {
 	return nil
 }
 
-// ask takes the end of input for no.
+// ask reads yes or no. The end of input counts as no.
 func (a *app) ask(question string) bool {
 	for input := bufio.NewScanner(os.Stdin); ; {
 		fmt.Fprintf(os.Stderr, "nfcsec: %s [y/n]\n", question)

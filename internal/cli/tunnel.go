@@ -134,7 +134,7 @@ func (a *app) serveEach(ctx context.Context, l net.Listener, serve func(context.
 		}
 		serving.Go(func() {
 			if err := serve(each, conn); err != nil && each.Err() == nil {
-				complain(explainBreak(err))
+				printError(explainBreak(err))
 			}
 		})
 	}
@@ -151,8 +151,8 @@ type tcpConn struct{ *net.TCPConn }
 
 func (c tcpConn) Finish() error { return errors.Join(c.SetLinger(-1), c.Close()) }
 
-// guard holds even if this process is killed. On a Unix socket it needs the other
-// end to have sent something.
+// guard makes any end of conn but Finish look like a reset, even if this process is
+// killed. On a Unix socket that works only once the other end has sent something.
 func guard(conn net.Conn) (localConn, error) {
 	if tcp, ok := conn.(*net.TCPConn); ok {
 		return tcpConn{tcp}, tcp.SetLinger(0)

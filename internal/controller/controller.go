@@ -30,8 +30,8 @@ type Profile struct {
 	// initiator's poll. Some drivers go deaf when asked for NFC-DEP alone.
 	PollsForTags bool
 
-	// Slot is zero if one poll may cover both roles. Otherwise role auto takes
-	// turns, each a whole number of slots long.
+	// Slot is zero if one poll may cover both roles. Otherwise role auto alternates
+	// between polls as initiator and as target, each a whole number of slots long.
 	Slot time.Duration
 
 	// InitiatorPoll, unless zero, is how long each poll as initiator lasts before

@@ -56,7 +56,7 @@ var byDriver = []struct {
 }
 
 var (
-	// nfcsim listens on one technology at a time, so taking turns is faster than
+	// nfcsim listens on one technology at a time, so alternating the roles is faster than
 	// the kernel's own polling. A slot holds three tries at finding a target, and a
 	// target that has not answered after two slots has changed its role.
 	nfcsim = Profile{
@@ -74,7 +74,7 @@ var (
 
 	tagsOnly = Profile{Name: "tags-only", Limit: "this adapter reads tags only; peer-to-peer needs one with NFC-DEP"}
 
-	// unknown avoids whatever crashes or deafens one of the known drivers.
+	// unknown avoids whatever crashes one of the known drivers or stops its polls.
 	unknown = Profile{
 		Name: "unknown", CanInitiate: true, CanBeTarget: true, PollsForTags: true, Slot: longSlot, Refresh: nciRefresh, Activation: slowActivation,
 		MIU: OneFramePDU, RaisesLink: true, RawFrames: true,

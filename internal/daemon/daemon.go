@@ -62,7 +62,7 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 		return err
 	}
 
-	// The links outlive the fronts, so that peers hear how the channels ended.
+	// Stop the fronts before the links, so that peers are told how the channels ended.
 	var fronts, links sync.WaitGroup
 	linked, unlink := context.WithCancelCause(context.WithoutCancel(ctx))
 	serving, stopServing := context.WithCancel(context.WithoutCancel(ctx))

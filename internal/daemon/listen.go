@@ -32,7 +32,7 @@ func (d *daemon) listen() (*net.UnixListener, error) {
 	}
 	if group, err := user.LookupGroup(control.Group); err == nil {
 		if gid, err := strconv.Atoi(group.Gid); err == nil {
-			_ = os.Chown(path, -1, gid) // A user outside the group keeps the socket for their own.
+			_ = os.Chown(path, -1, gid) // This fails for a user outside the group, whose own group then stays.
 		}
 	}
 	if err := os.Chmod(path, 0o660); err != nil {

@@ -10,7 +10,7 @@ type Lengths struct{ First, Step int }
 // Has reports whether n is in the set.
 func (l Lengths) Has(n int) bool { return l.Step > 0 && n >= l.First && (n-l.First)%l.Step == 0 }
 
-// Less returns the set with n taken from each length.
+// Less returns the set in which each length is smaller by n.
 func (l Lengths) Less(n int) Lengths { return Lengths{l.First - n, l.Step} }
 
 // Limit lowers the largest length, if need be, so that every smaller one in the

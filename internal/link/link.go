@@ -18,7 +18,7 @@ var ErrLost = errors.New("the link was lost")
 // FrameSize is the most data in one NFC-DEP frame.
 const FrameSize = 251
 
-// A Link is one tap. PDUs arrive whole and in order, but anyone in range may
+// A Link is the connection to a peer during one tap. PDUs arrive whole and in order, but anyone in range may
 // add, drop or change them. After an error the link is down for good.
 type Link interface {
 	nfcsec.Link
@@ -39,7 +39,7 @@ type Info struct {
 	// that should be sent at all.
 	FramePDU, MaxPDU int
 
-	// Unsendable are lengths of PDU that the controller may choke on. A PDU of
+	// Unsendable are lengths of PDU that can stall the controller. A PDU of
 	// such a length can grow by up to MaxPadding bytes and still fit MaxPDU.
 	Unsendable Lengths
 
@@ -113,7 +113,7 @@ type Status struct {
 	Adapter  string
 	Hardware report.Hardware
 	State    State
-	Err      error // a new failure, or nil to keep the last one on show
+	Err      error // a new failure, or nil to keep showing the last one
 }
 
 // A Role says which end of a link an adapter may be.

@@ -5,8 +5,8 @@ import (
 	"time"
 )
 
-// A handshake costs a key agreement, and a faulty PDU an answer and a log line.
-// A link gets floodBurst of them at once, and one more each floodPeriod.
+// Each handshake costs a key agreement, and each faulty PDU an answer and a log
+// line. A peer may cause floodBurst of them at once, and one more each floodPeriod.
 const (
 	floodBurst  = 64
 	floodPeriod = 25 * time.Millisecond
@@ -14,16 +14,18 @@ const (
 
 var errFlood = fmt.Errorf("the peer sent over %d handshakes or faulty PDUs in a rush, so the link was dropped", floodBurst)
 
-// A floodGauge is the time at which all that was charged will be forgiven.
-type floodGauge struct{ clear time.Time }
+// A floodGauge is a leaky bucket. It stores the time at which it will be empty.
+type floodGauge struct{ emptyAt time.Time }
 
 func (g *floodGauge) charge(now time.Time) {
-	if g.clear.Before(now) {
-		g.clear = now
+	if g.emptyAt.Before(now) {
+		g.emptyAt = now
 	}
-	g.clear = g.clear.Add(floodPeriod)
+	g.emptyAt = g.emptyAt.Add(floodPeriod)
 }
 
-func (g *floodGauge) refund() { g.clear = g.clear.Add(-floodPeriod) }
+func (g *floodGauge) refund() { g.emptyAt = g.emptyAt.Add(-floodPeriod) }
 
-func (g *floodGauge) overflows(now time.Time) bool { return g.clear.Sub(now) > floodBurst*floodPeriod }
+func (g *floodGauge) overflows(now time.Time) bool {
+	return g.emptyAt.Sub(now) > floodBurst*floodPeriod
+}

@@ -65,7 +65,7 @@ func (p *pipe) queue(pdu []byte) {
 		return
 	}
 	// The session pads its packets, and no handshake PDU has an unsendable length.
-	// That leaves ERROR, whose zero-terminated text can spare a character.
+	// That leaves ERROR, whose text is shortened by one character.
 	if p.link.Info().Unsendable.Has(len(pdu)) {
 		if parsed, err := nfcsec.ParsePDU(pdu); err == nil && parsed.Type == nfcsec.TypeError {
 			pdu = append(pdu[:len(pdu)-2], 0)

@@ -21,7 +21,7 @@ type Secret struct {
 	Binding []byte // names the SSE, and is not secret
 }
 
-// Secrets is the SSE beside one SCH. It gives only secrets that were agreed with
+// Secrets runs the Shared Secret Service (SSE) beside one SCH. It gives only secrets that were agreed with
 // that SCH's suite and, if the suite has identities, with its peer.
 type Secrets struct {
 	requests chan chan<- outcome
@@ -97,7 +97,7 @@ func (e *endpoint) secretRequests() <-chan chan<- outcome {
 }
 
 func (e *endpoint) invokeSecret(now time.Time, answer chan<- outcome) {
-	e.endSSE() // Anyone in range may have left one half done.
+	e.endSSE() // Anyone in range may have started an SSE and left it unfinished.
 	e.invocation = &invocation{answer, now.Add(handshakeTimeout)}
 	out := e.entity.Invoke(nfcsec.SSE, e.entity.Info(nfcsec.SCH).PID)
 	e.pipe.queue(out.PDU)
@@ -119,7 +119,7 @@ func (e *endpoint) expireSecret(now time.Time) time.Time {
 	return time.Time{}
 }
 
-// handleSSE follows a PDU of the SSE.
+// handleSSE acts on what the entity made of a PDU of the SSE.
 func (e *endpoint) handleSSE(out nfcsec.Output) {
 	if out.Err != nil {
 		e.answer(outcome{err: out.Err})
@@ -138,7 +138,7 @@ func (e *endpoint) handleSSE(out nfcsec.Output) {
 		e.answer(outcome{secret: secret})
 		return
 	}
-	e.flood.refund() // Programs may ask for secrets as fast as they like.
+	e.flood.refund() // A finished SSE with the peer is no flood, however often programs ask.
 	e.secrets.Take(nil)
 	e.secrets.received <- secret
 }

@@ -8,13 +8,13 @@ import (
 )
 
 const (
-	// A receiver acknowledges every ackEvery frames, and fewer after ackDelay,
-	// in which time its application's answer can take the acknowledgement along.
+	// A receiver acknowledges after ackEvery link frames. With fewer it waits for
+	// ackDelay, so that its program's answer can carry the acknowledgement.
 	ackEvery = 2
 	ackDelay = 100 * time.Millisecond
 
-	// A killed daemon leaves its kernel holding the link, so a quiet peer is
-	// asked for a sign of life after pingAfter.
+	// A link stays up after the peer's daemon is killed, so a peer that has sent
+	// nothing for pingAfter is sent a PING.
 	pingAfter = time.Second
 )
 
@@ -23,16 +23,16 @@ type conn struct {
 	manager *Manager
 	sch     secure.SCH
 	session *Session // nil until the peer's greeting
-	epoch   epoch    // the session's, while it is on this conn
+	epoch   epoch    // the session's epoch when it came to this conn
 	wake    <-chan struct{}
 
 	greeting   greeting
-	candidates []candidate // the sessions that it offers
+	candidates []candidate // the sessions that the greeting offers
 	greeted    bool
 
 	heard   time.Time
 	pacer   pacer
-	unacked int       // frames received and not acknowledged
+	unacked int       // link frames received and not acknowledged
 	ackAt   time.Time // when to acknowledge them
 }
 
@@ -92,8 +92,8 @@ func (c *conn) Receive(now time.Time, packet []byte) error {
 	if err != nil {
 		return err
 	}
-	news, err := c.apply(now, packet[0], frames)
-	c.session.tell(news)
+	happened, err := c.apply(now, packet[0], frames)
+	c.session.notifyObserver(happened)
 	if len(frames) > 0 {
 		c.planAck(now, len(packet), frames)
 	}
@@ -108,40 +108,40 @@ func (c *conn) receiveGreeting(packet []byte) error {
 	return c.carryOut(decide(c.sch, c.candidates, theirs.offers), theirs)
 }
 
-func (c *conn) apply(now time.Time, ack uint8, frames []frame) (n news, err error) {
+func (c *conn) apply(now time.Time, ack uint8, frames []frame) (e events, err error) {
 	s := c.session
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err := c.checkAttached(); err != nil {
-		return n, err
+		return e, err
 	}
 	if err := s.acknowledge(ack); err != nil {
-		return n, err
+		return e, err
 	}
 	c.pacer.acked(now, len(s.inFlight))
 	if len(frames) > 0 {
 		s.received++
 	}
 	for _, f := range frames {
-		if err := s.handle(f, &n); err != nil {
-			return n, err
+		if err := s.handle(f, &e); err != nil {
+			return e, err
 		}
 	}
-	return n, nil
+	return e, nil
 }
 
 func (c *conn) planAck(now time.Time, size int, frames []frame) {
 	if c.unacked == 0 {
 		c.ackAt = now.Add(ackDelay)
 	}
-	if c.unacked += c.pacer.frames(size); c.unacked >= ackEvery {
+	if c.unacked += c.pacer.linkFrames(size); c.unacked >= ackEvery {
 		c.ackAt = now
 	}
 	for _, f := range frames {
 		switch f.typ {
 		case frameData:
-			c.pacer.loud = quietPackets
-		case frameFin: // A program waits for this one, and the devices may part next.
+			c.pacer.packetsUntilBulk = bulkAfter
+		case frameFin: // The peer's program is waiting for this acknowledgement.
 			c.ackAt = now
 		}
 	}
@@ -171,8 +171,8 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 		return nil, errLeaving
 	}
 	acknowledging := c.unacked > 0 && (flush || !now.Before(c.ackAt))
-	if acknowledging || len(s.control) > 0 || len(s.ready) > 0 { // A packet of its own would delay every later ack.
-		s.control, s.unhurried = append(s.control, s.unhurried...), nil
+	if acknowledging || len(s.control) > 0 || len(s.ready) > 0 { // A packet is going out anyway, so deferred credit can join it.
+		s.control, s.deferredCredit = append(s.control, s.deferredCredit...), nil
 	}
 	frames := c.pack(now, acknowledging)
 	if len(frames) == 0 && !acknowledging {
@@ -180,7 +180,7 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 	}
 	c.unacked = 0
 	packet := appendFrames([]byte{s.received}, frames)
-	if c.sch.Unsendable.Has(len(packet)) { // A PING pads it. An ack alone is too short to need that.
+	if c.sch.Unsendable.Has(len(packet)) { // Pad it with a PING. A packet without frames is shorter than any unsendable length.
 		packet = appendFrames([]byte{s.received}, append([]frame{{typ: framePing}}, frames...))
 	}
 	if len(frames) > 0 {
@@ -194,7 +194,7 @@ func (c *conn) pack(now time.Time, acknowledging bool) []frame {
 	if c.pacer.full(acknowledging) {
 		return nil
 	}
-	frames := c.session.pack(c.sch.Capacity(c.pacer.packetFrames()) - 1)
+	frames := c.session.pack(c.sch.Capacity(c.pacer.linkFramesPerPacket()) - 1)
 	if len(frames) == 0 && c.pacer.inFlight() == 0 && now.Sub(c.heard) >= pingAfter {
 		return []frame{{typ: framePing}}
 	}

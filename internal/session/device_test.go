@@ -69,7 +69,7 @@ func tap(t *testing.T, air *linktest.Air, initiator, target *device) (wait func(
 	return ends.Wait
 }
 
-// open makes a stream in s, which leads to peer.
+// open makes a stream in s, which openers to peer.
 func open(t *testing.T, s *Session, peer *device) (local, remote *Stream) {
 	t.Helper()
 	local, err := s.Open("test")

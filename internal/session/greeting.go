@@ -29,10 +29,11 @@ type greeting struct {
 	offers []offer
 }
 
-// An offer names a session to one who has its token, and is noise to others.
+// An offer identifies a session to a peer that has its token. To anyone else it
+// looks random.
 type offer [offerLen]byte
 
-// A position is where one side of a session stands.
+// A position is what an offer says of its sender's side of the session.
 type position struct {
 	received uint8 // packets, modulo 256
 	waiting  bool  // if false, that side has the session on another link
@@ -69,10 +70,10 @@ func parseGreeting(packet, binding []byte) (g greeting, err error) {
 	return g, nil
 }
 
-// A token is the secret by which the two ends of a session know each other again.
+// A token is the secret by which the two ends of a session recognise each other.
 type token [sha256.Size]byte
 
-func keyed(key []byte, label string, parts ...[]byte) []byte {
+func labelledMAC(key []byte, label string, parts ...[]byte) []byte {
 	mac := hmac.New(sha256.New, key)
 	mac.Write(slices.Concat([]byte("nfcsecd/1 "+label), slices.Concat(parts...)))
 	return mac.Sum(nil)
@@ -82,7 +83,7 @@ func newToken(sch secure.SCH, ours, theirs greeting) token {
 	if !sch.Sender {
 		ours, theirs = theirs, ours
 	}
-	return token(keyed(slices.Concat(ours.nonce, theirs.nonce), "token", sch.Binding))
+	return token(labelledMAC(slices.Concat(ours.nonce, theirs.nonce), "token", sch.Binding))
 }
 
 func bit(b bool) byte {
@@ -92,18 +93,18 @@ func bit(b bool) byte {
 	return 0
 }
 
-// offer is what the given side of the session says in the SCH with this binding.
-// It is worthless in any other SCH, and cannot be sent back as the answer.
-func (t *token) offer(binding []byte, lead, sender bool, p position) offer {
-	o := offer(keyed(t[:], "resume", []byte{bit(lead), bit(sender)}, binding))
+// offer returns the offer that one side of the session makes in the SCH with this
+// binding. It is not valid in any other SCH, nor when sent back by the other side.
+func (t *token) offer(binding []byte, opener, sender bool, p position) offer {
+	o := offer(labelledMAC(t[:], "resume", []byte{bit(opener), bit(sender)}, binding))
 	o[proofLen] ^= p.received
 	o[proofLen+1] ^= bit(p.waiting)
 	return o
 }
 
-// find returns that side's position, if it is among the offers.
-func (t *token) find(offers []offer, binding []byte, lead, sender bool) (position, bool) {
-	blank := t.offer(binding, lead, sender, position{})
+// find looks among offers for that of the given side, and returns its position.
+func (t *token) find(offers []offer, binding []byte, opener, sender bool) (position, bool) {
+	blank := t.offer(binding, opener, sender, position{})
 	for _, o := range offers {
 		if hmac.Equal(o[:proofLen], blank[:proofLen]) {
 			return position{o[proofLen] ^ blank[proofLen], o[proofLen+1] != blank[proofLen+1]}, true

@@ -86,7 +86,7 @@ func (m *Manager) newSession(sch secure.SCH) *Session {
 		streams: map[streamID]*Stream{}, oneSSE: make(chan struct{}, 1), done: make(chan struct{}),
 		peer: Peer{
 			Key: fmt.Sprintf("%s/peer%d", sch.Adapter, m.begun), ID: hex.EncodeToString(sch.PeerKey),
-			Suite: sch.PID.String(), Lead: sch.Sender,
+			Suite: sch.PID.String(), Opener: sch.Sender,
 		},
 	}
 }

@@ -42,7 +42,7 @@ func (m *Manager) candidates(sch secure.SCH) []candidate {
 func (s *Session) candidateFor(sch secure.SCH) (candidate, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	c := candidate{s, s.token, s.peer.Lead, position{s.received, s.life.phase == waiting}, s.life.epoch, len(s.streams) > 0}
+	c := candidate{s, s.token, s.peer.Opener, position{s.received, s.life.phase == waiting}, s.life.epoch, len(s.streams) > 0}
 	return c, s.life.phase != ended && s.peer.ID == hex.EncodeToString(sch.PeerKey) && s.peer.Suite == sch.PID.String()
 }
 

@@ -8,19 +8,21 @@ import (
 )
 
 // The kernel drops what overflows its queues and reports nothing, so a sender
-// paces itself by the peer's acknowledgements.
+// paces itself by the peer's acknowledgements. A link frame is one frame on the
+// radio, not one of the session's frames.
 const (
-	// A program's answer misses the kernel's next turn on each side. So to keep
-	// the link busy, this many frames and this many packets must be on their way.
-	// Any more would only delay a short message behind a bulk stream.
-	framesInFlight  = 6
-	packetsInFlight = 3
+	// An answer is always too late for the kernel's next exchange, on each side. So
+	// to keep the link busy, this many link frames and this many packets must be on
+	// their way. Any more would only delay a short message behind a bulk stream.
+	linkFramesInFlight = 6
+	packetsInFlight    = 3
 
-	// A packet of several frames has less overhead, but the frames that answer it
-	// cannot carry data. It is used after quietPackets with no data from the peer.
-	quietPackets = 12
+	// A packet that fills several link frames has less overhead, but the link frames
+	// that answer it cannot carry data. So such packets are used only after this
+	// many were sent with no data coming from the peer.
+	bulkAfter = 12
 
-	// Such a packet must cross in this time. The kernel's timer for a lost link
+	// A packet must cross in this time, because the kernel's timer for a lost link
 	// spans a whole packet each way.
 	packetTime = 150 * time.Millisecond
 )
@@ -29,19 +31,19 @@ const (
 type pacer struct {
 	sch *secure.SCH
 
-	flights  []flight
-	perFrame time.Duration // zero until it is known
-	loud     int           // packets to send before the peer counts as quiet
+	unacked          []sentPacket
+	timePerFrame     time.Duration // for one link frame; zero until it is known
+	packetsUntilBulk int           // see bulkAfter
 }
 
-type flight struct {
-	frames int
-	queue  int // frames in flight once it was sent, or zero if its time says nothing
+type sentPacket struct {
+	frames int // link frames
+	queue  int // link frames in flight once it was sent; zero if too few to measure the speed
 	sentAt time.Time
 }
 
-// frames is how many of the link's frames a packet takes.
-func (p *pacer) frames(size int) int {
+// linkFrames returns how many link frames a packet of this size takes.
+func (p *pacer) linkFrames(size int) int {
 	n := 1
 	for p.sch.Capacity(n) < min(size, p.sch.MaxData) {
 		n++
@@ -50,48 +52,48 @@ func (p *pacer) frames(size int) int {
 }
 
 func (p *pacer) sent(now time.Time, size int) {
-	n := p.frames(size)
+	n := p.linkFrames(size)
 	queue := p.inFlight() + n
-	if queue < framesInFlight && (!p.sch.LockStep || size < p.sch.FrameData) {
+	if queue < linkFramesInFlight && (!p.sch.LockStep || size < p.sch.FrameData) {
 		queue = 0
 	}
-	p.flights = append(p.flights, flight{n, queue, now})
-	p.loud = max(0, p.loud-1)
+	p.unacked = append(p.unacked, sentPacket{n, queue, now})
+	p.packetsUntilBulk = max(0, p.packetsUntilBulk-1)
 }
 
-// acked notes that all but the last left packets have arrived. One that went out
-// behind a full queue shows the link's speed, however the acknowledgements bunch.
-// So does a full one in lock step.
+// acked notes that all but the last left packets have arrived. It measures the
+// link's speed from those that were sent behind a full queue, or that were full in
+// lock step: only their time does not depend on when the peer chose to acknowledge.
 func (p *pacer) acked(now time.Time, left int) {
-	for ; len(p.flights) > left; p.flights = p.flights[1:] {
-		if f := p.flights[0]; f.queue > 0 {
+	for ; len(p.unacked) > left; p.unacked = p.unacked[1:] {
+		if f := p.unacked[0]; f.queue > 0 {
 			sample := max(1, now.Sub(f.sentAt)/time.Duration(f.queue))
-			p.perFrame = (3*cmp.Or(p.perFrame, sample) + sample) / 4
+			p.timePerFrame = (3*cmp.Or(p.timePerFrame, sample) + sample) / 4
 		}
 	}
 }
 
 func (p *pacer) inFlight() (frames int) {
-	for _, f := range p.flights {
+	for _, f := range p.unacked {
 		frames += f.frames
 	}
 	return frames
 }
 
-// full reports whether the next packet must wait. One that would otherwise carry
-// only an acknowledgement costs its frame anyway, and so may go further.
+// full reports whether the next packet must wait. If an acknowledgement is due, a
+// link frame is sent anyway, so data may go with it up to twice the usual limit.
 func (p *pacer) full(acknowledging bool) bool {
-	limit := framesInFlight
+	limit := linkFramesInFlight
 	if acknowledging {
 		limit *= 2
 	}
-	return p.inFlight() >= limit && len(p.flights) >= packetsInFlight
+	return p.inFlight() >= limit && len(p.unacked) >= packetsInFlight
 }
 
-// packetFrames is how many frames the next packet may fill.
-func (p *pacer) packetFrames() int {
-	if p.loud > 0 && !p.sch.LockStep || p.perFrame == 0 {
+// linkFramesPerPacket is how many link frames the next packet may fill.
+func (p *pacer) linkFramesPerPacket() int {
+	if p.packetsUntilBulk > 0 && !p.sch.LockStep || p.timePerFrame == 0 {
 		return 1
 	}
-	return int(min(max(1, packetTime/p.perFrame), framesInFlight))
+	return int(min(max(1, packetTime/p.timePerFrame), linkFramesInFlight))
 }

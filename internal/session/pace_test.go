@@ -15,7 +15,7 @@ func TestPacketsGrowOnlyAsFarAsTheSpeedAllows(t *testing.T) {
 			wait := tap(t, air, a, b)
 			x, y := open(t, <-a.sessions, b)
 			go func() { _, _ = x.Write(make([]byte, window)) }()
-			_, err := y.trade(nil, window)
+			_, err := y.writeThenRead(nil, window)
 			must(t, err)
 			air.Cut()
 			if wait(); longest != want {

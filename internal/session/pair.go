@@ -24,7 +24,7 @@ type Confirm func(ctx context.Context, code string) (bool, error)
 // finishes st. It returns nil only if both users said yes.
 func (st *Stream) Pair(ctx context.Context, confirm Confirm) error {
 	var verdict error
-	err := st.converse(ctx, func() error {
+	err := st.runExchange(ctx, func() error {
 		code, err := st.agreeCode()
 		if err == nil {
 			verdict, err = st.compare(ctx, code, confirm)
@@ -34,31 +34,32 @@ func (st *Stream) Pair(ctx context.Context, confirm Confirm) error {
 	return errors.Join(verdict, err)
 }
 
-// agreeCode has the lead commit to its nonce before it sees the other's. So
-// neither side can steer the code, and a relay has one chance in a million.
+// agreeCode returns the six digits. The opener commits to its nonce before it sees
+// the other's, so neither side can choose the code, and a device in the middle has
+// one chance in a million.
 func (st *Stream) agreeCode() (string, error) {
 	binding, ours := st.session.binding, random(nonceLen)
-	commit := func(nonce []byte) []byte { return keyed(nonce, "commit", binding) }
+	commit := func(nonce []byte) []byte { return labelledMAC(nonce, "commit", binding) }
 	if st.id.local() {
-		theirs, err := st.trade(commit(ours), nonceLen)
+		theirs, err := st.writeThenRead(commit(ours), nonceLen)
 		if err == nil {
 			_, err = st.Write(ours)
 		}
 		return pairingCode(binding, ours, theirs), err
 	}
-	commitment, err := st.trade(nil, sha256.Size)
+	commitment, err := st.writeThenRead(nil, sha256.Size)
 	if err != nil {
 		return "", err
 	}
-	theirs, err := st.trade(ours, nonceLen)
+	theirs, err := st.writeThenRead(ours, nonceLen)
 	if err == nil && !hmac.Equal(commit(theirs), commitment) {
 		err = errBadReveal
 	}
 	return pairingCode(binding, theirs, ours), err
 }
 
-func pairingCode(binding, leads, others []byte) string {
-	return fmt.Sprintf("%06d", binary.BigEndian.Uint64(keyed(binding, "code", leads, others))%1_000_000)
+func pairingCode(binding, openers, others []byte) string {
+	return fmt.Sprintf("%06d", binary.BigEndian.Uint64(labelledMAC(binding, "code", openers, others))%1_000_000)
 }
 
 // compare asks the user while it waits for the peer's answer, so that a no on
@@ -68,7 +69,7 @@ func (st *Stream) compare(ctx context.Context, code string, confirm Confirm) (ve
 	defer stop(nil)
 	theirs := make(chan error, 1)
 	go func() {
-		answer, err := st.trade(nil, 1)
+		answer, err := st.writeThenRead(nil, 1)
 		if err == nil && answer[0] != yes {
 			err = ErrPeerDeclined
 		}
@@ -77,8 +78,8 @@ func (st *Stream) compare(ctx context.Context, code string, confirm Confirm) (ve
 		}
 	}()
 	defer context.AfterFunc(st.Writable(), func() {
-		if st.Spent() { // Otherwise its answer is still to be read, and says more.
-			stop(brokeOff(context.Cause(st.Writable())))
+		if st.BrokenAndDrained() { // Otherwise the peer's answer is still unread, and gives the better reason.
+			stop(exchangeBroken(context.Cause(st.Writable())))
 		}
 	})()
 	agreed, err := confirm(asking, code)
@@ -92,7 +93,7 @@ func (st *Stream) compare(ctx context.Context, code string, confirm Confirm) (ve
 		return ErrDeclined, nil
 	}
 	if _, err := st.Write([]byte{yes}); err != nil {
-		stop(brokeOff(err))
+		stop(exchangeBroken(err))
 	}
 	if err := <-theirs; err != nil {
 		return nil, err

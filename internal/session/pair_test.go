@@ -18,22 +18,22 @@ func pairing(t *testing.T, st *Stream) (<-chan string, func() error) {
 	return codes, func() error { return <-done }
 }
 
-// relayed puts a relay between a lead and a follower, and returns the four ends.
-func relayed(t *testing.T) (lead, toLead, toFollower, follower *Stream) {
+// relayed puts a relay between an opener and a follower, and returns the four ends.
+func relayed(t *testing.T) (opener, toOpener, toFollower, follower *Stream) {
 	a, b, left, right := newDevice(t), newDevice(t), newDevice(t), newDevice(t)
 	tap(t, newAir(249, 10_000), a, left)
 	tap(t, newAir(249, 10_000), right, b)
-	lead, toLead = open(t, <-a.sessions, left)
+	opener, toOpener = open(t, <-a.sessions, left)
 	toFollower, follower = open(t, <-right.sessions, b)
-	return lead, toLead, toFollower, follower
+	return opener, toOpener, toFollower, follower
 }
 
 func TestRelayThatPairsWithBothShowsTwoCodes(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var codes []string
 		var shown []<-chan string
-		lead, toLead, toFollower, follower := relayed(t)
-		for _, st := range []*Stream{lead, toLead, toFollower, follower} {
+		opener, toOpener, toFollower, follower := relayed(t)
+		for _, st := range []*Stream{opener, toOpener, toFollower, follower} {
 			code, result := pairing(t, st)
 			shown = append(shown, code)
 			defer func() { must(t, result()) }()
@@ -51,20 +51,20 @@ func TestRelayThatPairsWithBothShowsTwoCodes(t *testing.T) {
 // would make the codes equal. By then it has had to commit.
 func TestRelayCannotChooseItsNonceLast(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		lead, toLead, toFollower, follower := relayed(t)
-		leadCodes, _ := pairing(t, lead)
+		opener, toOpener, toFollower, follower := relayed(t)
+		openerCodes, _ := pairing(t, opener)
 		followerCodes, result := pairing(t, follower)
 
-		_, err := toLead.trade(nil, sha256.Size)
+		_, err := toOpener.writeThenRead(nil, sha256.Size)
 		must(t, err)
 		synctest.Wait()
-		if _, written := lead.Counts(); written != sha256.Size {
-			t.Fatal("the lead gave its nonce away before it had the other")
+		if _, written := opener.Counts(); written != sha256.Size {
+			t.Fatal("the opener gave its nonce away before it had the other")
 		}
-		_, err = toLead.trade(random(nonceLen), nonceLen)
+		_, err = toOpener.writeThenRead(random(nonceLen), nonceLen)
 		must(t, err)
-		goal, binding, nonce := <-leadCodes, toFollower.session.binding, random(nonceLen)
-		theirs, err := toFollower.trade(keyed(nonce, "commit", binding), nonceLen)
+		goal, binding, nonce := <-openerCodes, toFollower.session.binding, random(nonceLen)
+		theirs, err := toFollower.writeThenRead(labelledMAC(nonce, "commit", binding), nonceLen)
 		must(t, err)
 		// Three digits keep the search short. The check is the same for six.
 		for nonce = random(nonceLen); pairingCode(binding, nonce, theirs)[:3] != goal[:3]; {

@@ -55,7 +55,7 @@ func (c *plainConn) Full() bool {
 // The session's lock must be held.
 func (c *plainConn) dropFrames() {
 	s := c.session
-	s.control, s.unhurried, s.ready, c.stream.scheduled = nil, nil, nil, false
+	s.control, s.deferredCredit, s.ready, c.stream.scheduled = nil, nil, nil, false
 	c.stream.room = 0 // Credit is then never deferred, so reading wakes this conn.
 }
 
@@ -82,7 +82,7 @@ func (c *plainConn) Next(now time.Time, _ bool) ([]byte, error) {
 	}
 	st := c.stream
 	defer st.lock()()
-	defer st.settle()
+	defer st.afterChange()
 	if n := min(len(st.out), c.sch.FrameData); n > 0 {
 		if c.sch.Unsendable.Has(n) {
 			n--

@@ -4,22 +4,23 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/text"
 )
 
-// news is what a packet brought that the host must hear, once the lock is free.
-type news struct {
+// events are what a packet brought that the observer must be told of. That happens
+// after the lock is released.
+type events struct {
 	opened   []*Stream
 	labelled bool
 }
 
-func (s *Session) tell(n news) {
-	if n.labelled {
+func (s *Session) notifyObserver(e events) {
+	if e.labelled {
 		s.manager.observer.Changed(s, Labelled)
 	}
-	for _, st := range n.opened {
+	for _, st := range e.opened {
 		s.manager.observer.Incoming(st)
 	}
 }
 
-func (s *Session) handle(f frame, n *news) error {
+func (s *Session) handle(f frame, e *events) error {
 	id := f.stream ^ 1 // from the sender's view to ours
 	switch {
 	case len(s.control) > maxControl:
@@ -27,12 +28,12 @@ func (s *Session) handle(f frame, n *news) error {
 	case f.typ == framePing || f.typ >= firstOptionalFrame:
 		return nil
 	case f.typ == frameLabel:
-		s.peer.Label, n.labelled = text.Clean(string(f.body), MaxLabel), true
+		s.peer.Label, e.labelled = text.Clean(string(f.body), MaxLabel), true
 		return nil
 	case f.typ == frameBye:
 		return errPeerLeft
 	case f.typ == frameOpen:
-		return s.handleOpen(id, string(f.body), n)
+		return s.handleOpen(id, string(f.body), e)
 	case f.typ > frameBye:
 		return violation("unknown frame type")
 	case id >= s.nextID(id&1):
@@ -40,13 +41,13 @@ func (s *Session) handle(f frame, n *news) error {
 	}
 	st := s.streams[id]
 	if st == nil {
-		return nil // It crossed our last frame for that stream.
+		return nil // The stream ended here while this frame was on its way.
 	}
-	defer st.settle()
+	defer st.afterChange()
 	return st.handle(f)
 }
 
-func (s *Session) handleOpen(id streamID, name string, n *news) error {
+func (s *Session) handleOpen(id streamID, name string, e *events) error {
 	if id != s.nextID(0) || name == "" || len(name) > maxName {
 		return violation("bad OPEN")
 	}
@@ -54,7 +55,7 @@ func (s *Session) handleOpen(id streamID, name string, n *news) error {
 	if s.open[0] > MaxStreams {
 		st.reset(TooMany)
 	} else {
-		n.opened = append(n.opened, st)
+		e.opened = append(e.opened, st)
 	}
 	return nil
 }

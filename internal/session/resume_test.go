@@ -36,7 +36,7 @@ func part(t *testing.T, a, b *device) (x, y *Stream) {
 	air := newAir(249, 10_000)
 	parted := tap(t, air, a, b)
 	x, y = open(t, <-a.sessions, b)
-	_, err := x.Write([]byte("in flight"))
+	_, err := x.Write([]byte("in sentPacket"))
 	must(t, err)
 	x.CloseWrite()
 	air.Cut()
@@ -46,7 +46,7 @@ func part(t *testing.T, a, b *device) (x, y *Stream) {
 
 func expectRest(t *testing.T, y *Stream) {
 	t.Helper()
-	if got, err := io.ReadAll(y); string(got) != "in flight" || err != nil {
+	if got, err := io.ReadAll(y); string(got) != "in sentPacket" || err != nil {
 		t.Errorf("got %q, %v", got, err)
 	}
 }

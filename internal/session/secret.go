@@ -10,7 +10,7 @@ import (
 const (
 	bindingLen = 32
 
-	// A lost link spoils a try, so there are several.
+	// An SSE fails if the link is lost during it, so it is tried several times.
 	maxSecretTries = 8
 )
 
@@ -23,10 +23,10 @@ func (s *Session) currentSecrets() *secure.Secrets {
 }
 
 // AgreeSecret runs an SSE for the callers at the two ends of st, and finishes st.
-// The lead invokes it and names it by its binding, inside the SCH; the other
+// The opener invokes it and names it by its binding, inside the SCH; the other
 // side says whether that is the one it has.
 func (st *Stream) AgreeSecret(ctx context.Context) (secret []byte, err error) {
-	err = st.converse(ctx, func() error {
+	err = st.runExchange(ctx, func() error {
 		step := st.takeSecret
 		if st.id.local() {
 			step = func() ([]byte, error) { return st.offerSecret(ctx) }
@@ -44,17 +44,18 @@ func (st *Stream) AgreeSecret(ctx context.Context) (secret []byte, err error) {
 // offerSecret returns nil, and no error, if the try failed.
 func (st *Stream) offerSecret(ctx context.Context) ([]byte, error) {
 	s := st.session
-	select { // The peer keeps only the latest secret.
+	select { // Run one SSE at a time, because the peer keeps only the latest secret.
 	case s.oneSSE <- struct{}{}:
 		defer func() { <-s.oneSSE }()
 	case <-ctx.Done():
 		return nil, context.Cause(ctx)
 	}
-	// After a failure the binding is zeros. Its answer shows that the link is back.
+	// After a failure, send a binding of zeros. The peer's "no" arrives only once the
+	// link is back, which is when to try again.
 	secret, _ := s.currentSecrets().Invoke(ctx)
 	binding := make([]byte, bindingLen)
 	copy(binding, secret.Binding)
-	answer, err := st.trade(binding, 1)
+	answer, err := st.writeThenRead(binding, 1)
 	if err != nil || answer[0] != yes {
 		clear(secret.Value)
 		return nil, err
@@ -63,7 +64,7 @@ func (st *Stream) offerSecret(ctx context.Context) ([]byte, error) {
 }
 
 func (st *Stream) takeSecret() ([]byte, error) {
-	binding, err := st.trade(nil, bindingLen)
+	binding, err := st.writeThenRead(nil, bindingLen)
 	if err != nil {
 		return nil, err
 	}
@@ -73,7 +74,7 @@ func (st *Stream) takeSecret() ([]byte, error) {
 	}
 	if _, err = st.Write([]byte{answer}); err == nil && answer == yes {
 		st.CloseWrite()
-		err = st.Flush(context.Background()) // Only our answer lets the lead use the secret.
+		err = st.Flush(context.Background()) // The opener uses the secret only once it has our answer.
 	}
 	if err != nil {
 		clear(secret)
@@ -87,7 +88,7 @@ func (st *Stream) takeSecret() ([]byte, error) {
 func (s *Session) PlainSecret(ctx context.Context) ([]byte, error) {
 	secrets := s.currentSecrets()
 	agree := secrets.Await
-	if s.Peer().Lead && !secrets.Waiting() {
+	if s.Peer().Opener && !secrets.Waiting() {
 		agree = secrets.Invoke
 	}
 	secret, err := agree(ctx)

@@ -26,7 +26,7 @@ func (p *packer) addData(id streamID, data []byte) int {
 }
 
 // pack takes at most size bytes of frames for the next packet: control frames
-// first, so that a stream's OPEN precedes its data, then the streams in turn.
+// first, so that a stream's OPEN precedes its data, then the ready streams.
 func (s *Session) pack(size int) []frame {
 	p := packer{room: size}
 	for len(s.control) > 0 {
@@ -51,7 +51,7 @@ func (s *Session) pack(size int) []frame {
 	return p.frames
 }
 
-// schedule gives st a turn if it has something to send.
+// schedule puts st at the end of the ready queue if it has something to send.
 func (s *Session) schedule(st *Stream) {
 	if !st.scheduled && st.sendable() {
 		st.scheduled = true
@@ -84,7 +84,8 @@ func (st *Stream) pack(p *packer) bool {
 	return n > 0 || st.finSent
 }
 
-// acknowledge drops the packets that the peer says it has, count in all.
+// acknowledge drops the packets that the peer has received. The count is their
+// total in this session, modulo 256.
 func (s *Session) acknowledge(count uint8) error {
 	n := int(count - s.acked)
 	if n > len(s.inFlight) {
@@ -94,7 +95,7 @@ func (s *Session) acknowledge(count uint8) error {
 		for _, f := range packet {
 			if st := s.streams[f.stream]; st != nil && f.typ == frameFin {
 				st.finAcked = true
-				st.settle()
+				st.afterChange()
 			}
 		}
 	}

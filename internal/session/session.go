@@ -23,8 +23,8 @@ const (
 
 	maxName = 80
 
-	// maxControl bounds the frames that wait for a peer which asks for answers
-	// and acknowledges none. Honest streams need fewer than eight each.
+	// maxControl bounds the frames that wait for a peer which provokes answers
+	// and acknowledges none. An honest peer causes fewer than eight for each stream.
 	maxControl = 16 * MaxStreams
 )
 
@@ -39,7 +39,7 @@ type Peer struct {
 	Suite   string
 	Adapter string
 	Waiting bool // the link is lost, and the session waits for the next tap
-	Lead    bool // true on exactly one side: the one that invoked the first SCH
+	Opener  bool // this side invoked the session's first SCH, and so opens the streams for secrets and pairing
 }
 
 // A Session is the streams to one peer.
@@ -58,18 +58,18 @@ type Session struct {
 	expiry  *time.Timer // ends the wait for the next tap
 	leaving bool        // BYE is queued
 
-	peer    Peer  // but for Waiting, which life knows
+	peer    Peer  // its Waiting is not kept here, but in life
 	err     error // why the session ended
 	streams map[streamID]*Stream
 	opened  [2]uint64 // streams ever opened, by the low bit of their IDs
 	open    [2]int    // those still in streams
 
-	control   []frame   // to be sent before any stream's data
-	unhurried []frame   // credit that the peer does not need before its data is next acknowledged
-	ready     []*Stream // streams with something to send, in turn
-	inFlight  [][]frame // packets sent and not acknowledged, oldest first
-	acked     uint8     // packets acknowledged by the peer, modulo 256
-	received  uint8     // packets received, modulo 256
+	control        []frame   // to be sent before any stream's data
+	deferredCredit []frame   // credit that is not urgent, and goes out with the next packet
+	ready          []*Stream // streams with something to send, served round-robin
+	inFlight       [][]frame // packets sent and not acknowledged, oldest first
+	acked          uint8     // packets acknowledged by the peer, modulo 256
+	received       uint8     // packets received, modulo 256
 }
 
 // Peer describes the other end.

@@ -43,7 +43,7 @@ type Stream struct {
 
 	in          []byte
 	room        int    // bytes that the peer may still send
-	owed        int    // bytes read and not yet given back as credit
+	uncredited  int    // bytes read and not yet given back as credit
 	read        uint64 // bytes read in all
 	finReceived bool
 	stopped     bool // this side sent STOP
@@ -82,8 +82,8 @@ func (st *Stream) Counts() (read, written uint64) {
 	return st.read, st.written
 }
 
-// Spent reports whether the stream has broken and left nothing to read.
-func (st *Stream) Spent() bool {
+// BrokenAndDrained reports whether the stream has broken and left nothing to read.
+func (st *Stream) BrokenAndDrained() bool {
 	defer st.lock()()
 	return st.err != nil && len(st.in) == 0
 }
@@ -94,7 +94,7 @@ func (st *Stream) Accept() error {
 	if st.err == nil && !st.accepted {
 		st.accepted = true
 		st.session.queue(frame{typ: frameAccept, stream: st.id})
-		st.settle()
+		st.afterChange()
 	}
 	return st.err
 }
@@ -151,14 +151,14 @@ func (st *Stream) consume(n int) {
 		st.in = nil
 	}
 	st.read += uint64(n)
-	if st.owed += n; st.owed >= window/2 && !st.finReceived && st.err == nil {
-		credit := numberFrame(frameCredit, st.id, uint64(st.owed))
+	if st.uncredited += n; st.uncredited >= window/2 && !st.finReceived && st.err == nil {
+		credit := numberFrame(frameCredit, st.id, uint64(st.uncredited))
 		if s := st.session; st.room >= window/4 {
-			s.unhurried = append(s.unhurried, credit)
+			s.deferredCredit = append(s.deferredCredit, credit)
 		} else {
 			s.queue(credit)
 		}
-		st.room, st.owed = st.room+st.owed, 0
+		st.room, st.uncredited = st.room+st.uncredited, 0
 	}
 }
 
@@ -170,7 +170,7 @@ func (st *Stream) CloseRead() {
 	}
 	st.stopped, st.in = true, nil
 	st.session.queue(numberFrame(frameStop, st.id, st.read))
-	st.settle()
+	st.afterChange()
 }
 
 // Write blocks while the peer's reader, or the link, is behind.
@@ -232,16 +232,16 @@ func (st *Stream) reset(reason Reason) {
 func (st *Stream) fail(err error) {
 	st.err, st.out = err, nil
 	st.failOut(err)
-	st.settle()
+	st.afterChange()
 }
 
 func (st *Stream) inDone() bool  { return st.finReceived || st.stopped }
 func (st *Stream) outDone() bool { return st.finAcked || st.peerStopped || st.err != nil }
 
-// settle follows every change of state: it wakes the waiters, and forgets a
-// stream for which no frame matters any more. One that nobody has accepted yet
-// still counts against the peer's limit.
-func (st *Stream) settle() {
+// afterChange wakes the waiters, and removes a stream that has broken or finished
+// from its session. A stream that nobody has accepted stays, so that it still
+// counts against the peer's limit.
+func (st *Stream) afterChange() {
 	st.changed.Broadcast()
 	if st.err != nil || st.accepted && st.inDone() && st.outDone() {
 		st.session.removeStream(st)

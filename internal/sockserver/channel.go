@@ -51,7 +51,7 @@ func (c *client) secret(ctx context.Context) error {
 		return err
 	}
 	defer clear(secret)
-	return c.conclude(peerLine(peer, line.Field{Key: "secret", Value: hex.EncodeToString(secret)}))
+	return c.replyAndClose(peerLine(peer, line.Field{Key: "secret", Value: hex.EncodeToString(secret)}))
 }
 
 // listen serves LISTEN. Its channels outlive the connection that held the name.
@@ -89,7 +89,7 @@ func (c *client) handOver(ch *broker.Channel) (*guarded.Conn, error) {
 	}
 	defer theirs.Close()
 	if c.request.Guard {
-		_, err = io.WriteString(conn, "\n") // the byte for the client to keep
+		_, err = io.WriteString(conn, "\n") // The client leaves this byte unread as its guard.
 	}
 	if err == nil {
 		_ = c.conn.SetWriteDeadline(time.Now().Add(replyTimeout))

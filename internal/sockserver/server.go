@@ -150,15 +150,16 @@ func (c *client) reply(s string) error {
 	return err
 }
 
-// conclude sends the last reply, and closes cleanly.
-func (c *client) conclude(s string) error {
+// replyAndClose sends the last reply, and closes cleanly.
+func (c *client) replyAndClose(s string) error {
 	if err := c.reply(s); err != nil {
 		return err
 	}
 	return c.conn.Finish()
 }
 
-// refuse sends ERR, and lets a client that is still writing get as far as reading it.
+// refuse sends ERR. It then discards input for a moment, so that a client that is
+// still writing does not fail before it has read the reason.
 func (c *client) refuse(err error) {
 	_ = c.reply(line.Err(err))
 	_ = c.conn.CloseWrite()

@@ -40,7 +40,7 @@ func (c *client) pair(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return c.conclude(peerLine(peer))
+	return c.replyAndClose(peerLine(peer))
 }
 
 // changeTrust serves TRUST and UNPAIR.
@@ -54,7 +54,7 @@ func (c *client) changeTrust(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	return c.conclude(line.OK(line.Field{Key: "peer", Value: id}))
+	return c.replyAndClose(line.OK(line.Field{Key: "peer", Value: id}))
 }
 
 // peers serves PEERS.
@@ -67,5 +67,5 @@ func (c *client) peers(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return c.conclude(line.OK() + string(doc) + "\n")
+	return c.replyAndClose(line.OK() + string(doc) + "\n")
 }

@@ -55,7 +55,7 @@ func roundTrip(p pair) error {
 }
 
 // echoes returns round-trip times. A pause before each keeps it from falling
-// into step with the link's turns.
+// into step with the link's own rhythm.
 func echoes(p pair) (times []float64, err error) {
 	for range echoCount {
 		time.Sleep(rand.N(30 * time.Millisecond))

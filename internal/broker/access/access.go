@@ -24,7 +24,7 @@ const (
 	Monitor Action = "org.nfcsec.monitor" // watch events and PDUs
 )
 
-// A Caller is who made a request, as the kernel or the bus vouches for it.
+// A Caller is who made a request, according to the kernel or the bus.
 type Caller struct {
 	UID     uint32
 	GIDs    []uint32
@@ -52,7 +52,7 @@ func (c Caller) is(who string) bool {
 	return err == nil && slices.Contains(ids, uint32(id))
 }
 
-// An Authority is polkit. An error counts as a refusal.
+// An Authority asks polkit whether a caller has a right. An error counts as a refusal.
 type Authority func(context.Context, Caller, Action) (bool, error)
 
 // A Policy is every rule of access.

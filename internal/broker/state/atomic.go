@@ -8,7 +8,7 @@ import (
 
 // writeAtomically replaces path with data, mode 0600. A crash or a power cut leaves
 // the old content or the new, never a mixture. Only one process may write a path at
-// a time: the temporary file has a fixed name, so that crashes leave no litter.
+// a time: the temporary file has a fixed name, so that crashes do not pile up files.
 func writeAtomically(path string, data []byte) error {
 	temp := path + ".new"
 	if err := os.Remove(temp); err != nil && !errors.Is(err, os.ErrNotExist) {

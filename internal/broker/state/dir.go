@@ -57,7 +57,7 @@ type header struct {
 }
 
 // read fills doc from the named file. A missing file gives os.ErrNotExist.
-// The loss says what the user gives up by removing a damaged one.
+// For the error about a damaged file, loss says what removing the file would cost.
 func (d *Dir) read(name string, doc document, loss string) error {
 	path := filepath.Join(d.path, name)
 	raw, err := readPrivate(path)
@@ -72,7 +72,7 @@ func (d *Dir) read(name string, doc document, loss string) error {
 	decoder := json.NewDecoder(bytes.NewReader(raw))
 	decoder.DisallowUnknownFields()
 	if h.Version != formatVersion || decoder.Decode(doc) != nil {
-		err = errors.New("it is not a file of the expected format") // The decoder's error may quote a key.
+		err = errors.New("it is not a file of the expected format") // The decoder's own error could quote the private key.
 	} else {
 		err = doc.check()
 	}

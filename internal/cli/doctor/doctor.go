@@ -40,7 +40,7 @@ func Examine(root fs.FS, devices []nfcnl.Device, status report.Status, statusErr
 		e.checkAdapters(adapters)
 		e.checkControllers(devices)
 		e.checkReaders()
-		e.checkRivals(len(adapters) > 0)
+		e.checkOtherDaemons(len(adapters) > 0)
 	}
 	e.checkDaemon(status, statusErr)
 	return e.findings

@@ -26,7 +26,7 @@ type header struct {
 	Last bool   `json:"last,omitempty"` // so that the devices may part once it is stored
 }
 
-// A note is what the receiver says.
+// A note is a line from the receiver: progress, success or an error.
 type note struct {
 	Have   int64  `json:"have"`
 	Stored bool   `json:"stored,omitempty"`

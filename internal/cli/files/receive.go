@@ -47,7 +47,7 @@ func (r Receiver) Receive(conn io.ReadWriter) error {
 			err = r.store(h, in, conn)
 		}
 		if err != nil {
-			_ = writeLine(conn, note{Error: strings.ReplaceAll(err.Error(), r.Dir+"/", "")}) // The channel may be what failed.
+			_ = writeLine(conn, note{Error: strings.ReplaceAll(err.Error(), r.Dir+"/", "")}) // This fails too if the error was the channel's.
 			return err
 		}
 		r.Stored(filepath.Join(r.Dir, h.Name))
@@ -74,7 +74,7 @@ func (r Receiver) admit(h header) error {
 		return errNotFiles
 	case err == nil && !r.Force:
 		return errExists(h.Name)
-	case h.Name[0] == '.' && !r.Force: // It could be a shell's start-up file.
+	case h.Name[0] == '.' && !r.Force: // A hidden file could be a shell's start-up file.
 		return fmt.Errorf("%q would be a hidden file; rename it, or use nfcsec receive --force", h.Name)
 	case unix.Statfs(r.Dir, &fs) == nil && fs.Blocks > 0 && uint64(h.Size) > fs.Bavail*uint64(fs.Bsize):
 		return fmt.Errorf("there is no room for the %d bytes of %q; free some", h.Size, h.Name)
@@ -99,7 +99,7 @@ func (r Receiver) store(h header, in *bufio.Reader, notes io.Writer) error {
 		return err
 	}
 	dir, err := os.Open(r.Dir)
-	if errors.Is(err, os.ErrPermission) { // A drop box cannot be synced.
+	if errors.Is(err, os.ErrPermission) { // A folder that may be written but not read cannot be synced.
 		return nil
 	}
 	return errors.Join(err, dir.Sync(), dir.Close())

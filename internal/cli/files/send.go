@@ -29,7 +29,7 @@ func Check(paths []string) error {
 }
 
 func open(path string) (*os.File, header, error) {
-	info, err := os.Stat(path) // Opening a pipe would wait.
+	info, err := os.Stat(path) // Look first, because opening a named pipe would block.
 	if err == nil && !info.Mode().IsRegular() {
 		return nil, header{}, fmt.Errorf("%q is not a regular file; pack a folder with tar, and use nfcsec connect for a pipe", path)
 	}

@@ -8,7 +8,8 @@ import (
 	"unicode/utf8"
 )
 
-// toUTF8 undoes what editors do to a text file. On an error it gives the line.
+// toUTF8 converts UTF-16 and removes a byte-order mark. With an error it returns
+// the number of the line.
 func toUTF8(raw []byte) (text []byte, line int, err error) {
 	order, isUTF16 := utf16Order(raw)
 	if isUTF16 {

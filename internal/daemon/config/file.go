@@ -150,7 +150,7 @@ func set(setting *pflag.Flag, value *unstable.Node) error {
 	return nil
 }
 
-// stringList takes one string for a list of one.
+// stringList reads a list of strings. A single string counts as a list of one.
 func stringList(value *unstable.Node) (items []string, err error) {
 	errList := errors.New(`write text in quotes, or a list such as ["a", "b"]`)
 	if value.Kind == unstable.String {
@@ -175,7 +175,7 @@ func (r *reader) reserve(name string, value *unstable.Node) error {
 	if err := line.CheckName(name); err != nil {
 		return err
 	}
-	// A setting that slipped below the heading would silently do nothing.
+	// A setting written below [reserve] by mistake would otherwise be silently ignored.
 	if r.settings.Lookup(strings.ReplaceAll(name, "_", "-")) != nil && value.Kind != unstable.Array {
 		return fmt.Errorf("%s is a setting; move it above [reserve], or write a list to reserve that name", name)
 	}

@@ -33,8 +33,8 @@ type adapter struct {
 	jam             jamDetector
 	foundTarget     bool      // since it was plugged in
 	initiatingSince time.Time // zero unless a poll as initiator may be running
-	initiateNext    bool      // the role of its next turn, in role auto
-	rejoin          bool      // that turn follows a link
+	initiateNext    bool      // the role of its next poll, in role auto
+	rejoin          bool      // that poll follows a link
 }
 
 // A deviceError is a failure of the controller, not of what is in its field.
@@ -55,8 +55,8 @@ func (a *adapter) run(ctx context.Context) {
 		a.report(link.Down, err)
 		return
 	}
-	broken := backoff.Delay{Min: 100 * time.Millisecond, Max: 10 * time.Second}
-	stranger := backoff.Delay{Min: 100 * time.Millisecond, Max: time.Second}
+	failureDelay := backoff.Delay{Min: 100 * time.Millisecond, Max: 10 * time.Second}
+	notPeerDelay := backoff.Delay{Min: 100 * time.Millisecond, Max: time.Second}
 	defer a.host.Alive(a.device.Name, 0)
 	for ctx.Err() == nil {
 		a.host.Alive(a.device.Name, stuckAfter)
@@ -66,20 +66,20 @@ func (a *adapter) run(ctx context.Context) {
 		case ctx.Err() != nil:
 		case errors.Is(err, errNameTaken):
 			a.report(link.Down, err)
-			broken.Sleep(ctx)
+			failureDelay.Sleep(ctx)
 		case failed:
 			a.report(link.Down, err)
 			a.powerOff(ctx)
-			broken.Sleep(ctx)
+			failureDelay.Sleep(ctx)
 		case errors.Is(err, errNotPeer):
 			a.report(link.Polling, err)
-			stranger.Sleep(ctx)
+			notPeerDelay.Sleep(ctx)
 		default:
-			if !errors.Is(err, errNoEvent) { // Then the state is as poll has reported it.
+			if !errors.Is(err, errNoEvent) { // After errNoEvent, keep the state that poll reported.
 				a.report(link.Polling, err)
 			}
-			broken.Reset()
-			stranger.Reset()
+			failureDelay.Reset()
+			notPeerDelay.Reset()
 		}
 	}
 }
@@ -88,8 +88,9 @@ var errNameTaken = errors.New("another program holds the NFC-SEC service name on
 
 // prepare leaves the adapter powered, idle and with our service bound.
 func (a *adapter) prepare() (packetConn, error) {
-	// Binding first shows whether a link that is up has a live owner. Taking a
-	// stale one down closes every socket, so the real binding comes after that.
+	// A trial binding fails if another daemon is using the adapter, whose link must
+	// not be touched. Ending a leftover link closes every socket, so the real binding
+	// comes after that.
 	probe, err := a.bind()
 	if err != nil {
 		return nil, err
@@ -130,7 +131,7 @@ func (a *adapter) bind() (packetConn, error) {
 	return conn, nil
 }
 
-// handOver gives a link to the host, which answers to the watchdog meanwhile.
+// handOver gives a link to the layer above, which feeds the watchdog meanwhile.
 func (a *adapter) handOver(ctx context.Context, l link.Link) error {
 	a.report(link.Linked, nil)
 	a.initiateNext, a.rejoin = l.Info().Initiator, true

@@ -20,7 +20,7 @@ func TestNoRoleGivesPN533OrAnUnknownDriverBothMasks(t *testing.T) {
 	for _, driver := range []string{"pn533_usb", "pn533_i2c", "novel"} {
 		for _, role := range []link.Role{link.Auto, link.Initiator, link.Target} {
 			synctest.Test(t, func(t *testing.T) {
-				b := newBench(t, func(b *bench) { b.driver, b.role = driver, role })
+				b := newFakeMachine(t, func(b *fakeMachine) { b.driver, b.role = driver, role })
 				b.after(time.Minute, nil)
 				b.locked(func() {
 					if len(b.masks) < 5 || slices.ContainsFunc(b.masks, func(m [2]nfcnl.Protocols) bool { return m[0] != 0 && m[1] != 0 }) || b.miu != 249 {
@@ -34,7 +34,7 @@ func TestNoRoleGivesPN533OrAnUnknownDriverBothMasks(t *testing.T) {
 
 func TestPN533InitiatorPollsAreShortAndHaveNoGap(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(b *bench) { b.driver = "pn533_usb" })
+		b := newFakeMachine(t, func(b *fakeMachine) { b.driver = "pn533_usb" })
 		if calls := b.after(2*time.Second, nil); calls != "on poll"+strings.Repeat(" replace poll", 3) {
 			t.Errorf("the calls were %q", calls)
 		}
@@ -43,7 +43,7 @@ func TestPN533InitiatorPollsAreShortAndHaveNoGap(t *testing.T) {
 
 func TestPN533ThatHasFoundNoTargetIsStoppedRarely(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(b *bench) { b.driver, b.fresh = "pn533_usb", true })
+		b := newFakeMachine(t, func(b *fakeMachine) { b.driver, b.fresh = "pn533_usb", true })
 		if calls := b.after(firstContactPoll, nil); calls != "on poll" {
 			t.Errorf("the calls were %q", calls)
 		}
@@ -52,7 +52,7 @@ func TestPN533ThatHasFoundNoTargetIsStoppedRarely(t *testing.T) {
 
 func TestJammedPN533IsDownAndNeverPoweredOff(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(b *bench) { b.driver, b.role = "pn533_usb", link.Auto })
+		b := newFakeMachine(t, func(b *fakeMachine) { b.driver, b.role = "pn533_usb", link.Auto })
 		b.expect(b.after(5*time.Second, func() { b.jammed = true }), "", link.Down, errJammed)
 		if calls := b.after(10*time.Second, func() { b.asleep = time.Hour }); strings.Contains(calls, "off") {
 			t.Errorf("the calls were %q", calls)
@@ -68,7 +68,7 @@ func TestJammedPN533IsDownAndNeverPoweredOff(t *testing.T) {
 func TestLinkThatTheDriverRaisedIsServed(t *testing.T) {
 	for _, refusal := range []error{nfcnl.ErrAlready, nfcnl.ErrBusy} {
 		synctest.Test(t, func(t *testing.T) {
-			b := newBench(t, func(b *bench) { b.driver, b.failures["up"] = "pn533_usb", []error{refusal} })
+			b := newFakeMachine(t, func(b *fakeMachine) { b.driver, b.failures["up"] = "pn533_usb", []error{refusal} })
 			b.after(time.Second, nil)
 			b.expect(b.after(0, func() {
 				b.field = nfcnl.ProtocolNFCDEP
@@ -81,7 +81,7 @@ func TestLinkThatTheDriverRaisedIsServed(t *testing.T) {
 
 func TestUARTDriverIsNeverPolled(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(b *bench) { b.driver, b.role = "pn532_uart", link.Auto })
+		b := newFakeMachine(t, func(b *fakeMachine) { b.driver, b.role = "pn532_uart", link.Auto })
 		calls := b.after(time.Minute, nil)
 		if b.expect(calls, "", link.Down, nil); calls != "" {
 			t.Errorf("the calls were %q", calls)
@@ -91,7 +91,7 @@ func TestUARTDriverIsNeverPolled(t *testing.T) {
 
 func TestParentlessControllerPollsBothRolesAndAllProtocols(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(b *bench) { b.driver, b.role = noParent, link.Auto })
+		b := newFakeMachine(t, func(b *fakeMachine) { b.driver, b.role = noParent, link.Auto })
 		b.after(5*time.Second, nil)
 		b.locked(func() {
 			if want := [][2]nfcnl.Protocols{{declared, nfcnl.ProtocolNFCDEP}}; !slices.Equal(b.masks, want) {
@@ -103,14 +103,14 @@ func TestParentlessControllerPollsBothRolesAndAllProtocols(t *testing.T) {
 
 func TestTargetNeverInitiates(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(b *bench) { b.driver, b.role, b.field = noParent, link.Target, nfcnl.ProtocolNFCDEP })
+		b := newFakeMachine(t, func(b *fakeMachine) { b.driver, b.role, b.field = noParent, link.Target, nfcnl.ProtocolNFCDEP })
 		b.expect(b.after(time.Second, nil), "on poll on poll", link.Polling, errWrongRole)
 	})
 }
 
 func TestLeftoverLinkIsEndedAfterPowerOn(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(b *bench) { b.driver, b.linkFlag = noParent, true })
+		b := newFakeMachine(t, func(b *fakeMachine) { b.driver, b.linkFlag = noParent, true })
 		b.expect(b.after(0, nil), "on poll", link.Polling, nil)
 	})
 }
@@ -118,7 +118,7 @@ func TestLeftoverLinkIsEndedAfterPowerOn(t *testing.T) {
 func TestNativeIsRefusedWhereFirmwareRunsDEP(t *testing.T) {
 	for _, driver := range []string{noParent, "pn533_usb", "nxp-nci_i2c"} {
 		synctest.Test(t, func(t *testing.T) {
-			b := newBench(t, func(b *bench) { b.driver, b.native = driver, true })
+			b := newFakeMachine(t, func(b *fakeMachine) { b.driver, b.native = driver, true })
 			b.expect(b.after(0, nil), "", link.Down, dep.ErrNoRawFrames)
 		})
 	}
@@ -127,7 +127,9 @@ func TestNativeIsRefusedWhereFirmwareRunsDEP(t *testing.T) {
 func TestBusyAdapterIsDown(t *testing.T) {
 	for driver, want := range map[string]string{"nxp-nci_i2c": "on poll off on poll off", "port100": "on poll on poll"} {
 		synctest.Test(t, func(t *testing.T) {
-			b := newBench(t, func(b *bench) { b.driver, b.failures["poll"] = driver, slices.Repeat([]error{nfcnl.ErrBusy}, 100) })
+			b := newFakeMachine(t, func(b *fakeMachine) {
+				b.driver, b.failures["poll"] = driver, slices.Repeat([]error{nfcnl.ErrBusy}, 100)
+			})
 			b.expect(b.after(time.Minute, nil), want, link.Down, syscall.EBUSY)
 		})
 	}
@@ -135,7 +137,7 @@ func TestBusyAdapterIsDown(t *testing.T) {
 
 func TestStopThatBlocksIsReportedAndSurvived(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(b *bench) { b.driver, b.stopTime = "nxp-nci_i2c", 30*time.Second })
+		b := newFakeMachine(t, func(b *fakeMachine) { b.driver, b.stopTime = "nxp-nci_i2c", 30*time.Second })
 		b.expect(b.after(20*time.Second, nil), "on poll", link.Down, errStalled)
 		b.expect(b.after(21*time.Second, func() { b.stopTime = 0 }), "on poll", link.Polling, nil)
 	})
@@ -143,7 +145,7 @@ func TestStopThatBlocksIsReportedAndSurvived(t *testing.T) {
 
 func TestSecondLinkUpIsANewLink(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(b *bench) { b.driver, b.field = "nxp-nci_i2c", nfcnl.ProtocolNFCDEP })
+		b := newFakeMachine(t, func(b *fakeMachine) { b.driver, b.field = "nxp-nci_i2c", nfcnl.ProtocolNFCDEP })
 		calls := b.after(time.Second, func() { b.emit(nfcnl.Event{Kind: nfcnl.LinkUp, Mode: nfcnl.ModeTarget}) })
 		if b.expect(calls, "lookup serve", link.Linked, nil); strings.Contains(calls, "poll") {
 			t.Errorf("the calls were %q", calls)

@@ -20,8 +20,8 @@ import (
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 
-// A bench is a fake machine with one adapter, and the host above the manager.
-type bench struct {
+// A fakeMachine is a fake machine with one adapter, and the host above the manager.
+type fakeMachine struct {
 	t *testing.T
 
 	mu        sync.Mutex
@@ -46,8 +46,8 @@ type bench struct {
 	status    link.Status
 }
 
-func newBench(t *testing.T, prepare func(*bench)) *bench {
-	b := &bench{t: t, plugged: true, driver: "port100", role: link.Initiator, miu: llcp.MaxMIU, failures: map[string][]error{}, subs: map[*fakeSubscription]bool{}}
+func newFakeMachine(t *testing.T, prepare func(*fakeMachine)) *fakeMachine {
+	b := &fakeMachine{t: t, plugged: true, driver: "port100", role: link.Initiator, miu: llcp.MaxMIU, failures: map[string][]error{}, subs: map[*fakeSubscription]bool{}}
 	prepare(b)
 	m := NewManager(nil, b.native, slog.New(slog.DiscardHandler))
 	m.system = b
@@ -59,7 +59,7 @@ func newBench(t *testing.T, prepare func(*bench)) *bench {
 }
 
 // after makes a change, lets time pass, and returns the calls made meanwhile.
-func (b *bench) after(d time.Duration, change func()) string {
+func (b *fakeMachine) after(d time.Duration, change func()) string {
 	b.mu.Lock()
 	if change != nil {
 		b.calls = nil
@@ -73,7 +73,7 @@ func (b *bench) after(d time.Duration, change func()) string {
 	return strings.Join(b.calls, " ")
 }
 
-func (b *bench) call(name string) (err error) {
+func (b *fakeMachine) call(name string) (err error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.calls = append(b.calls, name)
@@ -84,14 +84,14 @@ func (b *bench) call(name string) (err error) {
 }
 
 // emit needs the lock.
-func (b *bench) emit(e nfcnl.Event) {
+func (b *fakeMachine) emit(e nfcnl.Event) {
 	for sub := range b.subs {
 		sub.events <- e
 	}
 }
 
 // answer is a call that, if it succeeds, is followed by an event.
-func (b *bench) answer(name string, e nfcnl.Event) error {
+func (b *fakeMachine) answer(name string, e nfcnl.Event) error {
 	err := b.call(name)
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -101,14 +101,14 @@ func (b *bench) answer(name string, e nfcnl.Event) error {
 	return err
 }
 
-func (b *bench) dial() (kernel, error)                 { return b, nil }
-func (b *bench) blocked(string) error                  { return nil }
-func (b *bench) hints(context.Context) <-chan struct{} { return nil }
-func (b *bench) slept() time.Duration                  { b.mu.Lock(); defer b.mu.Unlock(); return b.asleep }
+func (b *fakeMachine) dial() (kernel, error)                   { return b, nil }
+func (b *fakeMachine) blocked(string) error                    { return nil }
+func (b *fakeMachine) uevents(context.Context) <-chan struct{} { return nil }
+func (b *fakeMachine) slept() time.Duration                    { b.mu.Lock(); defer b.mu.Unlock(); return b.asleep }
 
 const declared = nfcnl.ProtocolNFCDEP | nfcnl.ProtocolMIFARE | nfcnl.ProtocolFeliCa
 
-func (b *bench) identify(d nfcnl.Device) controller.Controller {
+func (b *fakeMachine) identify(d nfcnl.Device) controller.Controller {
 	root := fstest.MapFS{"sys/class/nfc/nfc0/uevent": {}}
 	if b.driver != "" {
 		root["sys/class/nfc/nfc0/device/driver"] = &fstest.MapFile{Data: []byte(b.driver), Mode: fs.ModeSymlink}
@@ -116,15 +116,15 @@ func (b *bench) identify(d nfcnl.Device) controller.Controller {
 	return controller.Identify(root, d)
 }
 
-func (b *bench) usbTransfers(string) transferCounter { return b }
-func (*bench) close()                                {}
+func (b *fakeMachine) usbTransfers(string) transferCounter { return b }
+func (*fakeMachine) close()                                {}
 
-func (b *bench) read() (count uint64, known bool) {
+func (b *fakeMachine) read() (count uint64, known bool) {
 	b.locked(func() { count = b.transfers })
 	return count, true
 }
 
-func (b *bench) Devices() ([]nfcnl.Device, error) {
+func (b *fakeMachine) Devices() ([]nfcnl.Device, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if !b.plugged {
@@ -133,7 +133,7 @@ func (b *bench) Devices() ([]nfcnl.Device, error) {
 	return []nfcnl.Device{{Name: "nfc0", Protocols: declared}}, nil
 }
 
-func (b *bench) Targets(uint32) ([]nfcnl.Target, error) {
+func (b *fakeMachine) Targets(uint32) ([]nfcnl.Target, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.fresh {
@@ -142,32 +142,32 @@ func (b *bench) Targets(uint32) ([]nfcnl.Target, error) {
 	return []nfcnl.Target{{Protocols: b.field}}, nil
 }
 
-func (b *bench) PowerOff(uint32) error              { return b.call("off") }
-func (b *bench) DeactivateTarget(_, _ uint32) error { return nil }
-func (b *bench) Close() error                       { return nil }
+func (b *fakeMachine) PowerOff(uint32) error              { return b.call("off") }
+func (b *fakeMachine) DeactivateTarget(_, _ uint32) error { return nil }
+func (b *fakeMachine) Close() error                       { return nil }
 
-func (b *bench) locked(change func()) {
+func (b *fakeMachine) locked(change func()) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	change()
 }
 
-func (b *bench) PowerOn(uint32) error {
+func (b *fakeMachine) PowerOn(uint32) error {
 	b.locked(func() { b.powered = true })
 	return b.call("on")
 }
 
-func (b *bench) LinkDown(uint32) error {
+func (b *fakeMachine) LinkDown(uint32) error {
 	b.locked(func() { b.linkFlag = b.linkFlag && !b.powered })
 	return nil
 }
 
-func (b *bench) Params(uint32) (p nfcnl.Params, _ error) {
+func (b *fakeMachine) Params(uint32) (p nfcnl.Params, _ error) {
 	b.locked(func() { p.MIU = b.miu })
 	return p, nil
 }
 
-func (b *bench) SetParams(_ uint32, p nfcnl.Params) (err error) {
+func (b *fakeMachine) SetParams(_ uint32, p nfcnl.Params) (err error) {
 	b.locked(func() {
 		if b.miu = cmp.Or(p.MIU, b.miu); b.linkFlag {
 			err = nfcnl.ErrBusy
@@ -176,7 +176,7 @@ func (b *bench) SetParams(_ uint32, p nfcnl.Params) (err error) {
 	return err
 }
 
-func (b *bench) StopPoll(uint32) error {
+func (b *fakeMachine) StopPoll(uint32) error {
 	var wait time.Duration
 	b.locked(func() {
 		if b.polling {
@@ -187,7 +187,7 @@ func (b *bench) StopPoll(uint32) error {
 	return nil
 }
 
-func (b *bench) StartPoll(_ uint32, initiator, target nfcnl.Protocols) error {
+func (b *fakeMachine) StartPoll(_ uint32, initiator, target nfcnl.Protocols) error {
 	b.locked(func() { b.masks, b.polling = append(b.masks, [2]nfcnl.Protocols{initiator, target}), true })
 	b.locked(func() {
 		if b.transfers++; !b.jammed {
@@ -197,22 +197,22 @@ func (b *bench) StartPoll(_ uint32, initiator, target nfcnl.Protocols) error {
 	return b.answer("poll", nfcnl.Event{Kind: nfcnl.TargetsFound})
 }
 
-func (b *bench) ReplacePoll(dev uint32, initiator, target nfcnl.Protocols) error {
+func (b *fakeMachine) ReplacePoll(dev uint32, initiator, target nfcnl.Protocols) error {
 	_ = b.call("replace")
 	return b.StartPoll(dev, initiator, target)
 }
 
-func (b *bench) LinkUp(_, _ uint32) error {
+func (b *fakeMachine) LinkUp(_, _ uint32) error {
 	return b.answer("up", nfcnl.Event{Kind: nfcnl.LinkUp, Mode: nfcnl.ModeInitiator})
 }
 
-func (b *bench) Lookup(uint32, ...string) error {
+func (b *fakeMachine) Lookup(uint32, ...string) error {
 	return b.answer("lookup", nfcnl.Event{Kind: nfcnl.LookupResult, Services: []nfcnl.Service{{Name: serviceName, SAP: 16}}})
 }
 
-func (b *bench) dialRaw(_, _ uint32) (rawConn, error) { return nil, dep.ErrNoRawFrames }
+func (b *fakeMachine) dialRaw(_, _ uint32) (rawConn, error) { return nil, dep.ErrNoRawFrames }
 
-func (b *bench) Report(s link.Status) {
+func (b *fakeMachine) Report(s link.Status) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.status.State = s.State; s.Err != nil {
@@ -220,14 +220,14 @@ func (b *bench) Report(s link.Status) {
 	}
 }
 
-func (b *bench) Forget(string)               { b.Report(link.Status{State: link.Absent}) }
-func (b *bench) Alive(string, time.Duration) {}
+func (b *fakeMachine) Forget(string)               { b.Report(link.Status{State: link.Absent}) }
+func (b *fakeMachine) Alive(string, time.Duration) {}
 
-func (b *bench) Settings(string) (link.AdapterSettings, <-chan struct{}) {
+func (b *fakeMachine) Settings(string) (link.AdapterSettings, <-chan struct{}) {
 	return link.AdapterSettings{Role: b.role}, nil
 }
 
-func (b *bench) Serve(ctx context.Context, l link.Link) error {
+func (b *fakeMachine) Serve(ctx context.Context, l link.Link) error {
 	_ = b.call("serve")
 	defer context.AfterFunc(ctx, l.Interrupt)()
 	_, err := l.ReadPDU()
@@ -238,11 +238,11 @@ func (b *bench) Serve(ctx context.Context, l link.Link) error {
 const overflow nfcnl.EventKind = 0xff
 
 type fakeSubscription struct {
-	bench  *bench
-	events chan nfcnl.Event
+	fakeMachine *fakeMachine
+	events      chan nfcnl.Event
 }
 
-func (b *bench) subscribe() (subscription, error) {
+func (b *fakeMachine) subscribe() (subscription, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	sub := &fakeSubscription{b, make(chan nfcnl.Event, 100)}
@@ -263,9 +263,9 @@ func (s *fakeSubscription) Next(ctx context.Context) (nfcnl.Event, error) {
 }
 
 func (s *fakeSubscription) Close() error {
-	s.bench.mu.Lock()
-	defer s.bench.mu.Unlock()
-	delete(s.bench.subs, s)
+	s.fakeMachine.mu.Lock()
+	defer s.fakeMachine.mu.Unlock()
+	delete(s.fakeMachine.subs, s)
 	return nil
 }
 
@@ -274,7 +274,7 @@ type silentConn struct {
 	pipe net.Conn // on which nothing is sent
 }
 
-func (b *bench) bind(uint32, string) (packetConn, error) {
+func (b *fakeMachine) bind(uint32, string) (packetConn, error) {
 	conn, _ := net.Pipe()
 	return silentConn{conn}, nil
 }

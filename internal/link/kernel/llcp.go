@@ -26,7 +26,7 @@ const (
 	writeTimeout  = 5 * time.Second
 	drainTimeout  = 500 * time.Millisecond
 
-	// No event says that the peer has looked us up.
+	// No event says that the peer has looked up our service, so check this often.
 	sapCheckPeriod = 2 * time.Millisecond
 )
 
@@ -124,7 +124,7 @@ func (a *adapter) serve(ctx context.Context, events events, l *llcpLink) error {
 		// LinkDown closes the socket by itself, after what it has received.
 		// Some drivers end a target's link without doing so.
 		event, err := events.await(watching, 0)
-		for errors.Is(err, nfcnl.ErrOverflow) { // If that event was lost, the peer's silence tells.
+		for errors.Is(err, nfcnl.ErrOverflow) { // If the link's end was among the lost events, the peer's silence shows it.
 			event, err = events.await(watching, 0)
 		}
 		if event.Kind == nfcnl.TargetModeDeactivated {
@@ -141,7 +141,7 @@ func (a *adapter) serve(ctx context.Context, events events, l *llcpLink) error {
 	}
 	draining, cancel := context.WithTimeout(watching, drainTimeout)
 	defer cancel()
-	_ = l.conn.Drain(draining) // Without our TMN, the peer only learns later.
+	_ = l.conn.Drain(draining) // If our TMN does not leave, the peer notices the end by a timeout.
 	return err
 }
 

@@ -19,7 +19,7 @@ import (
 const (
 	managerLoop = "the adapter manager"
 
-	// No event reports a resume.
+	// No event says that the machine has woken from suspend, so look this often.
 	checkPeriod = 2 * time.Second
 
 	// One command of the NCI core can take 30 s, during which every adapter's
@@ -27,7 +27,7 @@ const (
 	stuckAfter = 75 * time.Second
 )
 
-var errReplanned = errors.New("the adapter was unplugged, blocked or changed")
+var errAdapterChanged = errors.New("the adapter was unplugged, blocked or changed")
 
 // A Manager runs one goroutine for each adapter that is present and wanted.
 type Manager struct {
@@ -41,18 +41,18 @@ type Manager struct {
 	slept   time.Duration
 }
 
-// A plan is all that an adapter's goroutine is started with. When it changes,
+// A runConfig is what an adapter's goroutine is started with. When it changes,
 // the goroutine is replaced.
-type plan struct {
+type runConfig struct {
 	link.AdapterSettings
 	blocked error
 	slept   time.Duration
 }
 
 type runner struct {
-	name string
-	plan plan
-	stop func()
+	name      string
+	runConfig runConfig
+	stop      func()
 }
 
 // NewManager returns a manager for the named adapters, or for all. With native,
@@ -68,16 +68,16 @@ func (m *Manager) Run(ctx context.Context, host link.Host) {
 	for _, name := range m.names {
 		host.Report(link.Status{Adapter: name, State: link.Absent})
 	}
-	hints := m.system.hints(ctx)
-	retry := backoff.Delay{Min: 100 * time.Millisecond, Max: time.Minute} // Each try makes the kernel run modprobe.
+	uevents := m.system.uevents(ctx)
+	retry := backoff.Delay{Min: 100 * time.Millisecond, Max: time.Minute} // Slowly, since each try makes the kernel run modprobe.
 	for last := ""; ctx.Err() == nil; {
-		if err := m.watch(ctx, hints); ctx.Err() == nil && err.Error() != last {
+		if err := m.watch(ctx, uevents); ctx.Err() == nil && err.Error() != last {
 			last = err.Error()
 			m.log.Warn("no NFC adapter can be used", "error", err)
 		}
 		host.Alive(managerLoop, retry.Max+stuckAfter)
 		select {
-		case <-hints:
+		case <-uevents:
 			retry.Reset()
 		case <-time.After(retry.Next()):
 		case <-ctx.Done():
@@ -85,7 +85,7 @@ func (m *Manager) Run(ctx context.Context, host link.Host) {
 	}
 }
 
-func (m *Manager) watch(ctx context.Context, hints <-chan struct{}) error {
+func (m *Manager) watch(ctx context.Context, uevents <-chan struct{}) error {
 	k, err := m.system.dial()
 	if err != nil {
 		return err
@@ -117,7 +117,7 @@ func (m *Manager) watch(ctx context.Context, hints <-chan struct{}) error {
 			if e.Kind == nfcnl.DeviceRemoved { // Its index may already belong to a new adapter.
 				m.drop(e.Device)
 			}
-		case <-hints:
+		case <-uevents:
 		case <-settingsChanged:
 		case <-check.C:
 		case <-ctx.Done():
@@ -142,7 +142,7 @@ func forwardPlugs(ctx context.Context, sub subscription, plugs chan<- nfcnl.Even
 	}
 }
 
-// sync makes the running adapters match the kernel's list and the host's settings.
+// sync makes the running adapters match the kernel's list and the user's settings.
 func (m *Manager) sync(ctx context.Context, k kernel) error {
 	devices, err := k.Devices()
 	if err != nil {
@@ -157,20 +157,20 @@ func (m *Manager) sync(ctx context.Context, k kernel) error {
 			continue
 		}
 		settings, _ := m.host.Settings(d.Name)
-		p, old := plan{settings, m.system.blocked(d.Name), m.slept}, m.running[d.Index]
-		if old != nil && old.plan == p {
+		p, old := runConfig{settings, m.system.blocked(d.Name), m.slept}, m.running[d.Index]
+		if old != nil && old.runConfig == p {
 			continue
 		}
 		if old != nil {
 			old.stop()
 		}
 		// After a suspend, a controller that says it is powered may not be.
-		m.running[d.Index] = &runner{d.Name, p, m.start(ctx, d, p, old != nil && old.plan.slept != p.slept)}
+		m.running[d.Index] = &runner{d.Name, p, m.start(ctx, d, p, old != nil && old.runConfig.slept != p.slept)}
 	}
 	return nil
 }
 
-func (m *Manager) start(ctx context.Context, d nfcnl.Device, p plan, cycle bool) (stop func()) {
+func (m *Manager) start(ctx context.Context, d nfcnl.Device, p runConfig, cycle bool) (stop func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	a := &adapter{device: d, role: p.Role, native: m.native, controller: m.system.identify(d), initiateNext: rand.N(2) == 0, host: m.host}
 	a.hardware = a.controller.Describe()
@@ -198,7 +198,7 @@ func (m *Manager) start(ctx context.Context, d nfcnl.Device, p plan, cycle bool)
 			a.run(ctx)
 		}
 	})
-	return func() { cancel(errReplanned); running.Wait() }
+	return func() { cancel(errAdapterChanged); running.Wait() }
 }
 
 func (m *Manager) drop(index uint32) {

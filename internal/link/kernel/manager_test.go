@@ -16,7 +16,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 
-func (b *bench) expect(calls, want string, state link.State, err error) {
+func (b *fakeMachine) expect(calls, want string, state link.State, err error) {
 	b.t.Helper()
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -27,14 +27,14 @@ func (b *bench) expect(calls, want string, state link.State, err error) {
 
 func TestPollErrorCyclesThePower(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(b *bench) { b.failures["poll"] = []error{syscall.EPROTO} })
+		b := newFakeMachine(t, func(b *fakeMachine) { b.failures["poll"] = []error{syscall.EPROTO} })
 		b.expect(b.after(time.Second, nil), "on poll off on poll", link.Polling, syscall.EPROTO)
 	})
 }
 
 func TestPowerUpIsRetriedWithBackOff(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(b *bench) { b.failures["on"] = slices.Repeat([]error{syscall.ETIMEDOUT}, 8) })
+		b := newFakeMachine(t, func(b *fakeMachine) { b.failures["on"] = slices.Repeat([]error{syscall.ETIMEDOUT}, 8) })
 		b.expect(b.after(10*time.Second, nil), "on off on off", link.Down, syscall.ETIMEDOUT)
 		b.expect(b.after(20*time.Second, nil), strings.Repeat("on off ", 8)+"on poll", link.Polling, nil)
 	})
@@ -42,14 +42,14 @@ func TestPowerUpIsRetriedWithBackOff(t *testing.T) {
 
 func TestResumeCyclesThePower(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(*bench) {})
+		b := newFakeMachine(t, func(*fakeMachine) {})
 		b.expect(b.after(checkPeriod+settleTime, func() { b.asleep = time.Hour }), "off on poll", link.Polling, nil)
 	})
 }
 
 func TestTagIsReportedWithoutSpinning(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(b *bench) { b.field = nfcnl.ProtocolMIFARE })
+		b := newFakeMachine(t, func(b *fakeMachine) { b.field = nfcnl.ProtocolMIFARE })
 		calls := b.after(time.Minute, nil)
 		b.expect(calls, "on poll on poll", link.Polling, errNotPeer)
 		if n := strings.Count(calls, "poll"); n > 70 {
@@ -60,7 +60,7 @@ func TestTagIsReportedWithoutSpinning(t *testing.T) {
 
 func TestIdleAdapterRests(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		if calls := newBench(t, func(*bench) {}).after(10*time.Minute, nil); strings.Count(calls, "poll") > 11 {
+		if calls := newFakeMachine(t, func(*fakeMachine) {}).after(10*time.Minute, nil); strings.Count(calls, "poll") > 11 {
 			t.Errorf("the calls were %q", calls)
 		}
 	})
@@ -68,7 +68,7 @@ func TestIdleAdapterRests(t *testing.T) {
 
 func TestDeactivationEndsALinkThatStaysOpen(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(b *bench) { b.field = nfcnl.ProtocolNFCDEP })
+		b := newFakeMachine(t, func(b *fakeMachine) { b.field = nfcnl.ProtocolNFCDEP })
 		b.expect(b.after(0, nil), "on poll up lookup serve", link.Linked, nil)
 		b.expect(b.after(0, func() {
 			b.field = 0
@@ -80,7 +80,7 @@ func TestDeactivationEndsALinkThatStaysOpen(t *testing.T) {
 
 func TestOverflowFindsTheAdapterWhoseEventWasLost(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(b *bench) { b.plugged = false })
+		b := newFakeMachine(t, func(b *fakeMachine) { b.plugged = false })
 		b.expect(b.after(0, func() { b.plugged = true; b.emit(nfcnl.Event{Kind: overflow}) }), "on poll", link.Polling, nil)
 		b.expect(b.after(0, func() { b.plugged = false; b.emit(nfcnl.Event{Kind: overflow}) }), "", link.Absent, nil)
 	})
@@ -88,7 +88,7 @@ func TestOverflowFindsTheAdapterWhoseEventWasLost(t *testing.T) {
 
 func TestControllerWithoutRawFramesIsRefused(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBench(t, func(b *bench) { b.native, b.field = true, nfcnl.ProtocolNFCDEP })
+		b := newFakeMachine(t, func(b *fakeMachine) { b.native, b.field = true, nfcnl.ProtocolNFCDEP })
 		b.expect(b.after(settleTime, nil), "on poll off", link.Down, dep.ErrNoRawFrames)
 	})
 }
@@ -96,18 +96,18 @@ func TestControllerWithoutRawFramesIsRefused(t *testing.T) {
 func TestAutoRoleTakesTurnsAndRejoinsInItsLastRole(t *testing.T) {
 	nfcsim := controller.Identify(fstest.MapFS{}, nfcnl.Device{Protocols: nfcnl.ProtocolNFCDEP})
 	a := &adapter{role: link.Auto, controller: nfcsim, initiateNext: true, rejoin: true}
-	if first := a.nextTurn(); first != (turn{nfcnl.ProtocolNFCDEP, 0, time.Second, true}) {
-		t.Errorf("after a link as initiator, the turn is %+v", first)
+	if first := a.planPoll(); first != (pollPlan{nfcnl.ProtocolNFCDEP, 0, time.Second, true}) {
+		t.Errorf("after a link as initiator, the plan is %+v", first)
 	}
 	lengths := map[time.Duration]bool{}
 	for i := range 1000 {
-		next := a.nextTurn()
+		next := a.planPoll()
 		if lengths[next.length] = true; (next.target != 0) != (i%2 == 0) || next.initiator == next.target {
-			t.Fatalf("turn %d is %+v", i, next)
+			t.Fatalf("poll %d is %+v", i, next)
 		}
 	}
 	a.controller.Slot = 0
-	if firmware := a.nextTurn(); len(lengths) != maxSlots || firmware.initiator != firmware.target {
+	if firmware := a.planPoll(); len(lengths) != maxSlots || firmware.initiator != firmware.target {
 		t.Errorf("the lengths are %v, and a controller with firmware gets %+v", lengths, firmware)
 	}
 }

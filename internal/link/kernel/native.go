@@ -20,8 +20,8 @@ const (
 	// at 1 kB/s two must cross before the peer counts as silent.
 	nativePDU = 4 * link.FrameSize
 
-	// parting is how long a link that is ending has for its TMN and RLS.
-	parting = 1500 * time.Millisecond
+	// releaseTime is how long a link that is ending may take to send its TMN and RLS.
+	releaseTime = 1500 * time.Millisecond
 )
 
 // llcpBytes are LLCP's magic number and version. We speak no LLCP here, but a
@@ -62,7 +62,7 @@ func (a *adapter) serveNative(ctx context.Context, target nfcnl.Target) error {
 	}}
 	l.interrupt = sync.OnceFunc(func() {
 		close(l.stopped)
-		time.AfterFunc(parting, func() { conn.Close() })
+		time.AfterFunc(releaseTime, func() { conn.Close() })
 	})
 	return a.handOver(ctx, l)
 }

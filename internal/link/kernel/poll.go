@@ -18,8 +18,8 @@ const (
 	// eventDelay is how long an event that is already under way may take.
 	eventDelay = 200 * time.Millisecond
 
-	// turnGap lets the kernel wind up one poll before the next starts.
-	turnGap = 5 * time.Millisecond
+	// pollGap lets the kernel wind up one poll before the next starts.
+	pollGap = 5 * time.Millisecond
 )
 
 var (
@@ -32,13 +32,13 @@ var (
 // poll waits until a target is found or a link has come up. It fails with
 // errNoEvent when the poll is due to be started afresh.
 func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Event, error) {
-	t := a.nextTurn()
+	t := a.planPoll()
 	err := a.kernel.StartPoll(a.device.Index, t.initiator, t.target)
 	if err == nil && !a.jam.jammed() {
 		a.report(link.Polling, nil)
 	}
 	for err == nil {
-		event, waitErr := a.awaitEndOfTurn(ctx, events, t)
+		event, waitErr := a.awaitEndOfPoll(ctx, events, t)
 		if !errors.Is(waitErr, errNoEvent) {
 			return event, waitErr
 		}
@@ -46,13 +46,13 @@ func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Event, error) 
 		if !t.short {
 			return event, errNoEvent
 		}
-		t = a.nextTurn()
+		t = a.planPoll()
 		if a.controller.RaisesLink { // See endPoll for why there must be no gap.
 			err = a.kernel.ReplacePoll(a.device.Index, t.initiator, t.target)
 			continue
 		}
 		_ = a.kernel.StopPoll(a.device.Index) // If it has just succeeded, its event follows.
-		if event, err := events.awaitContact(ctx, turnGap); !errors.Is(err, errNoEvent) {
+		if event, err := events.awaitContact(ctx, pollGap); !errors.Is(err, errNoEvent) {
 			return event, err
 		}
 		err = a.kernel.StartPoll(a.device.Index, t.initiator, t.target)
@@ -63,9 +63,9 @@ func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Event, error) 
 	return nfcnl.Event{}, deviceError{err}
 }
 
-// awaitEndOfTurn waits for the poll that has just started to succeed. It fails with
+// awaitEndOfPoll waits for the poll that has just started to succeed. It fails with
 // errNoEvent once the poll has lasted long enough and can safely be stopped.
-func (a *adapter) awaitEndOfTurn(ctx context.Context, events events, t turn) (nfcnl.Event, error) {
+func (a *adapter) awaitEndOfPoll(ctx context.Context, events events, t pollPlan) (nfcnl.Event, error) {
 	a.initiatingSince = time.Time{}
 	if t.initiator != 0 {
 		a.initiatingSince = time.Now()

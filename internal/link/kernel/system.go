@@ -26,8 +26,8 @@ type system interface {
 	// usbTransfers opens an adapter's count of USB transfers.
 	usbTransfers(adapter string) transferCounter
 
-	// hints delivers when an rfkill switch or an NFC module may have changed.
-	hints(context.Context) <-chan struct{}
+	// uevents signals when an rfkill switch or an NFC module may have changed.
+	uevents(context.Context) <-chan struct{}
 
 	// slept returns how long the machine has been suspended since it booted.
 	slept() time.Duration
@@ -51,27 +51,27 @@ func (linuxSystem) slept() time.Duration {
 	return time.Duration(boot.Nano() - awake.Nano())
 }
 
-// hints listens to the kernel's uevents. Unlike /dev/rfkill, they need no device
+// uevents listens to the kernel's uevents. Unlike /dev/rfkill, they need no device
 // node and no loaded module. Without them, a change shows at the next check.
-func (linuxSystem) hints(ctx context.Context) <-chan struct{} {
-	hints := make(chan struct{}, 1)
+func (linuxSystem) uevents(ctx context.Context) <-chan struct{} {
+	uevents := make(chan struct{}, 1)
 	conn, err := socket.Socket(unix.AF_NETLINK, unix.SOCK_RAW, unix.NETLINK_KOBJECT_UEVENT, "uevent", nil)
 	if err != nil {
-		return hints
+		return uevents
 	}
 	context.AfterFunc(ctx, func() { conn.Close() })
 	if conn.Bind(&unix.SockaddrNetlink{Family: unix.AF_NETLINK, Groups: 1}) != nil {
-		return hints
+		return uevents
 	}
 	go func() {
 		for buf := make([]byte, 4096); ctx.Err() == nil; {
 			if n, err := conn.Read(buf); err != nil || bytes.Contains(buf[:n], []byte("/nfc")) { // An error is an overflow.
 				select {
-				case hints <- struct{}{}:
+				case uevents <- struct{}{}:
 				default:
 				}
 			}
 		}
 	}()
-	return hints
+	return uevents
 }

@@ -15,7 +15,7 @@ type transferCounter interface {
 }
 
 // urbnum is the transferCounter in sysfs. The file stays open, because it is read
-// several times in each poll. It is nil if it could not be opened.
+// several times in each poll. Without the file, the count is unknown.
 type urbnum struct{ file *os.File }
 
 func openURBNum(adapter string) urbnum {

@@ -112,8 +112,8 @@ func (l *packetLink) Info() link.Info {
 	return link.Info{Adapter: report.SimAdapter, Initiator: l.initiator, FramePDU: nfcsec.DefaultMaxPDU, MaxPDU: nfcsec.DefaultMaxPDU}
 }
 
-// ReadPDU takes an empty packet for the end of the link: the socket reports
-// the two alike.
+// ReadPDU treats an empty packet as the end of the link, because the socket
+// reports both in the same way.
 func (l *packetLink) ReadPDU() ([]byte, error) {
 	n, err := l.conn.Read(l.buf)
 	if err != nil {

@@ -155,8 +155,8 @@ func discard(fd, n int) error {
 	return nil
 }
 
-// failure names the outcome of a system call that moved nothing. It returns
-// otherwise if there was no error, now or before.
+// failure returns the error for a system call that moved no bytes. If the call gave
+// no error and there has been no reset, it returns the argument otherwise.
 func (c *Conn) failure(op string, err, otherwise error) error {
 	if c.reset = c.reset || errors.Is(err, unix.ECONNRESET); c.reset {
 		err = unix.ECONNRESET

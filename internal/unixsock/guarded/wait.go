@@ -49,9 +49,9 @@ func (c *Conn) AwaitFinish() (err error) {
 	waitErr := c.raw.Read(func(fd uintptr) bool {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		// The held byte is charged to this socket until it is read or thrown
-		// away. That wakes a reader too, since end of file counts as readable,
-		// and does so while one unit of the charge is left.
+		// SIOCOUTQ counts the memory of the byte that the other end holds, until that
+		// end reads it or closes. Freeing it wakes this wait, at a moment when the
+		// count is still 1.
 		var charged, pending int
 		if charged, err = unix.IoctlGetInt(int(fd), unix.SIOCOUTQ); err == nil && charged > 1 {
 			return false

@@ -12,14 +12,15 @@ import (
 
 const parted = "the devices parted; waiting for the next tap"
 
-// waitFor says what the command waits for, and narrates.
+// waitFor says what the command waits for, and reports obstacles until stop is called.
 func (a *app) waitFor(ctx context.Context, what string) (stop func()) {
 	a.say("waiting for " + what + "; hold the devices together")
-	return a.narrate(ctx)
+	return a.reportObstacles(ctx)
 }
 
-// narrate says each new thing that stands in the command's way, until stop is called.
-func (a *app) narrate(ctx context.Context) (stop func()) {
+// reportObstacles prints each new problem that the daemon's status shows, such as a
+// missing adapter, until stop is called.
+func (a *app) reportObstacles(ctx context.Context) (stop func()) {
 	if a.quiet {
 		return func() {}
 	}
@@ -27,7 +28,7 @@ func (a *app) narrate(ctx context.Context) (stop func()) {
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
 		var said []string
-		// If this fails, so does the command's own request.
+		// Ignore an error: the command's own request will fail and report it.
 		_, _ = control.AwaitStatus(ctx, a.client.Path, func(s report.Status) bool {
 			now := obstacles(s)
 			for _, obstacle := range now {

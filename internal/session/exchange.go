@@ -9,14 +9,14 @@ import (
 // The answers in an exchange.
 const yes, no = 'y', 'n'
 
-// converse runs an exchange of the daemons' own on st. If it succeeds, converse
-// waits until the peer has it all; otherwise, or when ctx ends, st is reset.
-func (st *Stream) converse(ctx context.Context, exchange func() error) error {
+// runExchange runs a dialogue between the two daemons on st. If it succeeds,
+// runExchange waits until the peer has every byte. If it fails or ctx ends, st is reset.
+func (st *Stream) runExchange(ctx context.Context, exchange func() error) error {
 	defer context.AfterFunc(ctx, func() { st.Reset(Aborted) })()
 	err := exchange()
 	if err == nil {
 		st.CloseWrite()
-		// The outcome stands whether or not the goodbye gets through.
+		// The exchange has succeeded even if the FIN is never acknowledged.
 		if st.Flush(ctx) == nil {
 			st.CloseRead()
 		}
@@ -29,8 +29,8 @@ func (st *Stream) converse(ctx context.Context, exchange func() error) error {
 	return err
 }
 
-// trade writes out, then reads n bytes.
-func (st *Stream) trade(out []byte, n int) ([]byte, error) {
+// writeThenRead writes out, then reads n bytes.
+func (st *Stream) writeThenRead(out []byte, n int) ([]byte, error) {
 	if len(out) > 0 {
 		if _, err := st.Write(out); err != nil {
 			return nil, err
@@ -38,11 +38,11 @@ func (st *Stream) trade(out []byte, n int) ([]byte, error) {
 	}
 	in := make([]byte, n)
 	if _, err := io.ReadFull(st, in); err != nil {
-		return nil, brokeOff(err)
+		return nil, exchangeBroken(err)
 	}
 	return in, nil
 }
 
-func brokeOff(cause error) error {
+func exchangeBroken(cause error) error {
 	return fmt.Errorf("the exchange with the peer broke off: %w; try again on both sides", cause)
 }

@@ -77,7 +77,7 @@ func (e *examination) holder(node string) (name, pid string) {
 
 const stopPCSC = "sudo systemctl disable --now pcscd.socket pcscd.service"
 
-func (e *examination) checkRivals(haveAdapter bool) {
+func (e *examination) checkOtherDaemons(haveAdapter bool) {
 	running := map[string]bool{}
 	for _, file := range e.glob("proc/[0-9]*/comm") {
 		running[e.read(file)] = true

@@ -11,12 +11,12 @@ import (
 )
 
 const (
-	// Two devices that cannot tell each other apart meet soonest if each tosses a
-	// coin for its role in every slot. Equal tosses in a row make one longer turn,
-	// of at most this many slots.
+	// Two identical devices meet soonest if each picks its role at random in every
+	// time slot. Slots in a row with the same role make one longer poll, of at most
+	// this many slots.
 	maxSlots = 5
 
-	// After a link, the first turn is in the same role and this many slots long.
+	// After a link, the first poll is in the same role and this many slots long.
 	// The peer is doing the same, so the two roles are sure to differ.
 	rejoinSlots = 5
 
@@ -38,8 +38,8 @@ func possibleRole(p controller.Profile, want link.Role) (link.Role, error) {
 	return "", errors.New(p.Limit)
 }
 
-// A turn is one poll.
-type turn struct {
+// A pollPlan says how to run one poll.
+type pollPlan struct {
 	initiator, target nfcnl.Protocols
 	length            time.Duration
 
@@ -47,8 +47,8 @@ type turn struct {
 	short bool
 }
 
-// nextTurn plans a poll that the controller's profile allows.
-func (a *adapter) nextTurn() turn {
+// planPoll plans a poll that the controller's profile allows.
+func (a *adapter) planPoll() pollPlan {
 	role, length := a.role, a.controller.Refresh
 	if slot := a.controller.Slot; role == link.Auto && slot > 0 {
 		if role, length = link.Target, slot; a.initiateNext {
@@ -62,7 +62,7 @@ func (a *adapter) nextTurn() turn {
 		}
 		a.initiateNext, a.rejoin = !a.initiateNext, false
 	}
-	t := turn{initiator: nfcnl.ProtocolNFCDEP, target: nfcnl.ProtocolNFCDEP, length: length, short: a.role == link.Auto && a.controller.Slot > 0}
+	t := pollPlan{initiator: nfcnl.ProtocolNFCDEP, target: nfcnl.ProtocolNFCDEP, length: length, short: a.role == link.Auto && a.controller.Slot > 0}
 	if a.controller.PollsForTags {
 		t.initiator = a.device.Protocols
 	}
