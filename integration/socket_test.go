@@ -3,18 +3,13 @@ package integration
 import (
 	"bufio"
 	"context"
-	"errors"
-	"fmt"
 	"io"
 	"net"
 	"os"
 	"strings"
-	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
-
-	"golang.org/x/net/nettest"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
@@ -127,24 +122,6 @@ func TestClientThatLeavesFreesItsName(t *testing.T) {
 	w.await(w.a, func(s report.Status) bool { return len(s.Services) == 0 })
 }
 
-func TestPeerOptionChoosesThePeer(t *testing.T) {
-	w := overSim(t)
-	w.await(w.a, testrig.Linked)
-	picky := w.b.Client()
-	picky.Peer = strings.Repeat("0", 64)
-	_, _, err := testrig.Open(w.ctx, w.a.Client(), picky, "private")
-	w.refused(err, "refused")
-
-	picky = w.a.Client()
-	picky.Peer = w.b.ID[:6]
-	client, server, err := testrig.Open(w.ctx, picky, w.b.Client(), "public")
-	w.must(err)
-	if client.Peer().ID != w.b.ID || server.Peer().ID != w.a.ID {
-		t.Errorf("the peers are %+v and %+v", client.Peer(), server.Peer())
-	}
-	w.must(errors.Join(client.Close(), server.Close()))
-}
-
 func TestSocketIsNotForOthers(t *testing.T) {
 	w := overSim(t)
 	info, err := os.Stat(w.a.Socket)
@@ -152,15 +129,6 @@ func TestSocketIsNotForOthers(t *testing.T) {
 	if info.Mode().Perm() != 0o660 {
 		t.Errorf("the socket has mode %v", info.Mode())
 	}
-}
-
-func TestClientIsANetConn(t *testing.T) {
-	w := overSim(t)
-	var count atomic.Int32
-	nettest.TestConn(t, func() (net.Conn, net.Conn, func(), error) {
-		client, server, err := testrig.Open(context.WithoutCancel(w.ctx), w.a.Client(), w.b.Client(), fmt.Sprint("nettest", count.Add(1)))
-		return client, server, func() { _, _ = client.Close(), server.Close() }, err
-	})
 }
 
 func TestReadmeExample(t *testing.T) {

@@ -22,6 +22,7 @@ import (
 type Device struct {
 	Name, Socket, StateDir string
 	Args                   []string // for the next Start
+	Bin                    string   // the folder of nfcsecd and nfcsec; empty means PATH
 	ID                     string   // known after Start
 
 	cmd    *exec.Cmd
@@ -37,7 +38,7 @@ func NewDevice(dir, name string, args ...string) *Device {
 // Start runs the daemon and waits until it serves.
 func (d *Device) Start(ctx context.Context) error {
 	from := len(d.Log())
-	cmd := exec.Command("nfcsecd", slices.Concat([]string{"--config", os.DevNull, "--bus", "none", "--name", d.Name, "--socket", d.Socket, "--state-dir", d.StateDir}, d.Args)...)
+	cmd := exec.Command(filepath.Join(d.Bin, "nfcsecd"), slices.Concat([]string{"--config", os.DevNull, "--bus", "none", "--name", d.Name, "--socket", d.Socket, "--state-dir", d.StateDir}, d.Args)...)
 	cmd.Stderr = &d.log
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := cmd.Start(); err != nil {
@@ -101,6 +102,9 @@ func (d *Device) Client() socket.Client { return socket.Client{Path: d.Socket} }
 
 // Command prepares a program, such as nfcsec, with NFCSEC_SOCKET set for the daemon.
 func (d *Device) Command(ctx context.Context, program string, args ...string) *exec.Cmd {
+	if program == "nfcsec" {
+		program = filepath.Join(d.Bin, program)
+	}
 	cmd := exec.CommandContext(ctx, program, args...)
 	cmd.Env = append(os.Environ(), "NFCSEC_SOCKET="+d.Socket)
 	return cmd

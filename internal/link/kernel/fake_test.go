@@ -46,8 +46,13 @@ type fakeMachine struct {
 	status    link.Status
 }
 
+func idleFakeMachine(t *testing.T) *fakeMachine {
+	return &fakeMachine{t: t, plugged: true, driver: "port100", role: link.Initiator, miu: llcp.MaxMIU, failures: map[string][]error{}, subs: map[*fakeSubscription]bool{}}
+}
+
+// newFakeMachine returns a machine on which a manager runs.
 func newFakeMachine(t *testing.T, prepare func(*fakeMachine)) *fakeMachine {
-	b := &fakeMachine{t: t, plugged: true, driver: "port100", role: link.Initiator, miu: llcp.MaxMIU, failures: map[string][]error{}, subs: map[*fakeSubscription]bool{}}
+	b := idleFakeMachine(t)
 	prepare(b)
 	m := NewManager(nil, b.native, slog.New(slog.DiscardHandler))
 	m.system = b

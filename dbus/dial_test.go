@@ -1,0 +1,51 @@
+package dbus
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"testing"
+
+	"github.com/godbus/dbus/v5"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+)
+
+func TestBusAddress(t *testing.T) {
+	for address, want := range map[string]string{
+		"unix:path=/run/my%20bus,guid=1":       "/run/my bus",
+		"tcp:host=localhost;unix:abstract=bus": "@bus",
+		"tcp:host=localhost,port=1":            "",
+	} {
+		t.Setenv("DBUS_SESSION_BUS_ADDRESS", address)
+		if got, err := socketOf("session"); got != want || (err == nil) != (want != "") {
+			t.Errorf("%q gave %q, %v", address, got, err)
+		}
+	}
+}
+
+func TestIncomingMessagesLoseTheirDescriptors(t *testing.T) {
+	for _, order := range []binary.ByteOrder{binary.LittleEndian, binary.BigEndian} {
+		in, out := bytes.NewBufferString("OK 1234\r\n"), new(bytes.Buffer)
+		reply := &dbus.Message{Type: dbus.TypeMethodReply, Body: []any{"text"}, Headers: map[dbus.HeaderField]dbus.Variant{
+			dbus.FieldReplySerial: dbus.MakeVariant(uint32(1)), dbus.FieldUnixFDs: dbus.MakeVariant(uint32(2)), dbus.FieldSignature: dbus.MakeVariant(dbus.SignatureOf("")),
+		}}
+		if err := reply.EncodeTo(in, order); err != nil {
+			t.Fatal(err)
+		}
+		_ = passIn(bufio.NewReader(in), out) // It ends with its input.
+		line, _ := out.ReadString('\n')
+		got, err := dbus.DecodeMessage(out)
+		if err != nil || line != "OK 1234\r\n" || got.Headers[dbus.FieldUnixFDs].Value() != uint32(0) || got.Body[0] != "text" {
+			t.Errorf("got %q, then %v, %v", line, got, err)
+		}
+	}
+}
+
+func TestErrorIsNamedAfterItsCode(t *testing.T) {
+	got, _ := errors.AsType[*dbus.Error](busError(fault.New(fault.NotPaired, "a\xff")))
+	if got.Name != "org.nfcsec.Error.NotPaired" || got.Error() != "a\ufffd" {
+		t.Errorf("got %#v", got)
+	}
+}

@@ -1,0 +1,70 @@
+package control
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"io"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
+	"github.com/nfcsecd/nfcsecd/internal/unixsock"
+)
+
+// daemon answers one request with the given text, and then closes. If silent is set,
+// it calls that instead of closing, and waits for the client to leave.
+func daemon(t *testing.T, answer string, silent func()) string {
+	path := filepath.Join(t.TempDir(), "s")
+	l, err := unixsock.Listen("unix", path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { l.Close() })
+	go func() {
+		conn, err := l.Accept()
+		if err != nil {
+			return
+		}
+		defer conn.Close()
+		_, _ = bufio.NewReader(conn).ReadString('\n')
+		_, _ = io.WriteString(conn, answer)
+		if silent != nil {
+			silent()
+			_, _ = io.Copy(io.Discard, conn)
+		}
+	}()
+	return path
+}
+
+var request = line.Request{Verb: line.Connect, Name: "x"}
+
+func TestDataAfterOK(t *testing.T) {
+	conn, fields, err := Do(t.Context(), daemon(t, "OK peer=ab\ndata", nil), request)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close()
+	if rest, err := io.ReadAll(conn); string(rest) != "data" || fields["peer"] != "ab" {
+		t.Errorf("got %v, then %q, %v", fields, rest, err)
+	}
+}
+
+func TestFailures(t *testing.T) {
+	if _, err := Ask(t.Context(), daemon(t, "ERR limit full\n", nil), request); fault.From(err).Code != fault.Limit {
+		t.Errorf("a refusal gave %v", err)
+	}
+	if _, err := Ask(t.Context(), daemon(t, "O", nil), request); !errors.Is(err, syscall.ECONNRESET) {
+		t.Errorf("half an answer gave %v", err)
+	}
+	ctx, cancel := context.WithCancel(t.Context())
+	if _, err := Ask(ctx, daemon(t, "", cancel), request); !errors.Is(err, context.Canceled) {
+		t.Errorf("a cancelled request gave %v", err)
+	}
+	if _, err := Ask(t.Context(), filepath.Join(t.TempDir(), "none"), request); err == nil || !strings.Contains(err.Error(), "start nfcsecd") {
+		t.Errorf("a missing daemon gave %v", err)
+	}
+}

@@ -1,0 +1,40 @@
+package cli
+
+import (
+	"slices"
+	"testing"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+)
+
+func TestParseEndpoint(t *testing.T) {
+	for text, want := range map[string]endpoint{
+		"8080":              {"tcp", "127.0.0.1:8080"},
+		":8080":             {"tcp", "127.0.0.1:8080"},
+		"tcp:localhost:22":  {"tcp", "localhost:22"},
+		"[::1]:22":          {"tcp", "[::1]:22"},
+		"unix:web.sock":     {"unix", "web.sock"},
+		"/run/web.sock":     {"unix", "/run/web.sock"},
+		"http://localhost/": {},
+		"localhost":         {},
+		"65536":             {},
+		"unix:":             {},
+	} {
+		if got, err := parseEndpoint(text); got != want || (err == nil) != (want != endpoint{}) {
+			t.Errorf("%q gave %+v, %v", text, got, err)
+		}
+	}
+}
+
+func TestObstacles(t *testing.T) {
+	for want, status := range map[string]report.Status{
+		"there is no NFC adapter; plug one in, or run nfcsec doctor": {},
+		"nfc0 is off; run nfcsec doctor":                             {Adapters: []report.Adapter{{Name: "nfc0", State: "off"}}},
+		"nfc0: a tag":                                                {Adapters: []report.Adapter{{Name: "nfc0", State: "polling", Error: "a tag"}}},
+		parted:                                                       {Adapters: []report.Adapter{{State: "polling"}}, Peers: []report.Peer{{State: report.Waiting}}},
+	} {
+		if got := obstacles(status); !slices.Equal(got, []string{want}) {
+			t.Errorf("got %q, want %q", got, want)
+		}
+	}
+}

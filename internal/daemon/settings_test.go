@@ -1,0 +1,36 @@
+package daemon
+
+import (
+	"log/slog"
+	"strings"
+	"testing"
+
+	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
+)
+
+func TestReloadAppliesAllOrNothing(t *testing.T) {
+	dir, err := state.Open(t.TempDir())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer dir.Close()
+	d := &daemon{started: config.Default()}
+	d.started.Name = "old"
+	if err := d.prepare(dir); err != nil {
+		t.Fatal(err)
+	}
+	var log strings.Builder
+	d.log = slog.New(slog.NewTextHandler(&log, nil))
+	for _, c := range []struct {
+		plain         bool
+		label, logged string
+	}{{true, "old", "plain cannot change"}, {false, "new", "msg=reloaded"}} {
+		next := config.Default()
+		next.Name, next.Plain = "new", c.plain
+		d.reload(func() (config.Config, error) { return next, nil })
+		if status, _ := d.stack.Broker.Status(); status.Label != c.label || !strings.Contains(log.String(), c.logged) {
+			t.Errorf("the label is %q, and the log:\n%s", status.Label, &log)
+		}
+	}
+}

@@ -1,0 +1,59 @@
+package sim
+
+import (
+	"context"
+	"log/slog"
+	"path/filepath"
+	"sync"
+	"testing"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+)
+
+// A server hands each link to the test, and keeps it until the transport ends it.
+type server chan link.Link
+
+func (s server) Serve(ctx context.Context, l link.Link) error {
+	select {
+	case s <- l:
+	case <-ctx.Done():
+	}
+	<-ctx.Done()
+	return nil
+}
+
+func start(t *testing.T, path string, role link.Role) (server, *link.Adapters) {
+	transport, err := Open(path, role)
+	if err != nil {
+		t.Fatal(err)
+	}
+	links, adapters := make(server), link.NewAdapters(slog.New(slog.DiscardHandler), func() {})
+	var running sync.WaitGroup
+	running.Go(func() { transport.Run(t.Context(), link.Host{Server: links, Registry: adapters}) })
+	t.Cleanup(running.Wait)
+	return links, adapters
+}
+
+func TestLinkUntilOff(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "air")
+	initiators, adapters := start(t, path, link.Initiator) // before its target exists
+	targets, _ := start(t, path, link.Target)
+	a, b := <-initiators, <-targets
+	if err := a.WritePDU([]byte("pdu")); err != nil || !a.Info().Initiator || b.Info().Initiator {
+		t.Fatalf("got %v, between %+v and %+v", err, a.Info(), b.Info())
+	}
+	if got, err := b.ReadPDU(); string(got) != "pdu" {
+		t.Errorf("read %q, %v", got, err)
+	}
+	adapters.Override(report.SimAdapter, func(s *link.AdapterSettings) { s.Off = true })
+	if got, err := b.ReadPDU(); err == nil {
+		t.Errorf("after the peer was switched off, read %q", got)
+	}
+}
+
+func TestRoleAutoIsRefused(t *testing.T) {
+	if _, err := Open("air", link.Auto); err == nil {
+		t.Error("it was taken")
+	}
+}

@@ -1,0 +1,122 @@
+// Package inproc runs the stacks of several daemons in one process, joined by links
+// and sockets in memory. Use it under testing/synctest.
+package inproc
+
+import (
+	"context"
+	"crypto/ecdh"
+	"log/slog"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
+	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
+	"github.com/nfcsecd/nfcsecd/nfcsec"
+	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
+)
+
+// Adapter is the name of each device's one adapter.
+const Adapter = "nfc0"
+
+// A Device is a daemon without its fronts and its transport. Requests made with the
+// zero access.Caller come from root.
+type Device struct {
+	*stack.Stack
+	ID       string
+	Key      *ecdh.PrivateKey
+	Paired   *state.Peers
+	Settings stack.Settings
+
+	config  stack.Config
+	running sync.WaitGroup
+	life    context.Context
+	kill    context.CancelFunc
+}
+
+// NewDevice starts a device with the suite noise, and stops it when t ends.
+func NewDevice(t testing.TB, label string, options ...func(*stack.Config, *stack.Settings)) *Device {
+	t.Helper()
+	must := func(err error) {
+		t.Helper()
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	dir, err := state.Open(t.TempDir())
+	must(err)
+	d := new(Device)
+	d.Key, err = dir.Identity()
+	must(err)
+	d.Paired, err = dir.Peers()
+	must(err)
+	suite, err := noise.New(d.Key)
+	must(err)
+	d.ID = state.ID(d.Key)
+	d.config = stack.Config{ID: d.ID, Log: slog.New(slog.DiscardHandler), Monitor: new(monitor.Hub), Paired: d.Paired}
+	d.Settings = stack.Settings{Settings: broker.Settings{Label: label, Role: link.Auto}, Suites: []nfcsec.Suite{suite}, Resume: 30 * time.Second}
+	for _, option := range options {
+		option(&d.config, &d.Settings)
+	}
+	d.start()
+	t.Cleanup(func() { d.stop(); dir.Close() })
+	return d
+}
+
+func (d *Device) start() {
+	d.Stack = stack.New(d.config, d.Settings)
+	d.life, d.kill = context.WithCancel(context.Background())
+	d.Broker.Adapters.Report(link.Status{Adapter: Adapter, State: link.Polling})
+}
+
+func (d *Device) stop() {
+	d.kill()
+	d.running.Wait()
+	d.Leave() // It ends the sessions that wait.
+}
+
+// Restart replaces the daemon by one that has only its stored state. Part the
+// devices first, so that the peer hears nothing of it, as with a killed daemon.
+func (d *Device) Restart() {
+	d.stop()
+	d.start()
+}
+
+// Life returns a context that ends when this run of the daemon does.
+func (d *Device) Life() context.Context { return d.life }
+
+// Serve gives a channel to a program, and returns the program's end of its socket.
+func (d *Device) Serve(ch *broker.Channel) *End {
+	daemon, program := Pipe()
+	life := d.life
+	d.running.Go(func() { ch.Serve(life, daemon, true) })
+	return program
+}
+
+// NewAir returns a link like that of a pn533, at 10 kB/s.
+func NewAir() *linktest.Air {
+	return &linktest.Air{Info: link.Info{Adapter: Adapter, FramePDU: 249, MaxPDU: 249}, PerByte: 100 * time.Microsecond}
+}
+
+// Tap links two devices until the air is cut or either side drops the link. The
+// function that it returns waits for that.
+func Tap(air *linktest.Air, initiator, target *Device) (wait func()) {
+	var ends sync.WaitGroup
+	run := func(d *Device, l link.Link) {
+		s, life := d.Stack, d.life
+		ends.Add(1)
+		d.running.Go(func() {
+			defer ends.Done()
+			defer air.Cut()
+			_ = s.Serve(life, l)
+		})
+	}
+	a, b := air.Ends()
+	run(initiator, a)
+	run(target, b)
+	return ends.Wait
+}

@@ -1,0 +1,61 @@
+package socket_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"golang.org/x/net/nettest"
+
+	"github.com/nfcsecd/nfcsecd/internal/sockserver"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
+	"github.com/nfcsecd/nfcsecd/internal/unixsock"
+	"github.com/nfcsecd/nfcsecd/socket"
+)
+
+// clients returns a client of each of two daemons that touch.
+func clients(t *testing.T) (a, b socket.Client) {
+	devices, dir := [2]*inproc.Device{inproc.NewDevice(t, "a"), inproc.NewDevice(t, "b")}, t.TempDir()
+	var paths [2]string
+	var serving sync.WaitGroup
+	t.Cleanup(serving.Wait)
+	for i, d := range devices {
+		paths[i] = filepath.Join(dir, fmt.Sprint(i))
+		l, err := unixsock.Listen("unix", paths[i])
+		if err != nil {
+			t.Fatal(err)
+		}
+		serving.Go(func() { sockserver.Serve(t.Context(), l, d.Broker, slog.New(slog.DiscardHandler)) })
+	}
+	air := inproc.NewAir()
+	air.PerByte, air.Info.FramePDU, air.Info.MaxPDU = 0, 2175, 2175
+	inproc.Tap(air, devices[0], devices[1])
+	return socket.Client{Path: paths[0]}, socket.Client{Path: paths[1]}
+}
+
+func TestNetConn(t *testing.T) {
+	a, b := clients(t)
+	var count atomic.Int32
+	nettest.TestConn(t, func() (net.Conn, net.Conn, func(), error) {
+		client, server, err := testrig.Open(context.WithoutCancel(t.Context()), a, b, fmt.Sprint("nettest", count.Add(1)))
+		return client, server, func() { _, _ = client.Close(), server.Close() }, err
+	})
+}
+
+func TestRefusals(t *testing.T) {
+	a, _ := clients(t)
+	a.Paired = true
+	for name, code := range map[string]string{"": "bad-request", "Upper": "bad-request", "x": "not-paired"} {
+		_, err := a.Connect(t.Context(), name)
+		if e, ok := errors.AsType[*socket.Error](err); !ok || e.Code != code {
+			t.Errorf("%q gave %v", name, err)
+		}
+	}
+}
