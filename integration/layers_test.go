@@ -1,0 +1,119 @@
+package integration
+
+import (
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+)
+
+const module = "github.com/nfcsecd/nfcsecd/"
+
+// layers lists the product's folders from the top down, as docs/architecture.md does.
+// A package may import those of its own folder, and those of lower layers.
+var layers = [][]string{
+	{"cmd", "examples", "packaging"},
+	{"internal/daemon", "internal/cli"},
+	{"dbus", "internal/sockserver", "systemd", "socket"},
+	{"internal/broker"},
+	{"internal/session"},
+	{"internal/secure"},
+	{"internal/link"},
+	{"internal/controller"},
+	{"internal/api"},
+	{"nfcsec", "nfcnl", "llcp", "dep", "internal/unixsock", "internal/backoff", "internal/text"},
+}
+
+var (
+	rigs       = []string{"integration", "vm", "internal/testrig", "internal/link/linktest"}
+	daemonCode = []string{"internal/daemon", "dbus", "systemd", "internal/sockserver", "internal/broker", "internal/session", "internal/secure", "internal/link"}
+)
+
+// folderOf returns the one of folders that holds pkg, or "".
+func folderOf(pkg string, folders []string) string {
+	for _, folder := range folders {
+		if pkg == folder || strings.HasPrefix(pkg, folder+"/") {
+			return folder
+		}
+	}
+	return ""
+}
+
+func layerOf(pkg string) int {
+	return slices.IndexFunc(layers, func(folders []string) bool { return folderOf(pkg, folders) != "" })
+}
+
+// importFault says what is wrong with a package of the product importing another.
+func importFault(from, to string) string {
+	all := slices.Concat(layers...)
+	switch {
+	case folderOf(to, rigs) != "":
+		return "the product imports a rig"
+	case layerOf(from) < 0 || layerOf(to) < 0:
+		return "a package is in no layer"
+	case layerOf(to) <= layerOf(from) && folderOf(to, all) != folderOf(from, all):
+		return "the import runs against the layers"
+	}
+	return ""
+}
+
+// listPackages returns, for each package, those of the module that the field of go list names.
+func listPackages(t *testing.T, field string) map[string][]string {
+	cmd := exec.Command("go", "list", "-tags=vm", "-f", `{{.ImportPath}} {{join .`+field+` " "}}`, module+"...")
+	cmd.Stderr = os.Stderr
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatal(err)
+	}
+	packages := map[string][]string{}
+	for line := range strings.Lines(string(out)) {
+		var own []string
+		for path := range strings.FieldsSeq(line) {
+			if pkg, ok := strings.CutPrefix(path, module); ok {
+				own = append(own, pkg)
+			}
+		}
+		packages[own[0]] = own[1:]
+	}
+	return packages
+}
+
+func TestImportsFollowTheLayers(t *testing.T) {
+	for _, bad := range [][2]string{{"internal/secure", "internal/session"}, {"dbus", "internal/sockserver"}, {"internal/secure", "internal/link/linktest"}, {"internal/new", "dep"}} {
+		if importFault(bad[0], bad[1]) == "" {
+			t.Errorf("the rules would let %s import %s", bad[0], bad[1])
+		}
+	}
+	for from, imports := range listPackages(t, "Imports") {
+		for _, to := range imports {
+			if fault := importFault(from, to); fault != "" && folderOf(from, rigs) == "" {
+				t.Errorf("%s imports %s: %s", from, to, fault)
+			}
+		}
+	}
+}
+
+func TestCommandHasNoDaemonCode(t *testing.T) {
+	dependencies := listPackages(t, "Deps")["cmd/nfcsec"]
+	if !slices.Contains(dependencies, "internal/cli") {
+		t.Fatalf("the command depends on %q", dependencies)
+	}
+	for _, pkg := range dependencies {
+		if folderOf(pkg, daemonCode) != "" {
+			t.Errorf("the command depends on %s", pkg)
+		}
+	}
+}
+
+func TestArchitecturePageNamesEveryPackage(t *testing.T) {
+	page, err := os.ReadFile("../docs/architecture.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for pkg := range listPackages(t, "Imports") {
+		if !strings.Contains(string(page), "`"+pkg+"`") {
+			t.Errorf("docs/architecture.md lacks %s", pkg)
+		}
+	}
+}
