@@ -224,8 +224,19 @@ func TestBusReferenceMatchesIntrospection(t *testing.T) {
 			}
 		}
 	}
-	page, err := os.ReadFile("../docs/dbus.md")
-	c.must(err)
+	documented := documentedBusMembers(t, "..")
+	delete(documented, "org.nfcsec.Agent1") // Clients export it; TestBusAgents does.
+	if diff := cmp.Diff(documented, live); diff != "" {
+		t.Errorf("docs/dbus.md (-) differs from the daemon (+):\n%s", diff)
+	}
+}
+
+// documentedBusMembers reads the reference in a source tree, by interface.
+func documentedBusMembers(t *testing.T, tree string) map[string][]string {
+	page, err := os.ReadFile(tree + "/docs/dbus.md")
+	if err != nil {
+		t.Fatal(err)
+	}
 	documented := map[string][]string{}
 	for _, section := range strings.Split(string(page), "\n## ")[1:] {
 		name, _, _ := strings.Cut(section, "\n")
@@ -233,10 +244,7 @@ func TestBusReferenceMatchesIntrospection(t *testing.T) {
 			documented[name] = append(documented[name], row[1])
 		}
 	}
-	delete(documented, "org.nfcsec.Agent1") // Clients export it; TestBusAgents does.
-	if diff := cmp.Diff(documented, live); diff != "" {
-		t.Errorf("docs/dbus.md (-) differs from the daemon (+):\n%s", diff)
-	}
+	return documented
 }
 
 // members writes an interface as the reference does.

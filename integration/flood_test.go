@@ -22,29 +22,20 @@ import (
 // A rudePeer taps b in a's place, and speaks docs/protocol.md by hand.
 type rudePeer struct {
 	*world
-	air    net.Conn
+	scriptedPeer
 	config nfcsec.Config
-	conn   *nfcsec.Conn
-}
-
-func (p *rudePeer) WritePDU(pdu []byte) error { _, err := p.air.Write(pdu); return err }
-
-func (p *rudePeer) ReadPDU() ([]byte, error) {
-	buf := make([]byte, nfcsec.DefaultMaxPDU)
-	n, err := p.air.Read(buf)
-	return buf[:n], err
 }
 
 func (p *rudePeer) greet() {
 	var err error
-	p.conn, err = nfcsec.Initiate(p, nfcsec.SCH, p.config)
+	p.Conn, err = nfcsec.Initiate(p, nfcsec.SCH, p.config)
 	p.must(err)
-	p.must(p.conn.Send(append(append([]byte{1}, p.conn.Info().Binding[:8]...), make([]byte, 17)...)))
+	p.must(p.Conn.Send(append(append([]byte{1}, p.Conn.Info().Binding[:8]...), make([]byte, 17)...)))
 }
 
 // send never acknowledges anything.
 func (p *rudePeer) send(frameType byte, stream int, body []byte) error {
-	return p.conn.Send(append(binary.AppendUvarint([]byte{0, frameType}, uint64(2*stream+1)), body...))
+	return p.Conn.Send(append(binary.AppendUvarint([]byte{0, frameType}, uint64(2*stream+1)), body...))
 }
 
 func (p *rudePeer) discardAnswers() {
@@ -96,7 +87,7 @@ func TestFloodingPeerMeetsALimit(t *testing.T) {
 			w.must(err)
 			defer air.Close()
 			flooded := testrig.Background(func() error {
-				flood(&rudePeer{world: w, air: air, config: nfcsec.Config{Suites: []nfcsec.Suite{suite}}})
+				flood(&rudePeer{world: w, scriptedPeer: scriptedPeer{air: air}, config: nfcsec.Config{Suites: []nfcsec.Suite{suite}}})
 				return nil
 			})
 			w.must(w.b.AwaitLog(w.ctx, refusal)) // In the status, the rest of the flood may replace it.

@@ -39,6 +39,7 @@ type world struct {
 	ctx  context.Context
 	dir  string
 	a, b *testrig.Device
+	bin  map[string]string // by a device's name, the folder of its programs if they are not today's
 
 	cut   func()         // ends the current link; the next comes by itself
 	field *testrig.Field // on the sim transport only
@@ -63,11 +64,14 @@ func newWorld(t testing.TB) *world {
 func overSim(t *testing.T, args ...string) *world { return overSimWith(t, args, args) }
 
 func overSimWith(t *testing.T, argsA, argsB []string) *world {
-	w := newWorld(t)
+	return newWorld(t).linkOverSim(argsA, argsB)
+}
+
+func (w *world) linkOverSim(argsA, argsB []string) *world {
 	var err error
 	w.field, err = testrig.NewField(w.path("air"), w.path("b.air"))
 	w.must(err)
-	t.Cleanup(w.field.Close)
+	w.Cleanup(w.field.Close)
 	w.cut = w.field.Cut
 	w.b = w.simTarget("b", argsB...)
 	w.a = w.start("a", slices.Concat([]string{"--role", "initiator", "--transport", "sim:" + w.path("air")}, argsA)...)
@@ -83,6 +87,7 @@ func (w *world) path(name string) string { return filepath.Join(w.dir, name) }
 func (w *world) start(name string, args ...string) *testrig.Device {
 	w.Helper()
 	d := testrig.NewDevice(w.dir, name, args...)
+	d.Bin = w.bin[name]
 	w.Cleanup(func() {
 		if err := d.Stop(); err != nil {
 			w.Error(err)

@@ -1,0 +1,167 @@
+package integration
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
+)
+
+// release is the commit whose programs, stored state and peers must keep working.
+// testdata/release holds what was recorded from it.
+const release = "a3c966a"
+
+var record = flag.Bool("record", false, "rewrite testdata/release from the release in git history")
+
+// releaseTree returns a folder with the release's source, and its programs in bin.
+// It is empty if this copy of the project lacks the history.
+var releaseTree = sync.OnceValues(func() (string, error) {
+	if exec.Command("git", "cat-file", "-e", release+"^{commit}").Run() != nil {
+		return "", nil //nolint:nilerr // No history is not a failure.
+	}
+	cache, err := os.UserCacheDir()
+	if err != nil {
+		return "", err
+	}
+	dir := filepath.Join(cache, "nfcsecd", "release-"+release)
+	const build = `[ ! -d "$1" ] || exit 0
+		mkdir -p "$1.$$"
+		git -C .. archive "$2" | tar -x -C "$1.$$"
+		CGO_ENABLED=0 go build -C "$1.$$" -buildvcs=false -o bin/ ./cmd/...
+		mv -T "$1.$$" "$1"`
+	if out, err := exec.Command("bash", "-eo", "pipefail", "-c", build, "-", dir, release).CombinedOutput(); err != nil {
+		return "", fmt.Errorf("build release %s: %w\n%s", release, err, out)
+	}
+	return dir, nil
+})
+
+func requireRelease(t *testing.T) string {
+	t.Helper()
+	dir, err := releaseTree()
+	if err != nil {
+		t.Fatal(err)
+	}
+	if dir == "" {
+		t.Skipf("git history lacks %s, so only the tests on its recordings run", release)
+	}
+	return dir
+}
+
+// recorded returns the lines of a file in testdata/release. With -record it first
+// fills the file with what take gets from the release.
+func recorded(t *testing.T, name string, take func(releaseDir string) []string) []string {
+	t.Helper()
+	path := filepath.Join("testdata/release", name)
+	if *record {
+		if err := os.WriteFile(path, []byte(strings.Join(take(requireRelease(t)), "\n")+"\n"), 0o644); err != nil {
+			t.Fatal(err)
+		}
+	}
+	text, err := os.ReadFile(path)
+	if err != nil || len(text) < 100 {
+		t.Fatalf("%s has %d bytes, %v", path, len(text), err)
+	}
+	return strings.Split(strings.TrimSpace(string(text)), "\n")
+}
+
+// withRelease returns the maker in which the named device, a or b, is the release.
+func withRelease(t *testing.T, name string) maker {
+	bin := filepath.Join(requireRelease(t), "bin")
+	return func(t *testing.T, args ...string) *world {
+		w := newWorld(t)
+		w.bin = map[string]string{name: bin}
+		return w.linkOverSim(args, args)
+	}
+}
+
+func TestReleaseAsPeer(t *testing.T) {
+	for role, name := range map[string]string{"initiator": "a", "target": "b"} {
+		t.Run(role, func(t *testing.T) {
+			start := withRelease(t, name)
+			testSuites(t, start, 100_000)
+			for suite := range secretLengths {
+				t.Run(suite+" resume", func(t *testing.T) { testWobble(start(t, "--suite", suite), 5, 3000) })
+			}
+			t.Run("write then close", func(t *testing.T) { testWriteThenClose(start(t)) })
+			t.Run("files", func(t *testing.T) { testFilesBothWays(start(t)) })
+			t.Run("pairing", func(t *testing.T) { testPairingIsStored(start(t)) })
+		})
+	}
+}
+
+func testFilesBothWays(w *world) {
+	content := testrig.Pattern(1, 20_000)
+	w.must(os.WriteFile(w.path("file"), content, 0o600))
+	for _, ends := range [][2]*testrig.Device{{w.a, w.b}, {w.b, w.a}} {
+		from, to, dir := ends[0], ends[1], "from-"+ends[0].Name
+		w.must(os.Mkdir(w.path(dir), 0o700))
+		receive := w.run(to, "nfcsec", "receive", dir)
+		w.await(to, testrig.Offers("files"))
+		w.run(from, "nfcsec", "send", "file").succeeds()
+		receive.succeeds()
+		if got, err := os.ReadFile(w.path(dir + "/file")); !slices.Equal(got, content) {
+			w.Errorf("%s stored %d bytes, %v", to.Name, len(got), err)
+		}
+	}
+}
+
+// testPairingIsStored pairs the two, and then runs today's daemon on both stores.
+func testPairingIsStored(w *world) {
+	a, b := w.startPairing()
+	a.say("y\n")
+	b.say("y\n").succeeds()
+	a.succeeds()
+	for _, d := range []*testrig.Device{w.a, w.b} {
+		id := d.ID
+		w.must(d.Stop())
+		d.Bin = ""
+		if w.must(d.Start(w.ctx)); d.ID != id {
+			w.Errorf("%s has a new identity", d.Name)
+		}
+	}
+	from, to := w.a.Client(), w.b.Client()
+	from.Peer, to.Peer = "b", "a"
+	client, server, err := testrig.Open(w.ctx, from, to, "private")
+	w.must(err)
+	w.must(testrig.Both(client, server, 1, 100))
+}
+
+// The release's command stands for every program written against its socket.
+func TestReleasesCommandOnTodaysDaemon(t *testing.T) {
+	bin := filepath.Join(requireRelease(t), "bin")
+	w := overSim(t)
+	w.a.Bin, w.b.Bin = bin, bin
+	testFilesBothWays(w)
+	testPairingIsStored(w)
+}
+
+func TestReleasesStoredStateOpens(t *testing.T) {
+	w := newWorld(t)
+	w.must(os.Mkdir(w.path("d"), 0o700))
+	var stored string
+	for _, name := range []string{"identity.json", "peers.json"} {
+		content, err := os.ReadFile("../internal/broker/state/testdata/v1/" + name)
+		w.must(err)
+		w.must(os.WriteFile(w.path("d/"+name), content, 0o600))
+		stored += string(content)
+	}
+	d := w.simTarget("d")
+	shown := d.ID + w.run(d, "nfcsec", "peers", "--json").succeeds()
+	values := regexp.MustCompile(`"(?:id|label|since)": "(.*)"`).FindAllStringSubmatch(stored, -1)
+	if len(values) < 4 {
+		t.Fatalf("the fixtures have only %q", values)
+	}
+	for _, value := range values {
+		if !strings.Contains(shown, value[1]) {
+			t.Errorf("%s was lost", value[0])
+		}
+	}
+}
