@@ -31,7 +31,7 @@ type Profile struct {
 	PollsForTags bool
 
 	// Slot is zero if one poll may cover both roles. Otherwise role auto alternates
-	// between polls as initiator and as target, each a whole number of slots long.
+	// between polls as initiator and as target, each at least one slot long.
 	Slot time.Duration
 
 	// InitiatorPoll, unless zero, is how long each poll as initiator lasts before

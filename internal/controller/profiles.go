@@ -43,7 +43,7 @@ var byDriver = []struct {
 	}},
 	// One poll for both roles crashes the kernel in pn533_listen_mode_timer.
 	{[]string{"pn533_usb", "pn533_i2c"}, "", Profile{
-		Name: "pn533", CanInitiate: true, CanBeTarget: true, Slot: 300 * time.Millisecond, InitiatorPoll: pn533Poll, Refresh: 2 * time.Second, Activation: slowActivation,
+		Name: "pn533", CanInitiate: true, CanBeTarget: true, Slot: 600 * time.Millisecond, InitiatorPoll: pn533Poll, Refresh: 2 * time.Second, Activation: slowActivation,
 		MIU: OneFramePDU, StallsUSB: true, RaisesLink: true, QueueCanJam: true,
 	}},
 	{[]string{"pn532_uart"}, "", Profile{

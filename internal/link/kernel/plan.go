@@ -50,15 +50,10 @@ type pollPlan struct {
 // planPoll plans a poll that the controller's profile allows.
 func (a *adapter) planPoll() pollPlan {
 	role, length := a.role, a.controller.Refresh
-	if slot := a.controller.Slot; role == link.Auto && slot > 0 {
-		if role, length = link.Target, slot; a.initiateNext {
+	if role == link.Auto && a.controller.Slot > 0 {
+		role, length = link.Target, a.alternatingLength()
+		if a.initiateNext {
 			role = link.Initiator
-		}
-		for length < maxSlots*slot && rand.N(2) == 0 {
-			length += slot
-		}
-		if a.rejoin {
-			length = rejoinSlots * slot
 		}
 		a.initiateNext, a.rejoin = !a.initiateNext, false
 	}
@@ -79,6 +74,24 @@ func (a *adapter) planPoll() pollPlan {
 		}
 	}
 	return t
+}
+
+// alternatingLength returns how long to keep the next role, in role auto.
+func (a *adapter) alternatingLength() time.Duration {
+	slot := a.controller.Slot
+	switch {
+	case a.controller.InitiatorPoll > 0:
+		// Polls as initiator are so short that two seldom coincide. The time as target
+		// need only vary enough to keep two devices from staying in step.
+		return slot + rand.N(slot)
+	case a.rejoin:
+		return rejoinSlots * slot
+	}
+	length := slot
+	for length < maxSlots*slot && rand.N(2) == 0 {
+		length += slot
+	}
+	return length
 }
 
 // hasFoundTarget reports whether the kernel has a list of targets for the adapter.

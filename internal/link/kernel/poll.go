@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"syscall"
 	"time"
 
@@ -73,10 +74,12 @@ func (a *adapter) awaitEndOfPoll(ctx context.Context, events events, t pollPlan)
 	a.host.Alive(a.device.Name, t.length+stuckAfter)
 	event, err := events.awaitContact(ctx, t.length)
 	if errors.Is(err, errNoEvent) && t.initiator != 0 && a.controller.InitiatorPoll > 0 {
-		awaitSafeStop(a.jam.transfers, func(d time.Duration) bool {
-			event, err = events.awaitContact(ctx, d)
-			return errors.Is(err, errNoEvent)
-		})
+		ctx, safe := context.WithCancelCause(ctx)
+		var timing sync.WaitGroup
+		timing.Go(func() { awaitSafeStop(ctx, a.jam.transfers); safe(errNoEvent) })
+		event, err = events.awaitContact(ctx, stuckAfter)
+		safe(nil)
+		timing.Wait()
 	}
 	return event, err
 }

@@ -37,7 +37,7 @@ func (a *adapter) endPoll() {
 	case a.initiatingSince.IsZero() || !a.controller.RaisesLink:
 	case a.controller.InitiatorPoll > 0:
 		time.Sleep(time.Until(a.initiatingSince.Add(a.controller.InitiatorPoll)))
-		awaitSafeStop(a.jam.transfers, func(d time.Duration) bool { time.Sleep(d); return true })
+		awaitSafeStop(context.Background(), a.jam.transfers)
 	case a.kernel.ReplacePoll(a.device.Index, harmlessPoll, 0) == nil:
 		time.Sleep(settleTime)
 	}

@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"bytes"
+	"context"
 	"os"
 	"strconv"
 	"time"
@@ -35,9 +36,8 @@ func (u urbnum) close() { u.file.Close() }
 // awaitSafeStop returns at a moment when a pn533's poll as initiator can be stopped:
 // the driver has sent its command for active mode, and the chip is midway between
 // two of its tries. A stop between commands can jam the driver, and one that meets
-// a successful try can crash the kernel. It sleeps by calling wait, which reports
-// false to give up.
-func awaitSafeStop(transfers transferCounter, wait func(time.Duration) bool) {
+// a successful try can crash the kernel. It returns early if ctx ends.
+func awaitSafeStop(ctx context.Context, transfers transferCounter) {
 	const (
 		step, maxSteps   = 15 * time.Millisecond, 40
 		tryPeriod        = 102400 * time.Microsecond // as the driver configures it
@@ -45,7 +45,12 @@ func awaitSafeStop(transfers transferCounter, wait func(time.Duration) bool) {
 	)
 	last, known := transfers.read()
 	lastAt, sawCommand := time.Now(), !known // Without a count, go by the clock alone.
-	for i := 0; i < maxSteps && wait(step); i++ {
+	for range maxSteps {
+		select {
+		case <-time.After(step):
+		case <-ctx.Done():
+			return
+		}
 		if count, _ := transfers.read(); count != last {
 			last, lastAt, sawCommand = count, time.Now(), true
 		}
