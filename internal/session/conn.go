@@ -115,19 +115,20 @@ func (c *conn) apply(now time.Time, ack uint8, frames []frame) (e events, err er
 	if err := c.checkAttached(); err != nil {
 		return e, err
 	}
-	if err := s.acknowledge(ack); err != nil {
-		return e, err
-	}
-	c.pacer.acked(now, len(s.inFlight))
 	if len(frames) > 0 {
 		s.received++
 	}
+	// Frames come first: with version 1, the ack of a FIN means success, which a
+	// RESET in the same packet must prevent.
 	for _, f := range frames {
 		if err := s.handle(f, &e); err != nil {
+			_ = s.acknowledge(ack) // Even with BYE, the ack may finish a stream.
 			return e, err
 		}
 	}
-	return e, nil
+	err = s.acknowledge(ack)
+	c.pacer.acked(now, len(s.inFlight))
+	return e, err
 }
 
 func (c *conn) planAck(now time.Time, size int, frames []frame) {
@@ -141,8 +142,10 @@ func (c *conn) planAck(now time.Time, size int, frames []frame) {
 		switch f.typ {
 		case frameData:
 			c.pacer.packetsUntilBulk = bulkAfter
-		case frameFin: // The peer's program is waiting for this acknowledgement.
-			c.ackAt = now
+		case frameFin:
+			if !c.session.confirmsDelivery { // The peer's program is waiting for this acknowledgement.
+				c.ackAt = now
+			}
 		}
 	}
 }

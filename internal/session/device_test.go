@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/ecdh"
 	"crypto/rand"
+	"encoding/hex"
 	"sync"
 	"testing"
 	"time"
@@ -18,10 +19,11 @@ import (
 
 // A device is everything from the carrier up to a session's host.
 type device struct {
-	manager  *Manager
-	suite    nfcsec.Suite
-	sessions chan *Session
-	incoming chan *Stream
+	manager      *Manager
+	suite        nfcsec.Suite
+	id, pairedID string
+	sessions     chan *Session
+	incoming     chan *Stream
 }
 
 // newLockStepDevice returns a device with the suite nfc-sec-01.
@@ -37,6 +39,7 @@ func newDevice(t testing.TB) *device {
 	d := &device{sessions: make(chan *Session, 100), incoming: make(chan *Stream, 2*MaxStreams)}
 	d.suite, err = noise.New(key)
 	must(t, err)
+	d.id = hex.EncodeToString(key.PublicKey().Bytes())
 	d.manager = NewManager(d)
 	return d
 }
@@ -86,3 +89,5 @@ func must(t testing.TB, err error) {
 		t.Fatal(err)
 	}
 }
+
+func (d *device) IsPaired(id string) bool { return id != "" && id == d.pairedID }

@@ -11,7 +11,8 @@ import (
 )
 
 const (
-	version = 1
+	// Version 2 adds the confirmation of delivery; see Stream.confirmDelivery.
+	oldestVersion, version = 1, 2
 
 	// A greeting repeats this much of the channel binding. nfc-sec-01 does not
 	// authenticate all of its nonces, so only this shows that both sides decrypt alike.
@@ -25,8 +26,9 @@ const (
 
 // A greeting is each side's first packet in an SCH.
 type greeting struct {
-	nonce  []byte
-	offers []offer
+	version byte
+	nonce   []byte
+	offers  []offer
 }
 
 // An offer identifies a session to a peer that has its token. To anyone else it
@@ -46,7 +48,7 @@ func random(n int) []byte {
 }
 
 func (g greeting) encode(binding []byte) []byte {
-	b := slices.Concat([]byte{version}, binding[:checkLen], g.nonce, []byte{byte(len(g.offers))})
+	b := slices.Concat([]byte{g.version}, binding[:checkLen], g.nonce, []byte{byte(len(g.offers))})
 	for _, o := range g.offers {
 		b = append(b, o[:]...)
 	}
@@ -56,14 +58,14 @@ func (g greeting) encode(binding []byte) []byte {
 // parseGreeting ignores what a later version has added at the end.
 func parseGreeting(packet, binding []byte) (g greeting, err error) {
 	const head = 1 + checkLen + nonceLen + 1
-	if len(packet) < head || packet[0] < version || !bytes.HasPrefix(packet[1:], binding[:checkLen]) {
+	if len(packet) < head || packet[0] < oldestVersion || !bytes.HasPrefix(packet[1:], binding[:checkLen]) {
 		return g, violation("its first packet is no greeting; use --plain on both sides or on neither")
 	}
 	count, rest := int(packet[head-1]), packet[head:]
 	if count > maxOffers || len(rest) < count*offerLen {
 		return g, violation("its greeting is cut short")
 	}
-	g.nonce = packet[1+checkLen:][:nonceLen]
+	g.version, g.nonce = packet[0], packet[1+checkLen:][:nonceLen]
 	for o := range slices.Chunk(rest[:count*offerLen], offerLen) {
 		g.offers = append(g.offers, offer(o))
 	}

@@ -41,11 +41,14 @@ type Observer interface {
 
 	// Incoming reports a stream that the peer opened, to be accepted or reset.
 	Incoming(*Stream)
+
+	// IsPaired reports whether the peer with this ID is trusted. Unlike the other
+	// methods it is called with locks held, and so must take none.
+	IsPaired(id string) bool
 }
 
 // Settings apply from the next SCH.
 type Settings struct {
-	Label  string        // what this device calls itself
 	Resume time.Duration // how long a session waits for the next tap
 }
 
@@ -92,13 +95,12 @@ func (m *Manager) newSession(sch secure.SCH) *Session {
 }
 
 // begin gives c a new session.
-func (m *Manager) begin(c *conn, t token) {
+func (m *Manager) begin(c *conn, theirs greeting) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	s := m.newSession(c.sch)
-	s.token = t
+	s.token, s.confirmsDelivery = newToken(c.sch, c.greeting, theirs), theirs.version >= 2
 	c.attach(s)
-	s.queue(frame{typ: frameLabel, body: []byte(m.settings.Label)})
 	m.sessions = append(m.sessions, s)
 }
 

@@ -48,7 +48,7 @@ func (s *Session) candidateFor(sch secure.SCH) (candidate, bool) {
 
 // newGreeting returns the greeting that offers the candidates.
 func newGreeting(sch secure.SCH, candidates []candidate) greeting {
-	g := greeting{nonce: random(nonceLen)}
+	g := greeting{version: version, nonce: random(nonceLen)}
 	for _, c := range candidates {
 		g.offers = append(g.offers, c.token.offer(sch.Binding, c.opener, sch.Sender, c.position))
 	}

@@ -91,7 +91,7 @@ func (c *plainConn) Next(now time.Time, _ bool) ([]byte, error) {
 		st.out = st.out[n:]
 		return packet, nil
 	}
-	st.finAcked = st.closing
+	st.finConfirmed = st.closing
 	if st.err != nil || st.stopped && st.closing {
 		return nil, secure.ErrDone
 	}

@@ -100,6 +100,7 @@ func (st *Stream) handleNumber(typ frameType, n uint64) error {
 		st.session.schedule(st)
 	case frameStop:
 		st.peerStopped, st.out = true, nil
+		st.session.withdraw(st)
 		if n != st.written {
 			st.failOut(ErrPeerClosed)
 		}

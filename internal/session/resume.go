@@ -10,7 +10,8 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
-// maxWaiting is how many sessions may wait for their next tap.
+// maxWaiting is how many sessions with paired peers may wait for their next tap. As
+// many with other peers may wait beside them.
 const maxWaiting = 16
 
 var (
@@ -38,7 +39,7 @@ func (c *conn) carryOut(d decision, theirs greeting) error {
 	case awaitRelease:
 		return errRestartHandshake
 	case beginNew:
-		c.manager.begin(c, newToken(c.sch, c.greeting, theirs))
+		c.manager.begin(c, theirs)
 		c.manager.observer.Changed(c.session, Began)
 	}
 	return nil
@@ -98,15 +99,15 @@ func (s *Session) suspend(seen epoch, reason error) {
 	}
 }
 
-// surplus returns a session to give up if too many wait: the oldest that has no
-// streams, or else the newcomer.
+// surplus returns a session to give up if too many of the newcomer's kind, paired or
+// not, are waiting: the oldest that has no streams, or else the newcomer.
 func (m *Manager) surplus(newcomer *Session) (extra *Session) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	count := 0
+	count, paired := 0, m.observer.IsPaired(newcomer.Peer().ID)
 	for _, s := range m.sessions {
 		s.mu.Lock()
-		if s.life.phase == waiting {
+		if s.life.phase == waiting && m.observer.IsPaired(s.peer.ID) == paired {
 			count++
 			if extra == nil && len(s.streams) == 0 {
 				extra = s

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -189,5 +190,44 @@ func TestCrowdCannotDisplaceAWaitingSession(t *testing.T) {
 		}
 		tap(t, newAir(249, 10_000), a, b)
 		expectRest(t, y)
+	})
+}
+
+func TestStrangersCannotFillThePairedPeersRoom(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := newDevice(t), newDevice(t)
+		for range maxWaiting + 2 {
+			part(t, newDevice(t), b)
+		}
+		b.pairedID = a.id
+		_, y := part(t, a, b)
+		tap(t, newAir(249, 10_000), a, b)
+		expectRest(t, y)
+	})
+}
+
+func TestBrokenStreamIsNotSentAgain(t *testing.T) {
+	eachSuite(t, func(t *testing.T, newDevice func(testing.TB) *device) {
+		a, b, air := newDevice(t), newDevice(t), newAir(249, 10_000)
+		patient(a, b)
+		var losing atomic.Bool
+		air.Filter = func(pdu []byte, _ bool) [][]byte { return [][]byte{pdu}[:bit(!losing.Load())] }
+		parted := tap(t, air, a, b)
+		x, y := open(t, <-a.sessions, b)
+		losing.Store(true)
+		_, err := x.Write([]byte("private"))
+		x.CloseWrite()
+		unseen, openErr := x.session.Open("private")
+		must(t, errors.Join(err, openErr))
+		parted()
+		x.Reset(Aborted)
+		unseen.Reset(Aborted)
+		tap(t, newAir(249, 10_000), a, b)
+		if got, err := io.ReadAll(y); len(got) > 0 || err == nil {
+			t.Errorf("the peer read %q, %v", got, err)
+		}
+		if name := (<-b.incoming).Name(); name != withdrawnName {
+			t.Errorf("the peer learnt the name %q", name)
+		}
 	})
 }

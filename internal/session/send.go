@@ -1,5 +1,7 @@
 package session
 
+import "slices"
+
 // A packer fills one packet.
 type packer struct {
 	frames []frame
@@ -93,8 +95,8 @@ func (s *Session) acknowledge(count uint8) error {
 	}
 	for _, packet := range s.inFlight[:n] {
 		for _, f := range packet {
-			if st := s.streams[f.stream]; st != nil && f.typ == frameFin {
-				st.finAcked = true
+			if st := s.streams[f.stream]; st != nil && f.typ == frameFin && !s.confirmsDelivery {
+				st.finConfirmed = true
 				st.afterChange()
 			}
 		}
@@ -102,4 +104,30 @@ func (s *Session) acknowledge(count uint8) error {
 	clear(s.inFlight[:n])
 	s.inFlight, s.acked = s.inFlight[n:], count
 	return nil
+}
+
+// withdrawnName replaces the name in the OPEN of a stream that broke before the peer
+// acknowledged it. The OPEN itself must stay, since streams are numbered without gaps.
+const withdrawnName = "/"
+
+// withdraw makes sure that nothing more of what st has sent leaves this device, even
+// if the link is lost and the session is resumed.
+func (s *Session) withdraw(st *Stream) {
+	if !st.id.local() && st.written == 0 && !st.finSent {
+		return
+	}
+	withdrawFrom := func(frames []frame) []frame {
+		for i, f := range frames {
+			if f.typ == frameOpen && f.stream == st.id {
+				frames[i].body = []byte(withdrawnName)
+			}
+		}
+		return slices.DeleteFunc(frames, func(f frame) bool {
+			return f.stream == st.id && (f.typ == frameData || f.typ == frameFin)
+		})
+	}
+	s.control = withdrawFrom(s.control)
+	for i, packet := range s.inFlight {
+		s.inFlight[i] = withdrawFrom(packet)
+	}
 }

@@ -48,15 +48,19 @@ type Session struct {
 	token   token
 	binding []byte // of its first SCH
 
+	// confirmsDelivery says that both sides speak version 2 or later.
+	confirmsDelivery bool
+
 	oneSSE chan struct{} // holds a value while an SSE runs
 	done   chan struct{} // closed once the session has ended
 
-	mu      sync.Mutex // also guards every Stream of the session
-	life    lifecycle
-	wake    chan struct{} // tells the conn that there may be something to send
-	secrets *secure.Secrets
-	expiry  *time.Timer // ends the wait for the next tap
-	leaving bool        // BYE is queued
+	mu        sync.Mutex // also guards every Stream of the session
+	life      lifecycle
+	wake      chan struct{} // tells the conn that there may be something to send
+	secrets   *secure.Secrets
+	expiry    *time.Timer // ends the wait for the next tap
+	leaving   bool        // BYE is queued
+	labelSent bool
 
 	peer    Peer  // its Waiting is not kept here, but in life
 	err     error // why the session ended
@@ -86,6 +90,16 @@ func (s *Session) Err() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.err
+}
+
+// SendLabel tells the peer what this device calls itself, unless it has been told.
+func (s *Session) SendLabel(label string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.labelSent && s.err == nil {
+		s.labelSent = true
+		s.queue(frame{typ: frameLabel, body: []byte(label)})
+	}
 }
 
 // Open asks the peer for a stream to the named service. [Stream.Accepted] waits

@@ -46,16 +46,17 @@ type Stream struct {
 	uncredited  int    // bytes read and not yet given back as credit
 	read        uint64 // bytes read in all
 	finReceived bool
-	stopped     bool // this side sent STOP
+	stopped     bool // this side sent STOP before the end, and drops what comes
+	confirmed   bool // this side sent STOP at the end
 
-	out         []byte
-	credit      int    // bytes that this side may still send
-	written     uint64 // bytes written in all
-	scheduled   bool   // in session.ready
-	closing     bool   // FIN follows out
-	finSent     bool
-	finAcked    bool
-	peerStopped bool
+	out          []byte
+	credit       int    // bytes that this side may still send
+	written      uint64 // bytes written in all
+	scheduled    bool   // in session.ready
+	closing      bool   // FIN follows out
+	finSent      bool
+	finConfirmed bool // the FIN has arrived, and the peer has no way to confirm more
+	peerStopped  bool
 }
 
 func newStream(s *Session, id streamID, name string) *Stream {
@@ -135,7 +136,7 @@ func (st *Stream) Read(b []byte) (int, error) {
 // peek waits for unread bytes. What arrived before a break is still delivered.
 func (st *Stream) peek(ctx context.Context) ([]byte, error) {
 	defer st.lock()()
-	err := st.wait(ctx, func() bool { return len(st.in) > 0 || st.inDone() })
+	err := st.wait(ctx, func() bool { return len(st.in) > 0 || st.finReceived || st.stopped })
 	if st.stopped {
 		return nil, errClosed
 	}
@@ -159,6 +160,17 @@ func (st *Stream) consume(n int) {
 			s.queue(credit)
 		}
 		st.room, st.uncredited = st.room+st.uncredited, 0
+	}
+	st.afterChange()
+}
+
+// confirmDelivery tells the peer once a program has been handed the whole stream.
+// An acknowledgement would not do: bytes that have arrived can still be discarded.
+func (st *Stream) confirmDelivery() {
+	delivered := st.accepted && st.finReceived && len(st.in) == 0 && !st.stopped && st.err == nil
+	if delivered && st.session.confirmsDelivery && !st.confirmed {
+		st.confirmed = true
+		st.session.queue(numberFrame(frameStop, st.id, st.read))
 	}
 }
 
@@ -204,10 +216,11 @@ func (st *Stream) CloseWrite() {
 	st.session.schedule(st)
 }
 
-// Flush waits, after CloseWrite, until the peer's daemon has every byte.
+// Flush waits, after CloseWrite, until the peer's daemon has handed every byte to a
+// program. With a peer of version 1, it can wait only until that daemon has them.
 func (st *Stream) Flush(ctx context.Context) error {
 	defer st.lock()()
-	if err := st.wait(ctx, func() bool { return st.finAcked || st.peerStopped }); err != nil {
+	if err := st.wait(ctx, func() bool { return st.finConfirmed || st.peerStopped }); err != nil {
 		return err
 	}
 	if cause := context.Cause(st.outCtx); errors.Is(cause, ErrPeerClosed) {
@@ -231,17 +244,23 @@ func (st *Stream) reset(reason Reason) {
 
 func (st *Stream) fail(err error) {
 	st.err, st.out = err, nil
+	st.session.withdraw(st)
 	st.failOut(err)
 	st.afterChange()
 }
 
-func (st *Stream) inDone() bool  { return st.finReceived || st.stopped }
-func (st *Stream) outDone() bool { return st.finAcked || st.peerStopped || st.err != nil }
+// inDone and outDone report whether no more frames are needed in that direction.
+func (st *Stream) inDone() bool {
+	return st.stopped || st.confirmed || st.finReceived && !st.session.confirmsDelivery
+}
+
+func (st *Stream) outDone() bool { return st.finConfirmed || st.peerStopped || st.err != nil }
 
 // afterChange wakes the waiters, and removes a stream that has broken or finished
 // from its session. A stream that nobody has accepted stays, so that it still
 // counts against the peer's limit.
 func (st *Stream) afterChange() {
+	st.confirmDelivery()
 	st.changed.Broadcast()
 	if st.err != nil || st.accepted && st.inDone() && st.outDone() {
 		st.session.removeStream(st)

@@ -142,3 +142,24 @@ func TestStreamLimit(t *testing.T) {
 		open(t, s, b)
 	})
 }
+
+func TestFlushWaitsForTheReader(t *testing.T) {
+	for want, reader := range map[error]func(*Stream){
+		nil:           func(y *Stream) { _, _ = io.ReadAll(y) },
+		ErrPeerClosed: (*Stream).CloseRead,
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			a, b := newDevice(t), newDevice(t)
+			tap(t, newAir(249, 10_000), a, b)
+			x, y := open(t, <-a.sessions, b)
+			_, err := x.Write([]byte("data"))
+			must(t, err)
+			x.CloseWrite()
+			start := time.Now()
+			time.AfterFunc(time.Minute, func() { reader(y) })
+			if err := x.Flush(t.Context()); !errors.Is(err, want) || time.Since(start) < time.Minute {
+				t.Errorf("got %v after %v, want %v", err, time.Since(start), want)
+			}
+		})
+	}
+}
