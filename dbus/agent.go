@@ -74,6 +74,6 @@ func (s *server) offer(a agent, ch *broker.Channel) {
 	defer cancel()
 	err = s.callMethod(ctx, a.name, a.path, agentInterface+".NewChannel", pathOf(ch.Key), dbus.UnixFD(theirs.Fd()), info(ch.Peer, ch.Service())).Err
 	if err != nil {
-		ch.Break(fmt.Errorf("the agent did not take the channel: %.200q", err.Error()))
+		ch.Refuse(fmt.Errorf("the agent did not take the channel: %.200q", err.Error()))
 	}
 }

@@ -30,6 +30,9 @@ func (c *call) request(name string) (cl *client, r broker.Request, err error) {
 			r.Peer, ok = value.(string)
 		case "adapter":
 			r.Adapter, ok = value.(string)
+		case "label":
+			r.Label, ok = value.(string)
+			ok = ok && header[string](c.msg, dbus.FieldMember) == "Pair"
 		case "timeout":
 			var milliseconds uint32
 			milliseconds, ok = value.(uint32)
@@ -39,7 +42,10 @@ func (c *call) request(name string) (cl *client, r broker.Request, err error) {
 			r.Timeout = time.Duration(milliseconds) * time.Millisecond
 		}
 		if !ok {
-			return nil, r, fault.Quoting(fault.BadRequest, "unknown option or wrong type for %.40q; the options are b paired, s peer, s adapter and u timeout", key)
+			return nil, r, fault.Quoting(fault.BadRequest, "unknown option or wrong type for %.40q; the options are b paired, s peer, s adapter, u timeout and, for Pair, s label", key)
+		}
+		if variant.Value() == "" {
+			return nil, r, fault.Quoting(fault.BadRequest, "the option %q is empty; give it a value, or leave it out", key)
 		}
 	}
 	return cl, r, nil
@@ -47,7 +53,7 @@ func (c *call) request(name string) (cl *client, r broker.Request, err error) {
 
 func info(p broker.Peer, service string) properties {
 	v := dbus.MakeVariant
-	return properties{"service": v(service), "peer": v(p.ID), "paired": v(p.Paired), "suite": v(p.Suite), "adapter": v(p.Adapter)}
+	return properties{"service": v(service), "peer": v(p.ID), "paired": v(p.Paired), "suite": v(p.Suite), "adapter": v(p.Adapter), "label": v(p.StoredLabel())}
 }
 
 func (c *call) connectChannel() error {
@@ -117,5 +123,5 @@ func (c *call) closeChannel() error {
 	if err != nil {
 		return err
 	}
-	return c.broker.CloseChannel(cl.caller, keyOf(c.path))
+	return c.broker.CloseChannel(cl.caller, keyOf(c.path), false)
 }

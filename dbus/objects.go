@@ -40,7 +40,7 @@ func (s *server) describe() (objects, <-chan struct{}) {
 	}
 	for _, p := range status.Peers {
 		all[pathOf(p.Key)] = object{peerInterface, properties{
-			"ID": v(p.ID), "Label": v(p.Label), "Suite": v(p.Suite), "Paired": v(p.Paired), "State": v(p.State), "Adapter": v(pathOf(p.Adapter)),
+			"ID": v(p.ID), "Label": v(p.Label), "LabelClaimed": v(p.Claimed), "Suite": v(p.Suite), "Paired": v(p.Paired), "State": v(p.State), "Adapter": v(pathOf(p.Adapter)),
 		}}
 	}
 	for _, c := range slices.Concat(status.Ended, status.Channels) {

@@ -46,6 +46,7 @@ func ownInterface(name string) iface {
 			{"Cancel", "s name", "", (*call).cancel},
 			{"Pair", "o agent, a{sv} options", "s id", (*call).pair},
 			{"Trust", "s id, s label", "", (*call).trust},
+			{"SetLabel", "s id, s label", "", (*call).setLabel},
 			{"Unpair", "s id", "", (*call).unpair},
 			{"GetPairedPeers", "", "a{ss} labels", (*call).getPairedPeers},
 		},

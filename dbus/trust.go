@@ -38,6 +38,14 @@ func (c *call) trust() error {
 	return err
 }
 
+func (c *call) setLabel() error {
+	cl, err := c.client()
+	if err == nil {
+		_, err = c.broker.SetLabel(cl.ctx, cl.caller, arg[string](c, 0), arg[string](c, 1))
+	}
+	return err
+}
+
 func (c *call) unpair() error {
 	cl, err := c.client()
 	if err == nil {

@@ -30,12 +30,12 @@ func (p *rudePeer) greet() {
 	var err error
 	p.Conn, err = nfcsec.Initiate(p, nfcsec.SCH, p.config)
 	p.must(err)
-	p.must(p.Conn.Send(append(append([]byte{1}, p.Conn.Info().Binding[:8]...), make([]byte, 17)...)))
+	p.must(p.Send(append(append([]byte{1}, p.Info().Binding[:8]...), make([]byte, 17)...)))
 }
 
 // send never acknowledges anything.
 func (p *rudePeer) send(frameType byte, stream int, body []byte) error {
-	return p.Conn.Send(append(binary.AppendUvarint([]byte{0, frameType}, uint64(2*stream+1)), body...))
+	return p.Send(append(binary.AppendUvarint([]byte{0, frameType}, uint64(2*stream+1)), body...))
 }
 
 func (p *rudePeer) discardAnswers() {

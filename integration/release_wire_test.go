@@ -3,7 +3,6 @@ package integration
 import (
 	"crypto/ecdh"
 	"crypto/rand"
-	"encoding/binary"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -124,45 +123,22 @@ func recordPackets(t *testing.T, releaseDir, suite string) (lines []string) {
 	return slices.Clone(lines)
 }
 
-// A wireFrame is a frame as the release parses it.
-type wireFrame struct {
-	typ    byte
-	stream uint64
-	body   []byte
-}
-
-const frameOpen, frameAccept, frameData, frameFin, lastReleaseFrame, firstOptionalFrame = 1, 2, 3, 5, 9, 64
-
-func parseWireFrames(b []byte) (frames []wireFrame) {
-	for len(b) > 0 {
-		f := wireFrame{typ: b[0] & 0x7f}
-		hasLength := b[0]&0x80 != 0
-		stream, n := binary.Uvarint(b[1:])
-		b = b[1+n:]
-		length := uint64(len(b))
-		if hasLength {
-			length, n = binary.Uvarint(b)
-			b = b[n:]
-		}
-		f.stream, f.body, b = stream, b[:length], b[length:]
-		frames = append(frames, f)
-	}
-	return frames
-}
+// The release refuses the types of frame between these two.
+const lastReleaseFrame, firstOptionalFrame = 9, 64
 
 // streamContent is what a side says on each stream, however it is split into packets.
 type streamContent map[uint64]string
 
 func (c streamContent) add(packet []byte) error {
-	for _, f := range parseWireFrames(packet[1:]) {
-		switch f.typ {
-		case frameData:
-			c[f.stream] += hex.EncodeToString(f.body)
-		case frameOpen, frameAccept, frameFin:
-			c[f.stream] += fmt.Sprintf("<%d %s>", f.typ, f.body)
+	for _, f := range testrig.ParseFrames(packet) {
+		switch f.Type {
+		case testrig.FrameData:
+			c[f.Stream] += hex.EncodeToString(f.Body)
+		case testrig.FrameOpen, testrig.FrameAccept, testrig.FrameFin:
+			c[f.Stream] += fmt.Sprintf("<%d %s>", f.Type, f.Body)
 		default:
-			if f.typ > lastReleaseFrame && f.typ < firstOptionalFrame {
-				return fmt.Errorf("the release does not know frame type %d", f.typ)
+			if f.Type > lastReleaseFrame && f.Type < firstOptionalFrame {
+				return fmt.Errorf("the release does not know frame type %d", f.Type)
 			}
 		}
 	}
@@ -175,8 +151,8 @@ func (p *scriptedPeer) replay(packets [][]byte, heard streamContent) error {
 	packets[0] = p.rebind(packets[0])
 	greeted, heardGreeting, received := false, false, byte(0)
 	due := func() bool {
-		return len(packets) > 0 && (!greeted || heardGreeting && !slices.ContainsFunc(parseWireFrames(packets[0][1:]), func(f wireFrame) bool {
-			return f.typ == frameAccept && heard[f.stream^1] == ""
+		return len(packets) > 0 && (!greeted || heardGreeting && !slices.ContainsFunc(testrig.ParseFrames(packets[0]), func(f testrig.Frame) bool {
+			return f.Type == testrig.FrameAccept && heard[f.Stream^1] == ""
 		}))
 	}
 	for unanswered := false; ; {

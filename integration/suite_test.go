@@ -70,7 +70,7 @@ func testPlain(w *world, secretLength, size int) {
 		sent := testrig.Background(func() error { _, err := client.Write(data); return err })
 		w.must(errors.Join(testrig.Expect(io.LimitReader(client, int64(size)), data), sent(), client.Close()))
 		w.is(echoed(), syscall.ECONNRESET)
-		w.must(server.Close())
+		w.is(server.Close(), syscall.ECONNRESET)
 	}
 }
 

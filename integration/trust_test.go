@@ -42,8 +42,11 @@ func testPairing(w *world) {
 	b.say("n\n").fails("declined on this side")
 	a.fails("declined on the other device")
 	a, b = w.startPairing()
-	a.endInput().fails("declined on this side")
-	b.fails("declined on the other device") // without being answered
+	a.endInput().fails("no input to read the answer from")
+	b.fails("the other device stopped pairing") // without being answered
+	a, b = w.startPairing()
+	a.say("n\n").fails("declined on this side")
+	b.fails("declined on the other device")
 	if w.trusts(w.a, w.b.ID) || w.trusts(w.b, w.a.ID) {
 		w.Fatal("a declined pairing was stored")
 	}
@@ -99,7 +102,7 @@ func TestRelayIsNotPaired(t *testing.T) {
 	w.refused(err, "not-paired")
 	w.must(w.a.AwaitLog(w.ctx, left.ID))
 	w.run(w.a, "nfcsec", "connect", "x", "--paired").fails("not-paired")
-	w.run(w.a, "nfcsec", "connect", "x", "--peer", "b", "--timeout", "100ms").fails("(timeout)")
+	w.run(w.a, "nfcsec", "connect", "x", "--peer", "b", "--timeout", "100ms").fails("another device is touching: " + left.ID)
 }
 
 func TestBusPairsAndShowsTheWait(t *testing.T) {
@@ -117,7 +120,13 @@ func TestBusPairsAndShowsTheWait(t *testing.T) {
 		t.Errorf("paired with %s by %s, giving %v", id, code, labels)
 	}
 	c.signalled("PropertiesChanged", "Paired:true")
-	c.must(c.root.Call(manager+"Unpair", 0, "b").Err)
+	c.must(c.root.Call(manager+"SetLabel", 0, "B", "board").Err)
+	c.signalled("PropertiesChanged", `Label:"board"`)
+	for _, name := range []string{"", " "} {
+		c.failed(c.root.Call(manager+"Connect", 0, "x", options{"peer": dbus.MakeVariant(name)}).Err, "BadRequest")
+		c.failed(c.root.Call(manager+"Unpair", 0, name).Err, "BadRequest")
+	}
+	c.must(c.root.Call(manager+"Unpair", 0, "board").Err)
 	c.signalled("PropertiesChanged", "Paired:false")
 	c.must(c.root.Call(manager+"Trust", 0, id, "").Err)
 

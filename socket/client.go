@@ -10,6 +10,7 @@
 package socket
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
@@ -29,8 +30,8 @@ type Client struct {
 	// Paired admits only paired peers.
 	Paired bool
 
-	// Peer admits only the peer with this ID, unique prefix of a known one, or
-	// label if it is paired.
+	// Peer admits only the peer with this label or ID, or whose ID starts so. Empty
+	// admits any peer: use WithPeer for a value that could be empty by mistake.
 	Peer string
 
 	// Adapter admits only peers on this adapter, such as "nfc0".
@@ -38,6 +39,13 @@ type Client struct {
 
 	// Timeout bounds each wait for a channel. Zero means no bound but the context.
 	Timeout time.Duration
+}
+
+// WithPeer returns c with Peer set. If peer is empty, every request of the result
+// fails, rather than admit any peer.
+func (c Client) WithPeer(peer string) Client {
+	c.Peer = cmp.Or(peer, " ") // The daemon refuses a blank name.
+	return c
 }
 
 // Connect waits for a tap and opens a channel to the peer's service name.
@@ -78,7 +86,7 @@ func (c Client) open(ctx context.Context, verb line.Verb, name string) (*Conn, e
 	if err != nil {
 		return nil, public(err)
 	}
-	return newConn(conn, name, fields), nil
+	return newConn(conn, c.Path, name, fields), nil
 }
 
 func (c Client) request(verb line.Verb, name string) (line.Request, error) {

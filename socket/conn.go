@@ -1,12 +1,14 @@
 package socket
 
 import (
-	"errors"
-	"fmt"
+	"cmp"
+	"context"
 	"net"
-	"syscall"
+	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
 )
@@ -17,10 +19,11 @@ type Peer struct {
 	Paired  bool
 	Suite   string
 	Adapter string // ours, on which it was tapped
+	Label   string // the one stored for it; empty unless it is paired
 }
 
 func peerOf(fields map[string]string) Peer {
-	return Peer{ID: fields["peer"], Paired: fields["paired"] == line.YesNo(true), Suite: fields["suite"], Adapter: fields["adapter"]}
+	return Peer{ID: fields["peer"], Paired: fields["paired"] == line.YesNo(true), Suite: fields["suite"], Adapter: fields["adapter"], Label: fields["label"]}
 }
 
 // A Conn is a channel. It must be closed: the peer takes a program that exits
@@ -29,43 +32,65 @@ type Conn struct {
 	conn *guarded.Conn
 	name string
 	peer Peer
+
+	daemonPath, key            string       // for asking the daemon about the channel
+	breakError                 func() error // asks the daemon once
+	wrote, writeClosed, closed atomic.Bool
+	writeDeadline              atomic.Pointer[time.Time]
 }
 
 var _ net.Conn = (*Conn)(nil)
 
-func newConn(conn *guarded.Conn, name string, fields map[string]string) *Conn {
-	return &Conn{conn, name, peerOf(fields)}
+func newConn(conn *guarded.Conn, daemonPath, name string, fields map[string]string) *Conn {
+	c := &Conn{conn: conn, name: name, peer: peerOf(fields), daemonPath: daemonPath, key: fields["channel"]}
+	c.breakError = sync.OnceValue(c.askWhyBroken)
+	return c
 }
 
 // Peer describes the other end.
 func (c *Conn) Peer() Peer { return c.peer }
 
 // Read implements net.Conn.
-func (c *Conn) Read(b []byte) (int, error) { return c.conn.Read(b) }
+func (c *Conn) Read(b []byte) (int, error) {
+	n, err := c.conn.Read(b)
+	return n, c.explain("read", err)
+}
 
 // Write implements net.Conn. It returns once the bytes are queued for the daemon;
-// [Conn.Wait] tells whether they arrived.
+// [Conn.Close] and [Conn.Wait] tell whether they arrived.
 func (c *Conn) Write(b []byte) (int, error) {
-	n, err := c.conn.Write(b)
-	if errors.Is(err, syscall.EPIPE) {
-		err = fmt.Errorf("%w: %w", err, syscall.ECONNRESET)
+	if len(b) > 0 {
+		c.wrote.Store(true)
 	}
-	return n, err
+	n, err := c.conn.Write(b)
+	return n, c.explain("write", err)
 }
 
 // CloseWrite gives the peer its end of file. Reading goes on.
-func (c *Conn) CloseWrite() error { return c.conn.CloseWrite() }
+func (c *Conn) CloseWrite() error {
+	c.writeClosed.Store(true)
+	return c.conn.CloseWrite()
+}
 
-// Wait may be called once Read has returned io.EOF. It blocks until the channel breaks,
-// or until CloseWrite has been called and the peer's daemon has acknowledged
-// every byte, and returns nil only then. The read deadline applies.
-func (c *Conn) Wait() error { return c.conn.AwaitFinish() }
+// Wait may be called once Read has returned io.EOF. It blocks until the channel
+// breaks, or until CloseWrite has been called and the peer's daemon has handed every
+// byte to a program's socket, and returns nil only then. The read deadline applies.
+func (c *Conn) Wait() error { return c.explain("flush", c.conn.AwaitFinish()) }
 
-// Close finishes the channel. The daemon goes on sending what was written.
-func (c *Conn) Close() error { return c.conn.Finish() }
+// Abort closes the channel at once, so that the peer reads an error and not end of file.
+func (c *Conn) Abort() error {
+	c.closed.Store(true)
+	return c.conn.Close()
+}
 
-// Abort closes the channel so that the peer reads an error, not end of file.
-func (c *Conn) Abort() error { return c.conn.Close() }
+// Refuse is Abort for a program that passes channels on to a local service, and could
+// not reach it. The peer is told so.
+func (c *Conn) Refuse() error {
+	ctx, cancel := context.WithTimeout(context.Background(), askTimeout)
+	defer cancel()
+	_, _ = control.Ask(ctx, c.daemonPath, line.Request{Verb: line.Close, Name: c.key, Refused: true}) // Abort gives a vaguer reason.
+	return c.Abort()
+}
 
 // LocalAddr returns the service name.
 func (c *Conn) LocalAddr() net.Addr { return addr(c.name) }
@@ -74,13 +99,18 @@ func (c *Conn) LocalAddr() net.Addr { return addr(c.name) }
 func (c *Conn) RemoteAddr() net.Addr { return addr(c.name + "@" + c.peer.ID) }
 
 // SetDeadline implements net.Conn.
-func (c *Conn) SetDeadline(t time.Time) error { return c.conn.SetDeadline(t) }
+func (c *Conn) SetDeadline(t time.Time) error {
+	return cmp.Or(c.SetReadDeadline(t), c.SetWriteDeadline(t))
+}
 
 // SetReadDeadline implements net.Conn.
 func (c *Conn) SetReadDeadline(t time.Time) error { return c.conn.SetReadDeadline(t) }
 
-// SetWriteDeadline implements net.Conn.
-func (c *Conn) SetWriteDeadline(t time.Time) error { return c.conn.SetWriteDeadline(t) }
+// SetWriteDeadline implements net.Conn. The deadline also limits Close.
+func (c *Conn) SetWriteDeadline(t time.Time) error {
+	c.writeDeadline.Store(&t)
+	return c.conn.SetWriteDeadline(t)
+}
 
 type addr string
 

@@ -17,8 +17,8 @@ import (
 
 // A Listener holds a service name. Its channels are of type *Conn.
 type Listener struct {
-	name string
-	conn *net.UnixConn
+	daemonPath, name string
+	conn             *net.UnixConn
 
 	mu  sync.Mutex // one Accept reads at a time
 	err error      // why the name was lost
@@ -37,7 +37,7 @@ func (c Client) Listen(ctx context.Context, name string) (*Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &Listener{name: name, conn: conn}
+	l := &Listener{daemonPath: c.Path, name: name, conn: conn}
 	if _, _, err := l.next(ctx); err != nil {
 		return nil, err
 	}
@@ -83,7 +83,7 @@ func (l *Listener) accept() (*Conn, error) {
 		conn.Close()
 		return nil, err
 	}
-	return newConn(conn, l.name, fields), nil
+	return newConn(conn, l.daemonPath, l.name, fields), nil
 }
 
 // next reads one reply, and the descriptor that came with it.

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"path/filepath"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -51,6 +52,9 @@ func TestNetConn(t *testing.T) {
 
 func TestRefusals(t *testing.T) {
 	a, _ := clients(t)
+	if _, err := a.WithPeer("").Connect(t.Context(), "x"); err == nil || !strings.Contains(err.Error(), "the peer is empty") {
+		t.Errorf("an empty peer gave %v", err)
+	}
 	a.Paired = true
 	for name, code := range map[string]string{"": "bad-request", "Upper": "bad-request", "x": "not-paired"} {
 		_, err := a.Connect(t.Context(), name)

@@ -51,6 +51,7 @@ type Broker struct {
 	changed chan struct{} // closed and replaced when anything below changes
 
 	peers      []*session.Session // in the order of their last tap
+	pending    map[*pending]bool
 	listeners  map[string]*Listener
 	rendezvous map[rendezvousKey]bool // those for which a program is waiting
 	parked     []*session.Stream
@@ -63,7 +64,7 @@ type Broker struct {
 func New(c Config) *Broker {
 	b := &Broker{
 		config: c, log: c.Log, changed: make(chan struct{}),
-		listeners: map[string]*Listener{}, rendezvous: map[rendezvousKey]bool{},
+		pending: map[*pending]bool{}, listeners: map[string]*Listener{}, rendezvous: map[rendezvousKey]bool{},
 	}
 	b.Adapters = link.NewAdapters(c.Log, b.notify)
 	b.mode = sessionMode{b}

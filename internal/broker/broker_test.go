@@ -117,7 +117,7 @@ func TestPeerOptionChoosesThePeer(t *testing.T) {
 		_, err = a.Broker.Connect(t.Context(), request{Name: "private"})
 		wantCode(t, err, fault.Refused)
 
-		open(t, a, b, request{Name: "public", Peer: b.ID[:6]}, request{Name: "public"})
+		open(t, a, b, request{Name: "public", Peer: b.ID[:16]}, request{Name: "public"})
 		if ours, theirs := status(a).Channels, status(b).Channels; ours[0].Peer != b.ID || theirs[0].Peer != a.ID {
 			t.Errorf("the channels are %+v and %+v", ours, theirs)
 		}
@@ -147,8 +147,8 @@ func TestOnlyItsOwnerClosesAChannel(t *testing.T) {
 	touching(t, func(t *testing.T, a, b *inproc.Device) {
 		client, server := open(t, a, b, request{Name: "x"}, request{Name: "x"})
 		key := status(a).Channels[0].Key
-		wantCode(t, a.Broker.CloseChannel(access.Caller{UID: 61001}, key), fault.Denied)
-		must(t, a.Broker.CloseChannel(root, key))
+		wantCode(t, a.Broker.CloseChannel(access.Caller{UID: 61001}, key, false), fault.Denied)
+		must(t, a.Broker.CloseChannel(root, key, false))
 		for _, end := range []*inproc.End{client, server} {
 			if err := testrig.Expect(end, nil); !errors.Is(err, syscall.ECONNRESET) {
 				t.Errorf("a program read %v", err)

@@ -22,7 +22,8 @@ const (
 
 var (
 	errNotHandedOver = errors.New("the program could not be handed the channel")
-	errStopped       = errors.New("the daemon stopped serving the channel")
+	errStopped       = errors.New("the daemon stopped")
+	errOwnerRefused  = errors.New("its owner refused the channel")
 	errOwnerClosed   = errors.New("its owner closed the channel")
 )
 
@@ -41,9 +42,13 @@ type Channel struct {
 	Peer Peer   // as it was when the channel opened
 }
 
-// newChannel calls get for the stream, but only if r's caller is below its limit.
-func (b *Broker) newChannel(r Request, get func() (*session.Stream, error)) (*Channel, error) {
-	release, err := b.Rights.Take(r.Caller, access.Channels)
+// newChannel calls get for a stream of s, but only if r's caller is below its limit.
+func (b *Broker) newChannel(r Request, s *session.Session, get func() (*session.Stream, error)) (*Channel, error) {
+	resource := access.UnpairedChannels
+	if b.describe(s).Paired {
+		resource = access.PairedChannels
+	}
+	release, err := b.Rights.Take(r.Caller, resource)
 	if err != nil {
 		return nil, err
 	}
@@ -70,21 +75,33 @@ func (c *Channel) Service() string { return c.stream.Name() }
 // Serve joins the channel to a program's socket until the channel or ctx ends.
 // relay.Run explains guard.
 func (c *Channel) Serve(ctx context.Context, socket relay.Socket, guard bool) {
-	defer context.AfterFunc(ctx, func() { c.Break(errStopped) })()
+	defer context.AfterFunc(ctx, func() { c.reset(session.DaemonStopping, errStopped) })()
 	c.end(relay.Run(c.life, c.stream, socket, guard))
 }
 
-// Break resets a channel that is being served.
-func (c *Channel) Break(reason error) {
-	c.cancel(reason)
-	c.stream.Reset(session.Aborted)
+// Refuse resets a channel that is being served, and tells the peer that the service
+// refused it.
+func (c *Channel) Refuse(cause error) { c.reset(session.ServiceRefused, cause) }
+
+// reset breaks the channel. The peer is told the reason, and the status shows the cause.
+func (c *Channel) reset(reason session.Reason, cause error) {
+	c.cancel(resetCause{cause, reason})
+	c.stream.Reset(reason)
+}
+
+// A resetCause keeps the reason for the peer with the cause, since end may be the
+// first to reset the stream.
+type resetCause struct {
+	error
+	reason session.Reason
 }
 
 // Abort resets a channel that never reached its program.
 func (c *Channel) Abort() { c.end(errNotHandedOver) }
 
-// CloseChannel resets a channel for its owner, or for root.
-func (b *Broker) CloseChannel(caller access.Caller, key string) error {
+// CloseChannel resets a channel for its owner, or for root. With refused, the peer is
+// told that the service refused it.
+func (b *Broker) CloseChannel(caller access.Caller, key string, refused bool) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	i := slices.IndexFunc(b.channels, func(c *Channel) bool { return c.Key == key })
@@ -92,17 +109,20 @@ func (b *Broker) CloseChannel(caller access.Caller, key string) error {
 	case i < 0: // It has ended already.
 	case b.channels[i].owner != caller.UID && caller.UID != 0:
 		return fault.New(fault.Denied, "the channel is another user's; only its owner can close it")
+	case refused:
+		b.channels[i].Refuse(errOwnerRefused)
 	default:
-		b.channels[i].Break(errOwnerClosed)
+		b.channels[i].reset(session.Aborted, errOwnerClosed)
 	}
 	return nil
 }
 
 func (c *Channel) end(reason error) {
 	b, last := c.broker, c.report()
-	if last.State = report.Finished; reason != nil {
+	if last.State, last.Reason = report.Finished, ""; reason != nil {
 		last.State, last.Reason = report.Broken, reason.Error()
-		c.stream.Reset(session.Aborted)
+		cause, _ := errors.AsType[resetCause](reason) // Otherwise the reason is Aborted.
+		c.stream.Reset(cause.reason)
 		b.log.Info("channel broken", "service", last.Service, "peer", c.Peer.ID, "reason", reason)
 	}
 	c.release()

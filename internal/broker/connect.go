@@ -24,15 +24,15 @@ func (b *Broker) Connect(ctx context.Context, r Request) (*Channel, error) {
 
 func (m sessionMode) connect(ctx context.Context, r Request) (c *Channel, err error) {
 	err = m.withPeer(ctx, r, func(ctx context.Context, s *session.Session) (err error) {
-		c, err = m.newChannel(r, func() (*session.Stream, error) { return openStream(ctx, s, r.Name) })
+		c, err = m.newChannel(r, s, func() (*session.Stream, error) { return m.openStream(ctx, r, s, r.Name) })
 		return err
 	})
 	return c, err
 }
 
 // openStream opens a stream and waits until the peer has accepted it.
-func openStream(ctx context.Context, s *session.Session, name string) (*session.Stream, error) {
-	st, err := s.Open(name)
+func (b *Broker) openStream(ctx context.Context, r Request, s *session.Session, name string) (*session.Stream, error) {
+	st, err := b.useStream(r, s, func() (*session.Stream, error) { return s.Open(name) })
 	if err == nil {
 		if err = st.Accepted(ctx); err == nil {
 			return st, nil
@@ -47,7 +47,7 @@ func explainRefusal(name string, err error) error {
 	switch {
 	case errors.Is(err, session.ErrTooManyStreams), isReset && reset.Reason == session.TooMany:
 		return fault.New(fault.Limit, fmt.Sprintf("too many channels to this peer (at most %d), or it is not taking them; close some and try again", session.MaxStreams))
-	case !isReset:
+	case !isReset || reset.Reason >= session.ServiceRefused:
 		return err
 	case reset.Reason == session.NoService:
 		return fault.Quoting(fault.UnknownService, "nothing on the peer listens on %q; start the service there first, for example with nfcsec listen", name)

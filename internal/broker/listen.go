@@ -72,7 +72,7 @@ func (m sessionMode) accept(ctx context.Context, l *Listener) (*Channel, error) 
 	for {
 		select {
 		case st := <-l.incoming:
-			c, err := m.newChannel(l.request, func() (*session.Stream, error) { return st, st.Accept() })
+			c, err := m.newChannel(l.request, st.Session(), func() (*session.Stream, error) { return st, m.acceptStream(l.request, st) })
 			if err == nil {
 				return c, nil
 			}

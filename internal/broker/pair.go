@@ -19,6 +19,7 @@ const (
 
 var (
 	errNoAnswer   = fault.New(fault.Timeout, fmt.Sprintf("both users must answer within %v; run nfcsec pair again on both", answerTimeout))
+	errAbandoned  = fault.New(fault.Failed, "the other device stopped pairing without an answer, so nothing was stored; see its error, and try again on both")
 	errNoIdentity = fault.New(fault.Failed, "the peer has no identity to pair with; use --suite noise on both sides")
 )
 
@@ -37,6 +38,9 @@ func (b *Broker) Pair(ctx context.Context, r Request, confirm Confirm) (with Pee
 		return with, err
 	}
 	defer release()
+	if err := b.checkChosenLabel(r, r.Peer); err != nil {
+		return with, err
+	}
 	unreserve, err := b.reserve(rendezvousKey{pairingName, r.Adapter})
 	if err != nil {
 		return with, err
@@ -48,26 +52,43 @@ func (b *Broker) Pair(ctx context.Context, r Request, confirm Confirm) (with Pee
 		if s.Peer().ID == "" {
 			return errNoIdentity
 		}
-		st, err = b.rendezvousStream(ctx, s, pairingName)
+		if err := b.checkChosenLabel(r, s.Peer().ID); err != nil {
+			return err
+		}
+		b.introduce(s, r)
+		st, err = b.rendezvousStream(ctx, r, s, pairingName)
 		return err
 	})
 	if err != nil {
 		return with, err
 	}
-	with = b.describe(st.Session())
-	if err = compareCodes(ctx, st, with, confirm); err == nil {
-		err = b.store(r.Caller, with.ID, with.Label)
+	if err := b.compareCodes(ctx, st, confirm); err != nil {
+		return with, err
 	}
-	with.Paired = err == nil
-	return with, err
+	peer := st.Session().Peer()
+	err = b.store(r.Caller, peer.ID, r.Label, peer.Label)
+	return b.describe(st.Session()), err
 }
 
-func compareCodes(ctx context.Context, st *session.Stream, with Peer, confirm Confirm) error {
+func (b *Broker) checkChosenLabel(r Request, id string) error {
+	if r.Label == "" {
+		return nil
+	}
+	return b.config.Paired.CheckLabel(id, r.Label)
+}
+
+func (b *Broker) compareCodes(ctx context.Context, st *session.Stream, confirm Confirm) error {
 	ctx, cancel := context.WithTimeoutCause(ctx, answerTimeout, errNoAnswer)
 	defer cancel()
-	err := st.Pair(ctx, func(ctx context.Context, code string) (bool, error) { return confirm(ctx, with, code) })
-	if errors.Is(err, session.ErrDeclined) || errors.Is(err, session.ErrPeerDeclined) {
+	err := st.Pair(ctx, func(ctx context.Context, code string) (bool, error) {
+		return confirm(ctx, b.describe(st.Session()), code)
+	})
+	reset, isReset := errors.AsType[*session.ResetError](err)
+	switch {
+	case errors.Is(err, session.ErrDeclined), errors.Is(err, session.ErrPeerDeclined):
 		return fault.New(fault.Refused, err.Error())
+	case isReset && reset.ByPeer:
+		return errAbandoned
 	}
 	return err
 }

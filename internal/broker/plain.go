@@ -45,7 +45,15 @@ func (m plainMode) accept(ctx context.Context, l *Listener) (*Channel, error) {
 func (m plainMode) connect(ctx context.Context, r Request) (*Channel, error) {
 	ctx, cancel := m.withTimeout(ctx, r)
 	defer cancel()
-	return m.newChannel(r, func() (*session.Stream, error) { return m.awaitStream(ctx, r) })
+	st, err := m.awaitStream(ctx, r)
+	if err != nil {
+		return nil, err
+	}
+	c, err := m.newChannel(r, st.Session(), func() (*session.Stream, error) { return st, nil })
+	if err != nil {
+		st.Reset(session.TooMany)
+	}
+	return c, err
 }
 
 func (m plainMode) awaitStream(ctx context.Context, r Request) (*session.Stream, error) {

@@ -29,13 +29,17 @@ func (b *Broker) reserve(key rendezvousKey) (release func(), err error) {
 // rendezvousStream returns a stream to the peer's program that asks for the same
 // name. The side that began the session opens it. The other side keeps it parked
 // until its own program asks.
-func (b *Broker) rendezvousStream(ctx context.Context, s *session.Session, name string) (*session.Stream, error) {
+func (b *Broker) rendezvousStream(ctx context.Context, r Request, s *session.Session, name string) (*session.Stream, error) {
 	if s.Peer().Opener {
-		return openStream(ctx, s, name)
+		return b.openStream(ctx, r, s, name)
 	}
 	for {
 		st, err := b.awaitParked(ctx, s, name)
-		if err != nil || st.Accept() == nil {
+		if err != nil {
+			return nil, err
+		}
+		// Any other error is of a stream that the peer has given up.
+		if err := b.acceptStream(r, st); err == nil || isTrustError(err) {
 			return st, err
 		}
 	}

@@ -3,10 +3,9 @@ package broker
 import (
 	"cmp"
 	"context"
-	"fmt"
+	"errors"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 	"github.com/nfcsecd/nfcsecd/internal/session"
@@ -17,20 +16,62 @@ type Request struct {
 	Caller  access.Caller
 	Name    string
 	Paired  bool
-	Peer    string // see resolve
+	Peer    string // see Broker.Resolve; empty if the caller named none
 	Adapter string
+	Label   string        // for Pair, the label that the user chose
 	Timeout time.Duration // zero means for as long as the client stays
 
 	pairing bool
+	pending *pending // set by prepare
 }
 
-// prepare checks r and its caller's rights, and turns its Peer into a whole ID.
-// The request counts against the caller until release. holds says whether the
-// request takes the name on this device.
+// wants reports whether p is a peer that r asks for, paired or not.
+func (r Request) wants(p session.Peer) bool {
+	return (r.Peer == "" || r.Peer == p.ID) && (r.Adapter == "" || r.Adapter == p.Adapter)
+}
+
+// A pending is a request that is being served, as Unpair needs to know it.
+type pending struct {
+	request Request
+	revoked context.Context // ends when the one peer that the request wants is unpaired
+	revoke  context.CancelCauseFunc
+	stream  *session.Stream // the one that it is using, if any; guarded by Broker.mu
+}
+
+// prepare checks r and its caller's rights, and turns its Peer into a whole ID. The
+// request is pending, and counts against the caller, until release. holds says
+// whether the request takes the name on this device.
 func (b *Broker) prepare(ctx context.Context, r *Request, holds bool) (release func(), err error) {
-	if release, err = b.Rights.Take(r.Caller, access.Requests); err != nil {
+	releaseQuota, err := b.Rights.Take(r.Caller, access.Requests)
+	if err != nil {
 		return nil, err
 	}
+	viaPairing, err := b.check(ctx, r, holds)
+	if err != nil {
+		releaseQuota()
+		return nil, err
+	}
+	r.Paired = r.Paired || viaPairing
+	p := &pending{request: *r}
+	p.revoked, p.revoke = context.WithCancelCause(context.Background())
+	r.pending = p
+
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.pending[p] = true
+	if viaPairing && !b.config.Paired.Has(r.Peer) { // It was unpaired a moment ago.
+		p.revoke(errRevoked)
+	}
+	return func() {
+		releaseQuota()
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		delete(b.pending, p)
+	}, nil
+}
+
+// check is the part of prepare that can refuse r.
+func (b *Broker) check(ctx context.Context, r *Request, holds bool) (viaPairing bool, err error) {
 	if r.pairing {
 		err = b.Rights.Allow(ctx, r.Caller, access.Manage)
 	} else {
@@ -39,34 +80,47 @@ func (b *Broker) prepare(ctx context.Context, r *Request, holds bool) (release f
 	if err == nil && holds {
 		err = b.Rights.AllowName(r.Caller, r.Name)
 	}
-	if err == nil && r.Peer != "" {
-		r.Peer, err = b.resolve(r.Peer)
+	if err != nil || r.Peer == "" {
+		return false, err
 	}
-	if err != nil {
-		release()
-	}
-	return release, err
+	found, err := b.resolve(r.Peer)
+	r.Peer = found.ID
+	return found.ViaPairing, err
 }
 
-// wants reports whether p is a peer that r asks for, paired or not.
-func (r Request) wants(p session.Peer) bool {
-	return (r.Peer == "" || r.Peer == p.ID) && (r.Adapter == "" || r.Adapter == p.Adapter)
-}
-
-// withTimeout applies r's timeout. The timeout's error includes the adapters' last errors.
-func (b *Broker) withTimeout(ctx context.Context, r Request) (context.Context, func()) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	if r.Timeout == 0 {
-		return ctx, func() { cancel(nil) }
-	}
-	timer := time.AfterFunc(r.Timeout, func() {
-		message := fmt.Sprintf("no peer answered within %v; hold the devices together, and see nfcsec status on both", r.Timeout)
-		for _, a := range b.Adapters.List() {
-			if a.Error != "" {
-				message += fmt.Sprintf("; %s reports: %s", a.Name, a.Error)
-			}
+// revokeRequests ends the requests that want only this peer, and only while it is paired.
+func (b *Broker) revokeRequests(id string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for p := range b.pending {
+		if r := p.request; r.Peer == id && b.needsPairing(r) {
+			p.revoke(errRevoked)
 		}
-		cancel(fault.New(fault.Timeout, message))
-	})
-	return ctx, func() { timer.Stop(); cancel(nil) }
+	}
 }
+
+// useStream calls start, which must not block, if s's peer is trusted enough for r.
+// The stream that start opens or accepts is reset if the peer loses that trust.
+func (b *Broker) useStream(r Request, s *session.Session, start func() (*session.Stream, error)) (*session.Stream, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if err := cmp.Or(context.Cause(r.pending.revoked), b.checkTrust(r, s)); err != nil {
+		return nil, err
+	}
+	st, err := start()
+	if err == nil {
+		r.pending.stream = st
+	}
+	return st, err
+}
+
+// acceptStream is useStream for a stream that the peer opened.
+func (b *Broker) acceptStream(r Request, st *session.Stream) error {
+	_, err := b.useStream(r, st.Session(), func() (*session.Stream, error) { return st, st.Accept() })
+	if isTrustError(err) {
+		st.Reset(session.NotPaired)
+	}
+	return err
+}
+
+func isTrustError(err error) bool { return errors.Is(err, errNotPaired) || errors.Is(err, errRevoked) }

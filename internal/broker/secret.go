@@ -1,7 +1,6 @@
 package broker
 
 import (
-	"cmp"
 	"context"
 
 	"github.com/nfcsecd/nfcsecd/internal/session"
@@ -25,19 +24,25 @@ func (b *Broker) Secret(ctx context.Context, r Request) (secret []byte, with Pee
 	defer unreserve()
 	err = b.withPeer(ctx, r, func(ctx context.Context, s *session.Session) (err error) {
 		with = b.describe(s)
-		secret, err = b.mode.agreeSecret(ctx, r, s)
+		if secret, err = b.mode.agreeSecret(ctx, r, s); err != nil {
+			return err
+		}
+		if err = b.checkTrust(r, s); err != nil { // The peer was unpaired meanwhile.
+			clear(secret)
+			secret = nil
+		}
 		return err
 	})
 	return secret, with, err
 }
 
 func (m sessionMode) agreeSecret(ctx context.Context, r Request, s *session.Session) ([]byte, error) {
-	st, err := m.rendezvousStream(ctx, s, m.secretName(r.Name))
+	st, err := m.rendezvousStream(ctx, r, s, m.secretName(r.Name))
 	if err != nil {
 		return nil, err
 	}
 	secret, err := st.AgreeSecret(ctx)
-	if err = cmp.Or(err, m.checkTrust(r, s)); err != nil {
+	if err != nil {
 		clear(secret)
 		return nil, noRetry{err}
 	}

@@ -13,6 +13,8 @@ type observer struct{ *Broker }
 
 func (o observer) Incoming(st *session.Stream) { o.mode.incoming(st) }
 
+func (o observer) IsPaired(id string) bool { return o.config.Paired.Has(id) }
+
 func (o observer) Changed(s *session.Session, change session.Change) {
 	peer := s.Peer()
 	if change == session.Began || change == session.Resumed {
@@ -28,6 +30,7 @@ func (o observer) Changed(s *session.Session, change session.Change) {
 		case change == session.Parted:
 			o.log.Info("peer parted", "adapter", peer.Adapter, "peer", peer.ID)
 		case change == session.Began, change == session.Resumed:
+			o.introduce(s, Request{})
 			o.peers = append(without(o.peers, s), s)
 			o.log.Info("peer linked", "adapter", peer.Adapter, "peer", peer.ID, "suite", peer.Suite, "resumed", change == session.Resumed)
 		}

@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -22,7 +23,7 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 	}
 	for _, s := range b.peers {
 		p := b.describe(s)
-		entry := report.Peer{Key: p.Key, ID: p.ID, Label: p.Label, Suite: p.Suite, Adapter: p.Adapter, Paired: p.Paired, State: report.Linked}
+		entry := report.Peer{Key: p.Key, ID: p.ID, Label: p.Label, Suite: p.Suite, Adapter: p.Adapter, Paired: p.Paired, Claimed: !p.Paired, State: report.Linked}
 		if p.Waiting {
 			entry.State = report.Waiting
 		}
@@ -44,7 +45,12 @@ func (c *Channel) report() report.Channel {
 	if c.stream.Session().Peer().Waiting {
 		state = report.Waiting
 	}
-	return report.Channel{Key: c.Key, Service: c.stream.Name(), Peer: c.Peer.ID, State: state, Sent: sent, Received: received}
+	r := report.Channel{Key: c.Key, Service: c.stream.Name(), Peer: c.Peer.ID, State: state, Sent: sent, Received: received}
+	// A channel that has broken stays open while its program reads what had arrived.
+	if cause := cmp.Or(context.Cause(c.life), context.Cause(c.stream.Writable())); cause != nil {
+		r.Reason = cause.Error()
+	}
+	return r
 }
 
 // Monitor delivers events and PDUs until ctx ends.

@@ -3,9 +3,6 @@ package broker
 import (
 	"context"
 	"errors"
-	"fmt"
-	"slices"
-	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
@@ -17,82 +14,127 @@ import (
 
 var (
 	errNotPaired = fault.New(fault.NotPaired, "the peer is not paired with this device; run nfcsec pair on both")
+	errRevoked   = fault.New(fault.NotPaired, "the peer was unpaired while this request waited; pair it again, or name another")
 	errUnpaired  = errors.New("the peer is no longer paired")
 )
 
-// A Peer is the other end of a channel or a secret.
+// A Peer is the other end of a channel or a secret. If it is paired, its Label is the
+// stored one, and not its own claim.
 type Peer struct {
 	session.Peer
 	Paired bool
 }
 
+// StoredLabel returns the label of a paired peer, and "" for any other.
+func (p Peer) StoredLabel() string {
+	if !p.Paired {
+		return ""
+	}
+	return p.Label
+}
+
 func (b *Broker) describe(s *session.Session) Peer {
-	p := s.Peer()
-	return Peer{p, b.config.Paired.Has(p.ID)}
+	p := Peer{Peer: s.Peer()}
+	if stored, paired := b.config.Paired.Get(p.ID); paired {
+		p.Paired, p.Label = true, text.Clean(stored.Label, state.MaxLabel)
+	}
+	return p
+}
+
+// needsPairing reports whether only a paired peer will do for r.
+func (b *Broker) needsPairing(r Request) bool {
+	return r.Paired || b.settings.Load().RequirePaired && !r.pairing
 }
 
 // checkTrust returns nil if a peer is trusted enough for r.
 func (b *Broker) checkTrust(r Request, s *session.Session) error {
-	if (r.Paired || b.settings.Load().RequirePaired && !r.pairing) && !b.describe(s).Paired {
+	if b.needsPairing(r) && !b.config.Paired.Has(s.Peer().ID) {
 		return errNotPaired
 	}
 	return nil
 }
 
-// recheckTrust breaks the channels whose peers are no longer trusted enough.
+// recheckTrust follows a change of the paired peers or the settings. When it returns,
+// every stream whose peer is no longer trusted enough has been reset.
 func (b *Broker) recheckTrust() {
 	b.update(func() {
 		for _, c := range b.channels {
 			c.recheckTrust()
+		}
+		for p := range b.pending {
+			if p.stream != nil && b.checkTrust(p.request, p.stream.Session()) != nil {
+				p.stream.Reset(session.NotPaired)
+			}
+		}
+		for _, s := range b.peers {
+			b.introduce(s, Request{})
 		}
 	})
 }
 
 func (c *Channel) recheckTrust() {
 	if c.broker.checkTrust(Request{Paired: c.pairedOnly}, c.stream.Session()) != nil {
-		c.Break(errUnpaired)
+		c.reset(session.NotPaired, errUnpaired)
 	}
 }
 
-func (b *Broker) store(c access.Caller, id, label string) error {
-	err := b.config.Paired.Add(id, label)
-	if err == nil {
-		b.log.Info("peer trusted", "peer", id, "uid", c.UID)
-		b.notify()
+// introduce tells a peer this device's label, if it is trusted enough for r.
+func (b *Broker) introduce(s *session.Session, r Request) {
+	if b.checkTrust(r, s) == nil {
+		s.SendLabel(b.settings.Load().Label)
 	}
-	return err
+}
+
+func (b *Broker) store(c access.Caller, id, chosenLabel, suggestedLabel string) error {
+	if err := b.config.Paired.Add(id, chosenLabel, suggestedLabel); err != nil {
+		return err
+	}
+	b.log.Info("peer trusted", "peer", id, "uid", c.UID)
+	b.recheckTrust()
+	return nil
+}
+
+// resolveToManage returns the ID of a peer whose entry the caller wants to change.
+func (b *Broker) resolveToManage(ctx context.Context, c access.Caller, peer string) (string, error) {
+	if err := b.Rights.Allow(ctx, c, access.Manage); err != nil {
+		return "", err
+	}
+	found, err := b.resolve(peer)
+	return found.ID, err
 }
 
 // Trust pairs a peer on this side only, with no code, and returns its whole ID.
 func (b *Broker) Trust(ctx context.Context, c access.Caller, peer, label string) (id string, err error) {
-	if err := b.Rights.Allow(ctx, c, access.Manage); err != nil {
+	if id, err = b.resolveToManage(ctx, c, peer); err != nil {
 		return "", err
 	}
-	if text.Clean(label, session.MaxLabel) != label {
-		return "", fault.New(fault.BadRequest, fmt.Sprintf("bad label; use at most %d bytes of printable text", session.MaxLabel))
-	}
-	if id, err = b.resolve(peer); err != nil {
-		return "", err
-	}
-	return id, b.store(c, id, label)
+	return id, b.store(c, id, label, "")
 }
 
-// Unpair forgets a peer, breaks its paired-only channels, and returns its whole ID.
-func (b *Broker) Unpair(ctx context.Context, c access.Caller, peer string) (id string, err error) {
-	if err := b.Rights.Allow(ctx, c, access.Manage); err != nil {
+// SetLabel changes a paired peer's label, and returns its whole ID. Requests that
+// were made with the old label stay with that peer.
+func (b *Broker) SetLabel(ctx context.Context, c access.Caller, peer, label string) (id string, err error) {
+	if id, err = b.resolveToManage(ctx, c, peer); err != nil {
 		return "", err
 	}
-	if id, err = b.resolve(peer); err != nil {
+	defer b.notify()
+	return id, b.config.Paired.SetLabel(id, label)
+}
+
+// Unpair forgets a peer, ends all that relied on its pairing, and returns its whole ID.
+func (b *Broker) Unpair(ctx context.Context, c access.Caller, peer string) (id string, err error) {
+	if id, err = b.resolveToManage(ctx, c, peer); err != nil {
 		return "", err
 	}
 	if !b.config.Paired.Has(id) {
-		return "", fault.Quoting(fault.NotPaired, "%q is not paired; nfcsec peers lists those that are", peer)
+		return "", fault.Quoting(fault.NotPaired, "%.80q is not paired; nfcsec peers lists those that are", peer)
 	}
 	if err := b.config.Paired.Remove(id); err != nil {
 		return "", err
 	}
 	b.log.Info("peer unpaired", "peer", id, "uid", c.UID)
 	b.recheckTrust()
+	b.revokeRequests(id)
 	return id, nil
 }
 
@@ -103,33 +145,7 @@ func (b *Broker) PairedPeers(ctx context.Context, c access.Caller) ([]report.Pai
 	}
 	list := []report.Pairing{}
 	for _, p := range b.config.Paired.List() {
-		list = append(list, report.Pairing{ID: p.ID, Label: text.Clean(p.Label, session.MaxLabel), Since: p.Since})
+		list = append(list, report.Pairing{ID: p.ID, Label: text.Clean(p.Label, state.MaxLabel), Since: p.Since})
 	}
 	return list, nil
-}
-
-// resolve turns a prefix of a known ID, or a paired peer's label, into an ID. The
-// label of any other peer is only its own claim, and names nothing.
-func (b *Broker) resolve(name string) (string, error) {
-	prefix := strings.ToLower(name)
-	if state.IsID(prefix) {
-		return prefix, nil
-	}
-	var ids []string
-	for _, p := range b.config.Paired.List() {
-		if strings.HasPrefix(p.ID, prefix) || p.Label == name {
-			ids = append(ids, p.ID)
-		}
-	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for _, s := range b.peers {
-		if id := s.Peer().ID; strings.HasPrefix(id, prefix) && !slices.Contains(ids, id) {
-			ids = append(ids, id)
-		}
-	}
-	if len(ids) != 1 || name == "" {
-		return "", fault.Quoting(fault.UnknownPeer, "%.80q does not name exactly one known peer; see nfcsec peers, or give the whole ID, which nfcsec id prints on that device", name)
-	}
-	return ids[0], nil
 }

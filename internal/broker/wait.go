@@ -32,6 +32,9 @@ func (b *Broker) withPeer(ctx context.Context, r Request, try attempt) error {
 		attemptCtx, stop := b.untilOvertaken(ctx, r, s)
 		err = try(attemptCtx, s)
 		stop()
+		if err != nil && b.checkTrust(r, s) != nil {
+			return errRevoked
+		}
 		if !shouldRetry(err, s.Err() != nil) {
 			return err
 		}

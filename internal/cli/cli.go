@@ -16,6 +16,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/api/version"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
@@ -78,7 +79,7 @@ func Command() *cobra.Command {
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print only data and errors")
 	root.AddCommand(a.listenCommand(), a.connectCommand(), a.secretCommand(), a.statusCommand(), a.idCommand(),
 		a.sendCommand(), a.receiveCommand(), a.exposeCommand(), a.forwardCommand(),
-		a.pairCommand(), a.peersCommand(), a.trustCommand(), a.unpairCommand(), a.monitorCommand(), a.doctorCommand())
+		a.pairCommand(), a.peersCommand(), a.trustCommand(), a.labelCommand(), a.unpairCommand(), a.monitorCommand(), a.doctorCommand())
 	return root
 }
 
@@ -110,10 +111,28 @@ func (a *app) withPeerFlags(cmd *cobra.Command) *cobra.Command {
 // withWaitFlags is withPeerFlags without --paired.
 func (a *app) withWaitFlags(cmd *cobra.Command) *cobra.Command {
 	f := cmd.Flags()
-	f.StringVar(&a.client.Peer, "peer", "", "only with the peer that has this `ID`, start of one, or label")
+	f.StringVar(&a.client.Peer, "peer", "", "only with the peer that has this `LABEL` or ID, or whose ID starts so")
 	f.StringVar(&a.client.Adapter, "adapter", "", "only on the adapter `NAME`")
 	f.DurationVar(&a.client.Timeout, "timeout", 0, "give up waiting after `DURATION`, such as 30s (default never)")
+	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error { return a.choosePeer(cmd) }
 	return cmd
+}
+
+// choosePeer turns --peer into a whole ID before the command starts. A command that
+// runs for long then stays with that device, whatever becomes of the label.
+func (a *app) choosePeer(cmd *cobra.Command) error {
+	for name, value := range map[string]string{"peer": a.client.Peer, "adapter": a.client.Adapter} {
+		if cmd.Flags().Changed(name) && value == "" {
+			return fmt.Errorf("--%s is empty; give it a value, or leave it out to allow any", name)
+		}
+	}
+	if a.client.Peer == "" {
+		return nil
+	}
+	fields, err := control.Ask(cmd.Context(), a.client.Path, line.Request{Verb: line.Resolve, Name: a.client.Peer})
+	a.client.Peer = fields["peer"]
+	a.client.Paired = a.client.Paired || fields["via-pairing"] == line.YesNo(true)
+	return err
 }
 
 func (a *app) withJSONFlag(cmd *cobra.Command) *cobra.Command {
@@ -125,6 +144,8 @@ func describe(p socket.Peer) string {
 	switch {
 	case p.ID == "":
 		return "a peer with no identity"
+	case p.Paired && p.Label != "":
+		return fmt.Sprintf("%s (paired as %q)", p.ID, p.Label)
 	case p.Paired:
 		return p.ID + " (paired)"
 	}

@@ -31,9 +31,10 @@ func TestObstacles(t *testing.T) {
 		"there is no NFC adapter; plug one in, or run nfcsec doctor": {},
 		"nfc0 is off; run nfcsec doctor":                             {Adapters: []report.Adapter{{Name: "nfc0", State: "off"}}},
 		"nfc0: a tag":                                                {Adapters: []report.Adapter{{Name: "nfc0", State: "polling", Error: "a tag"}}},
-		parted:                                                       {Adapters: []report.Adapter{{State: "polling"}}, Peers: []report.Peer{{State: report.Waiting}}},
+		parted:                                                       {Adapters: []report.Adapter{{State: "polling"}}, Peers: []report.Peer{{ID: "aa", State: report.Waiting}}},
+		`another device is touching: bb, not paired, claims to be "door"`: {Adapters: []report.Adapter{{State: "linked"}}, Peers: []report.Peer{{ID: "bb", Label: "door", State: report.Linked}}},
 	} {
-		if got := obstacles(status); !slices.Equal(got, []string{want}) {
+		if got := obstacles(status, "aa"); !slices.Equal(got, []string{want}) {
 			t.Errorf("got %q, want %q", got, want)
 		}
 	}

@@ -48,7 +48,8 @@ func (a *app) sendCommand() *cobra.Command {
 				}
 				a.say(fmt.Sprintf("sent %q", path))
 			}
-			return conn.Close()
+			closeWithoutWaiting(conn) // The receiver's last note has confirmed every byte.
+			return nil
 		},
 	}), &service)
 }
@@ -73,7 +74,7 @@ func (a *app) receiveCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			defer conn.Close()
+			defer closeWithoutWaiting(conn)
 			defer context.AfterFunc(ctx, func() { _ = conn.Abort() })()
 			a.say("connected to " + describe(conn.Peer()))
 			if err = r.Receive(conn); ctx.Err() != nil {
@@ -87,6 +88,12 @@ func (a *app) receiveCommand() *cobra.Command {
 	}), &service)
 	cmd.Flags().BoolVar(&r.Force, "force", false, "replace files that exist, and take names that start with a dot")
 	return cmd
+}
+
+// closeWithoutWaiting closes cleanly, and leaves the rest to the daemon.
+func closeWithoutWaiting(conn *socket.Conn) {
+	_ = conn.SetWriteDeadline(time.Now())
+	_ = conn.Close()
 }
 
 // progress draws a bar, with the rate and the time left, on a terminal only.

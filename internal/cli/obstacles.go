@@ -30,7 +30,7 @@ func (a *app) reportObstacles(ctx context.Context) (stop func()) {
 		var said []string
 		// Ignore an error: the command's own request will fail and report it.
 		_, _ = control.AwaitStatus(ctx, a.client.Path, func(s report.Status) bool {
-			now := obstacles(s)
+			now := obstacles(s, a.client.Peer)
 			for _, obstacle := range now {
 				if !slices.Contains(said, obstacle) {
 					a.say(obstacle)
@@ -46,7 +46,9 @@ func (a *app) reportObstacles(ctx context.Context) (stop func()) {
 	return func() { cancel(); watcher.Wait() }
 }
 
-func obstacles(s report.Status) (list []string) {
+// obstacles lists what stands in the way of a request for the peer with the wanted ID,
+// or for any peer if that is empty.
+func obstacles(s report.Status, wanted string) (list []string) {
 	if len(s.Adapters) == 0 {
 		list = append(list, "there is no NFC adapter; plug one in, or run nfcsec doctor")
 	}
@@ -57,8 +59,14 @@ func obstacles(s report.Status) (list []string) {
 			list = append(list, fmt.Sprintf("%s is %s; run nfcsec doctor", a.Name, a.State))
 		}
 	}
-	if slices.ContainsFunc(s.Peers, func(p report.Peer) bool { return p.State == report.Waiting }) {
-		list = append(list, parted)
+	isWanted := func(p report.Peer) bool { return wanted == "" || p.ID == wanted }
+	for _, p := range s.Peers {
+		switch {
+		case isWanted(p) && p.State == report.Waiting && !slices.Contains(list, parted):
+			list = append(list, parted)
+		case !isWanted(p) && p.State == report.Linked:
+			list = append(list, "another device is touching: "+describeWithLabel(p))
+		}
 	}
 	return list
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"os"
 	"syscall"
 
@@ -15,8 +16,8 @@ import (
 
 const pipeHelp = `Standard input goes to the peer, and what the peer sends goes to standard output.
 The command ends when both sides have reached the end of their input. It exits 0
-only if the incoming stream ended cleanly and the peer's daemon acknowledged
-every byte sent.`
+only if the incoming stream ended cleanly and the peer's daemon handed every
+byte sent to a program.`
 
 func (a *app) listenCommand() *cobra.Command {
 	return a.withPeerFlags(&cobra.Command{
@@ -88,9 +89,10 @@ func join(conn *socket.Conn, in io.Reader, out io.Writer, atEOF func() error) er
 	return err
 }
 
+// explainBreak leaves out which system call noticed that a channel broke.
 func explainBreak(err error) error {
-	if errors.Is(err, syscall.ECONNRESET) {
-		return fmt.Errorf("the channel broke (%w): the devices stayed apart, or a daemon or the peer's program stopped; the data may be incomplete, so try again", syscall.ECONNRESET)
+	if op, ok := errors.AsType[*net.OpError](err); ok && op.Net == "nfcsec" {
+		return op.Err
 	}
 	return err
 }

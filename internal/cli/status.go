@@ -59,6 +59,18 @@ func waitingNote(state string) string {
 	return ""
 }
 
+// describeWithLabel never lets a stranger's name pass for a stored label.
+func describeWithLabel(p report.Peer) string {
+	id := cmp.Or(p.ID, "anonymous")
+	switch {
+	case p.Paired:
+		return fmt.Sprintf("%s %q, paired", id, p.Label)
+	case p.Label == "":
+		return id + ", not paired"
+	}
+	return fmt.Sprintf("%s, not paired, claims to be %q", id, p.Label)
+}
+
 func printStatus(s report.Status) error {
 	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(w, "device\t%s %q\n", s.ID, s.Label)
@@ -78,8 +90,7 @@ func printStatus(s report.Status) error {
 		fmt.Fprintln(w, "peer\tnone; waiting for a tap")
 	}
 	for _, p := range s.Peers {
-		fmt.Fprintf(w, "peer\t%s %q on %s, suite %s, %s%s\n", cmp.Or(p.ID, "anonymous"), p.Label, p.Adapter, p.Suite,
-			map[bool]string{true: "paired", false: "not paired"}[p.Paired], waitingNote(p.State))
+		fmt.Fprintf(w, "peer\t%s, on %s, suite %s%s\n", describeWithLabel(p), p.Adapter, p.Suite, waitingNote(p.State))
 	}
 	if len(s.Services) > 0 {
 		fmt.Fprintf(w, "services\t%s\n", strings.Join(s.Services, " "))

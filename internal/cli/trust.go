@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -18,53 +19,71 @@ import (
 )
 
 func (a *app) pairCommand() *cobra.Command {
-	return a.withWaitFlags(&cobra.Command{
+	var label string
+	cmd := a.withWaitFlags(&cobra.Command{
 		Use: "pair", Short: "Trust the peer, after comparing six digits with it", Args: exactly(0),
 		Long: `Run it on both devices. Each prints a code on standard output and reads y or n
 from standard input. If the codes differ, another device is in between: answer n.`,
-		RunE: func(cmd *cobra.Command, _ []string) error { return a.pair(cmd.Context()) },
+		RunE: func(cmd *cobra.Command, _ []string) error { return a.pair(cmd.Context(), label) },
 	})
+	cmd.Flags().StringVar(&label, "label", "", "store the peer under `LABEL` (default its own name, with a number if that is taken)")
+	return cmd
 }
 
-func (a *app) pair(ctx context.Context) error {
+func (a *app) pair(ctx context.Context, label string) error {
 	stop := a.waitFor(ctx, "a peer that also runs nfcsec pair")
-	conn, fields, err := control.Do(ctx, a.client.Path, line.Request{Verb: line.Pair, Peer: a.client.Peer, Adapter: a.client.Adapter, Timeout: a.client.Timeout})
+	conn, fields, err := control.Do(ctx, a.client.Path, line.Request{Verb: line.Pair, Label: label, Peer: a.client.Peer, Adapter: a.client.Adapter, Timeout: a.client.Timeout})
 	if stop(); err != nil {
 		return err
 	}
 	defer conn.Close()
 	defer a.reportObstacles(ctx)()
-	a.say(fmt.Sprintf("the peer is %s, and calls itself %q; the code is", fields["peer"], fields["label"]))
+	peer := report.Peer{ID: fields["peer"], Label: fields["label"], Paired: fields["paired"] == line.YesNo(true)}
+	a.say("the peer is " + describeWithLabel(peer) + "; the code is")
 	if _, err := fmt.Println(fields["code"]); err != nil {
 		return err
 	}
+	ctx, giveUp := context.WithCancelCause(ctx)
+	defer giveUp(nil)
 	go func() {
-		answer := "n\n"
-		if a.ask("does the other device show the same code?") {
-			answer = "y\n"
-			a.say("waiting for the answer on the other device")
+		if err := a.answer(conn); err != nil {
+			giveUp(err)
 		}
-		_, _ = io.WriteString(conn, answer) // The reply says what went wrong.
 	}()
-	if _, err := control.Reply(ctx, conn, func() (string, error) { return conn.ReadLine(line.MaxLen) }); err != nil {
+	if fields, err = control.Reply(ctx, conn, func() (string, error) { return conn.ReadLine(line.MaxLen) }); err != nil {
 		return err
 	}
-	a.say("paired with " + fields["peer"])
+	a.say(fmt.Sprintf("paired with %s as %q", fields["peer"], fields["label"]))
 	return nil
 }
 
-// ask reads yes or no. The end of input counts as no.
-func (a *app) ask(question string) bool {
+// answer passes the user's answer on to the daemon.
+func (a *app) answer(daemon io.Writer) error {
+	same, err := ask("does the other device show the same code?")
+	if err != nil {
+		return err
+	}
+	answer := "n\n"
+	if same {
+		answer = "y\n"
+		a.say("waiting for the answer on the other device")
+	}
+	_, _ = io.WriteString(daemon, answer) // If this fails, the daemon's reply says why.
+	return nil
+}
+
+// ask reads yes or no from standard input.
+func ask(question string) (bool, error) {
 	for input := bufio.NewScanner(os.Stdin); ; {
 		fmt.Fprintf(os.Stderr, "nfcsec: %s [y/n]\n", question)
 		if !input.Scan() {
-			return false
+			return false, errors.New("there is no input to read the answer from, so nothing was stored; run nfcsec pair in a terminal, or use nfcsec trust")
 		}
 		switch strings.ToLower(strings.TrimSpace(input.Text())) {
 		case "y", "yes":
-			return true
+			return true, nil
 		case "n", "no":
-			return false
+			return false, nil
 		}
 	}
 }
@@ -82,9 +101,18 @@ func (a *app) trustCommand() *cobra.Command {
 	return cmd
 }
 
+func (a *app) labelCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "label PEER LABEL", Short: "Change the label of a paired device", Args: exactly(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.changeTrust(cmd.Context(), line.Request{Verb: line.Label, Name: args[0], Label: args[1]}, "changed the label of ")
+		},
+	}
+}
+
 func (a *app) unpairCommand() *cobra.Command {
 	return &cobra.Command{
-		Use: "unpair ID", Short: "Stop trusting a device, and end its paired-only channels", Args: exactly(1),
+		Use: "unpair PEER", Short: "Stop trusting a device, and end all that relied on its pairing", Args: exactly(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return a.changeTrust(cmd.Context(), line.Request{Verb: line.Unpair, Name: args[0]}, "unpaired ")
 		},

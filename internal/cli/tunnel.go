@@ -62,7 +62,7 @@ func (a *app) exposeCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			a.client.Paired = paired && !unpaired
+			a.client.Paired = a.client.Paired || paired && !unpaired
 			ctx, stop := interruptible(cmd)
 			defer stop()
 			l, err := a.client.Listen(ctx, args[0])
@@ -76,7 +76,7 @@ func (a *app) exposeCommand() *cobra.Command {
 				a.say("connection from " + describe(channel.Peer()))
 				local, err := (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, target.network, target.address)
 				if err != nil {
-					_ = channel.Abort()
+					_ = channel.Refuse()
 					return fmt.Errorf("%w; start the service there, or correct TARGET", err)
 				}
 				return splice(ctx, local, func() (*socket.Conn, error) { return channel, nil })

@@ -24,7 +24,7 @@ func (c *client) channel(ctx context.Context, open func(context.Context, broker.
 		return err
 	}
 	// A client that has left may have left data behind, which is still sent.
-	if err := c.reply(peerLine(ch.Peer)); err != nil && (c.request.Guard || !c.conn.Unread()) {
+	if err := c.reply(channelLine(ch)); err != nil && (c.request.Guard || !c.conn.Unread()) {
 		ch.Abort()
 		return err
 	}
@@ -32,14 +32,28 @@ func (c *client) channel(ctx context.Context, open func(context.Context, broker.
 	return nil
 }
 
+// channelLine is the OK line that grants a channel.
+func channelLine(ch *broker.Channel) string {
+	return peerLine(ch.Peer, ch.Peer.StoredLabel(), line.Field{Key: "channel", Value: ch.Key})
+}
+
 // peerLine is the OK line that says who is at the other end.
-func peerLine(p broker.Peer, more ...line.Field) string {
+func peerLine(p broker.Peer, label string, more ...line.Field) string {
 	return line.OK(append([]line.Field{
 		{Key: "peer", Value: p.ID},
 		{Key: "paired", Value: line.YesNo(p.Paired)},
 		{Key: "suite", Value: p.Suite},
 		{Key: "adapter", Value: p.Adapter},
+		{Key: "label", Value: label},
 	}, more...)...)
+}
+
+// closeChannel serves CLOSE.
+func (c *client) closeChannel() error {
+	if err := c.broker.CloseChannel(c.caller, c.request.Name, c.request.Refused); err != nil {
+		return err
+	}
+	return c.replyAndClose(line.OK())
 }
 
 // secret serves SECRET.
@@ -51,7 +65,7 @@ func (c *client) secret(ctx context.Context) error {
 		return err
 	}
 	defer clear(secret)
-	return c.replyAndClose(peerLine(peer, line.Field{Key: "secret", Value: hex.EncodeToString(secret)}))
+	return c.replyAndClose(peerLine(peer, peer.StoredLabel(), line.Field{Key: "secret", Value: hex.EncodeToString(secret)}))
 }
 
 // listen serves LISTEN. Its channels outlive the connection that held the name.
@@ -93,7 +107,7 @@ func (c *client) handOver(ch *broker.Channel) (*guarded.Conn, error) {
 	}
 	if err == nil {
 		_ = c.conn.SetWriteDeadline(time.Now().Add(replyTimeout))
-		_, _, err = c.conn.Unix().WriteMsgUnix([]byte(peerLine(ch.Peer)), unix.UnixRights(int(theirs.Fd())), nil)
+		_, _, err = c.conn.Unix().WriteMsgUnix([]byte(channelLine(ch)), unix.UnixRights(int(theirs.Fd())), nil)
 	}
 	if err != nil {
 		return nil, errors.Join(err, conn.Close())

@@ -129,8 +129,12 @@ func (c *client) dispatch(ctx context.Context) error {
 		return c.pair(ctx)
 	case line.Peers:
 		return c.peers(ctx)
-	case line.Trust, line.Unpair:
+	case line.Trust, line.Unpair, line.Label:
 		return c.changeTrust(ctx)
+	case line.Resolve:
+		return c.resolve(ctx)
+	case line.Close:
+		return c.closeChannel()
 	case line.Monitor:
 		return c.monitor(ctx)
 	default:
@@ -140,7 +144,7 @@ func (c *client) dispatch(ctx context.Context) error {
 
 func (c *client) brokerRequest() broker.Request {
 	r := c.request
-	return broker.Request{Caller: c.caller, Name: r.Name, Paired: r.Paired, Peer: r.Peer, Adapter: r.Adapter, Timeout: r.Timeout}
+	return broker.Request{Caller: c.caller, Name: r.Name, Paired: r.Paired, Peer: r.Peer, Adapter: r.Adapter, Label: r.Label, Timeout: r.Timeout}
 }
 
 func (c *client) reply(s string) error {

@@ -7,24 +7,30 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
 )
 
+var errNoInput = fault.New(fault.BadRequest, "there is no input to read the answer from; after the code, send a line with y or n")
+
 // pair serves PAIR: one OK with the code, the client's y or n, and the outcome.
 func (c *client) pair(ctx context.Context) error {
-	ctx, cancel := context.WithCancel(ctx)
+	ctx, cancel := context.WithCancelCause(ctx)
 	answer := make(chan bool, 1)
 	var reader sync.WaitGroup
 	reader.Go(func() {
-		defer cancel()
-		if s, err := c.conn.ReadLine(line.MaxLen); err == nil {
-			answer <- strings.EqualFold(strings.TrimSpace(s), "y")
-			c.conn.AwaitHangUp(ctx)
+		s, err := c.conn.ReadLine(line.MaxLen)
+		if err != nil {
+			cancel(errNoInput)
+			return
 		}
+		answer <- strings.EqualFold(strings.TrimSpace(s), "y")
+		c.conn.AwaitHangUp(ctx)
+		cancel(nil)
 	})
 	peer, err := c.broker.Pair(ctx, c.brokerRequest(), func(ctx context.Context, with broker.Peer, code string) (bool, error) {
-		if err := c.reply(peerLine(with, line.Field{Key: "label", Value: with.Label}, line.Field{Key: "code", Value: code})); err != nil {
+		if err := c.reply(peerLine(with, with.Label, line.Field{Key: "code", Value: code})); err != nil {
 			return false, err
 		}
 		select {
@@ -34,22 +40,34 @@ func (c *client) pair(ctx context.Context) error {
 			return false, context.Cause(ctx)
 		}
 	})
-	cancel()
+	cancel(nil)
 	_ = c.conn.SetReadDeadline(time.Unix(1, 0))
 	reader.Wait()
 	if err != nil {
 		return err
 	}
-	return c.replyAndClose(peerLine(peer))
+	return c.replyAndClose(peerLine(peer, peer.Label))
 }
 
-// changeTrust serves TRUST and UNPAIR.
+// resolve serves RESOLVE.
+func (c *client) resolve(ctx context.Context) error {
+	found, err := c.broker.Resolve(ctx, c.caller, c.request.Name)
+	if err != nil {
+		return err
+	}
+	return c.replyAndClose(line.OK(line.Field{Key: "peer", Value: found.ID}, line.Field{Key: "via-pairing", Value: line.YesNo(found.ViaPairing)}))
+}
+
+// changeTrust serves TRUST, LABEL and UNPAIR.
 func (c *client) changeTrust(ctx context.Context) (err error) {
 	var id string
-	if c.request.Verb == line.Trust {
-		id, err = c.broker.Trust(ctx, c.caller, c.request.Name, c.request.Label)
-	} else {
-		id, err = c.broker.Unpair(ctx, c.caller, c.request.Name)
+	switch r := c.request; r.Verb {
+	case line.Trust:
+		id, err = c.broker.Trust(ctx, c.caller, r.Name, r.Label)
+	case line.Label:
+		id, err = c.broker.SetLabel(ctx, c.caller, r.Name, r.Label)
+	default:
+		id, err = c.broker.Unpair(ctx, c.caller, r.Name)
 	}
 	if err != nil {
 		return err

@@ -29,6 +29,9 @@ func Path(path string) string { return cmp.Or(path, os.Getenv("NFCSEC_SOCKET"), 
 
 // Send connects to the daemon and sends r.
 func Send(ctx context.Context, path string, r line.Request) (*net.UnixConn, error) {
+	if err := r.Check(); err != nil {
+		return nil, err
+	}
 	path = Path(path)
 	conn, err := new(net.Dialer).DialUnix(ctx, "unix", nil, &net.UnixAddr{Net: "unix", Name: path})
 	switch {

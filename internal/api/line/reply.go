@@ -21,8 +21,11 @@ func OK(fields ...Field) string {
 	b.WriteString("OK")
 	for _, f := range fields {
 		value := url.PathEscape(f.Value)
-		if value == "" {
+		switch value {
+		case "":
 			value = none
+		case none:
+			value = "%2D"
 		}
 		fmt.Fprintf(&b, " %s=%s", f.Key, value)
 	}

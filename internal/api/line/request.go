@@ -31,6 +31,9 @@ const (
 	Peers   Verb = "PEERS"
 	Trust   Verb = "TRUST"
 	Unpair  Verb = "UNPAIR"
+	Label   Verb = "LABEL"
+	Resolve Verb = "RESOLVE"
+	Close   Verb = "CLOSE"
 )
 
 // A grammar says what may follow a verb.
@@ -47,10 +50,13 @@ var grammars = map[Verb]grammar{
 	Listen:  channelGrammar,
 	Secret:  {"a name", []string{"paired", "peer", "adapter", "timeout"}},
 	Monitor: {},
-	Pair:    {options: []string{"peer", "adapter", "timeout"}},
+	Pair:    {options: []string{"peer", "adapter", "timeout", "label"}},
 	Peers:   {},
 	Trust:   {"an ID", []string{"label"}},
-	Unpair:  {argument: "an ID"},
+	Unpair:  {argument: "a peer"},
+	Label:   {"a peer", []string{"label"}},
+	Resolve: {argument: "a peer"},
+	Close:   {"a channel", []string{"refused"}},
 	Status:  {options: []string{"watch"}},
 }
 
@@ -75,6 +81,7 @@ type Request struct {
 	Label   string
 	Guard   bool
 	Watch   bool
+	Refused bool
 }
 
 // ParseRequest reads one line, with or without its ending.
@@ -118,6 +125,8 @@ func (r *Request) set(key, value string, hasValue bool) (want string) {
 		r.Guard, ok, want = true, !hasValue, key
 	case "watch":
 		r.Watch, ok, want = true, !hasValue, key
+	case "refused":
+		r.Refused, ok, want = true, !hasValue, key
 	case "peer":
 		r.Peer, ok, want = value, value != "", "peer=ID"
 	case "adapter":
@@ -133,6 +142,15 @@ func (r *Request) set(key, value string, hasValue bool) (want string) {
 		return ""
 	}
 	return want
+}
+
+// Check refuses a request that lacks its argument. On the line, the first option
+// would be read in its place.
+func (r Request) Check() error {
+	if argument := grammars[r.Verb].argument; argument != "" && r.Name == "" {
+		return fault.New(fault.BadRequest, fmt.Sprintf("%s is needed, but the one given is empty", argument))
+	}
+	return nil
 }
 
 // String returns the line, with its ending. No field can add a word or a line.
@@ -151,6 +169,7 @@ func (r Request) String() string {
 	add(r.Label != "", "label="+url.PathEscape(r.Label))
 	add(r.Guard, "guard")
 	add(r.Watch, "watch")
+	add(r.Refused, "refused")
 	return strings.Join(words, " ") + "\n"
 }
 

@@ -50,6 +50,7 @@ type Peer struct {
 	Key     string `json:"key"` // its path on D-Bus, below the root
 	ID      string `json:"id"`
 	Label   string `json:"label"`
+	Claimed bool   `json:"claimed"` // the label is what the peer calls itself, and not a stored one
 	Suite   string `json:"suite"`
 	Adapter string `json:"adapter"`
 	Paired  bool   `json:"paired"`

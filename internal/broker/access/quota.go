@@ -13,12 +13,14 @@ type Resource struct {
 	limit int
 }
 
-// The resources. Channels is below a session's limit, so that one user cannot
-// shut out the others.
+// The resources. A user's channels stay below a session's limit, so that one user
+// cannot shut out the others. Those with paired peers are counted apart, so that
+// strangers cannot use them up.
 var (
-	Clients  = Resource{"connections to the daemon", 512}
-	Requests = Resource{"waiting requests and held names", 128}
-	Channels = Resource{"channels", 224}
+	Clients          = Resource{"connections to the daemon", 512}
+	Requests         = Resource{"waiting requests and held names", 128}
+	PairedChannels   = Resource{"channels with paired peers", 224}
+	UnpairedChannels = Resource{"channels with peers that are not paired", 224}
 )
 
 type holding struct {

@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"net"
 	"syscall"
 
 	"github.com/nfcsecd/nfcsecd/internal/session"
@@ -46,7 +47,7 @@ func Run(ctx context.Context, st *session.Stream, socket Socket, guard bool) err
 	defer stopDelivering(nil)
 	sent := make(chan error, 1)
 	go func() {
-		err := send(st, socket, guard)
+		err := send(ctx, st, socket, guard)
 		if socket.AwaitHangUp(delivering) {
 			stopDelivering(errProgramClosed)
 		}
@@ -64,7 +65,7 @@ func Run(ctx context.Context, st *session.Stream, socket Socket, guard bool) err
 
 // send moves the program's bytes to the peer. After a break it goes on reading,
 // because nothing else wakes a program that waits for room in the socket.
-func send(st *session.Stream, socket Socket, guard bool) error {
+func send(ctx context.Context, st *session.Stream, socket Socket, guard bool) error {
 	buf := make([]byte, copyBuffer)
 	var broken error
 	for {
@@ -77,12 +78,15 @@ func send(st *session.Stream, socket Socket, guard bool) error {
 			continue
 		case broken != nil:
 			return broken
+		case errors.Is(err, net.ErrClosed): // The daemon closed it, and ctx will say why.
+			<-ctx.Done()
+			return context.Cause(ctx)
 		// Without a guard, ECONNRESET says only that the program left something unread.
 		case errors.Is(err, io.EOF), errors.Is(err, syscall.ECONNRESET) && !guard:
 			st.CloseWrite()
 			return nil
 		}
-		st.Reset(session.Aborted)
+		st.Reset(session.ProgramDied)
 		return errProgramDied
 	}
 }

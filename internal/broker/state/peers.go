@@ -4,8 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"regexp"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,11 +17,6 @@ const (
 	peersName = "peers.json"
 	maxPeers  = 4096
 )
-
-var idPattern = regexp.MustCompile(`^[0-9a-f]{64}$`)
-
-// IsID reports whether s is a whole ID.
-func IsID(s string) bool { return idPattern.MatchString(s) }
 
 // A Peer is a device that this one trusts.
 type Peer struct {
@@ -64,40 +59,72 @@ func (d *Dir) Peers() (*Peers, error) {
 // List returns the peers, oldest first. The caller must not change it.
 func (p *Peers) List() []Peer { return *p.list.Load() }
 
-// Has reports whether id is trusted.
-func (p *Peers) Has(id string) bool {
-	return slices.ContainsFunc(p.List(), func(peer Peer) bool { return peer.ID == id })
+// Get returns the entry of a trusted device.
+func (p *Peers) Get(id string) (Peer, bool) {
+	list := p.List()
+	if i := indexOf(list, id); i >= 0 {
+		return list[i], true
+	}
+	return Peer{}, false
 }
 
-// Add trusts id. Without a label, one that is already trusted keeps its own.
-func (p *Peers) Add(id, label string) error {
-	return p.change(func(list []Peer) []Peer {
-		i := slices.IndexFunc(list, func(peer Peer) bool { return peer.ID == id })
+// Has reports whether id is trusted.
+func (p *Peers) Has(id string) bool { return indexOf(p.List(), id) >= 0 }
+
+func indexOf(list []Peer, id string) int {
+	return slices.IndexFunc(list, func(peer Peer) bool { return peer.ID == id })
+}
+
+// Add trusts id. A label that the user chose replaces any that the device has, and
+// must be free. Otherwise a device without a label gets one made from the suggestion.
+func (p *Peers) Add(id, chosen, suggestion string) error {
+	return p.change(func(list []Peer) ([]Peer, error) {
+		i := indexOf(list, id)
 		if i < 0 {
-			return append(list, Peer{id, label, time.Now().UTC().Truncate(time.Second)})
+			i, list = len(list), append(list, Peer{ID: id, Since: time.Now().UTC().Truncate(time.Second)})
 		}
-		if label != "" {
-			list[i].Label = label
+		switch {
+		case chosen != "":
+			list[i].Label = strings.TrimSpace(chosen)
+			return list, checkLabel(list, id, chosen)
+		case list[i].Label == "":
+			list[i].Label = freeLabel(list, id, suggestion)
 		}
-		return list
+		return list, nil
+	})
+}
+
+// SetLabel changes the label of a trusted device.
+func (p *Peers) SetLabel(id, label string) error {
+	return p.change(func(list []Peer) ([]Peer, error) {
+		i := indexOf(list, id)
+		if i < 0 {
+			return nil, fault.Quoting(fault.NotPaired, "%q is not paired; nfcsec peers lists those that are", id)
+		}
+		list[i].Label = strings.TrimSpace(label)
+		return list, checkLabel(list, id, label)
 	})
 }
 
 // Remove stops trusting id.
 func (p *Peers) Remove(id string) error {
-	return p.change(func(list []Peer) []Peer {
-		return slices.DeleteFunc(list, func(peer Peer) bool { return peer.ID == id })
+	return p.change(func(list []Peer) ([]Peer, error) {
+		return slices.DeleteFunc(list, func(peer Peer) bool { return peer.ID == id }), nil
 	})
 }
 
-func (p *Peers) change(edit func([]Peer) []Peer) error {
+func (p *Peers) change(edit func([]Peer) ([]Peer, error)) error {
 	p.writing.Lock()
 	defer p.writing.Unlock()
-	f := peersFile{header{formatVersion}, edit(append([]Peer{}, p.List()...))}
+	list, err := edit(append([]Peer{}, p.List()...))
+	if err != nil {
+		return err
+	}
+	f := peersFile{header{formatVersion}, list}
 	if len(f.Peers) > maxPeers {
 		return fault.New(fault.Limit, fmt.Sprintf("%d peers are paired, which is the limit; unpair some", maxPeers))
 	}
-	err := f.check()
+	err = f.check()
 	if err == nil {
 		err = p.dir.write(peersName, &f)
 	}

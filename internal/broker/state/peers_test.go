@@ -32,7 +32,7 @@ func TestPeersOfVersion1(t *testing.T) {
 		t.Fatalf("got %+v, %v", p, err)
 	}
 	other := strings.Repeat("ab", 32)
-	if p.Add(other, "") != nil || !p.Has(other) || p.Add(p.List()[0].ID, "") != nil || p.Remove(other) != nil || p.Add("ab", "") == nil {
+	if p.Add(other, "", "") != nil || !p.Has(other) || p.Add(p.List()[0].ID, "", "") != nil || p.Remove(other) != nil || p.Add("ab", "", "") == nil {
 		t.Errorf("the list is %+v", p.List())
 	}
 	if now, _ := os.ReadFile(path); !bytes.Equal(now, fixture) {

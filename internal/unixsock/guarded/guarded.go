@@ -194,17 +194,24 @@ func (c *Conn) CloseRead() error { return c.unix.CloseRead() }
 
 // Finish closes the connection cleanly, dropping whatever is unread.
 func (c *Conn) Finish() error {
-	_ = c.CloseRead() // If this fails, so does Close.
+	c.ShutDown()
+	return c.Close()
+}
+
+// ShutDown is Finish as far as the other end can tell, but AwaitFinish still works.
+func (c *Conn) ShutDown() {
+	_ = c.CloseRead() // These fail only on a closed socket, which Close reports.
 	_ = c.control(func(fd int) error {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		c.held = 0
-		for discard(fd, 1<<20) == nil {
-			continue
+		err := discard(fd, 1<<20)
+		for err == nil {
+			err = discard(fd, 1<<20)
 		}
-		return nil
+		return c.failure("read", err, nil) // It records a reset.
 	})
-	return c.Close()
+	_ = c.CloseWrite()
 }
 
 func (c *Conn) control(f func(fd int) error) (err error) {

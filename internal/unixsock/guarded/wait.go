@@ -70,3 +70,13 @@ func (c *Conn) AwaitFinish() (err error) {
 	}
 	return err
 }
+
+// Unsent returns how much kernel memory is held by bytes that the other end has not
+// read. It falls as that end reads.
+func (c *Conn) Unsent() (charged int) {
+	_ = c.control(func(fd int) (err error) {
+		charged, err = unix.IoctlGetInt(fd, unix.SIOCOUTQ)
+		return err
+	})
+	return charged
+}

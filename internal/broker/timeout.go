@@ -1,0 +1,52 @@
+package broker
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+)
+
+// withTimeout returns a context that ends at r's timeout, or when r is revoked.
+func (b *Broker) withTimeout(ctx context.Context, r Request) (context.Context, func()) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	stopWatching := context.AfterFunc(r.pending.revoked, func() { cancel(errRevoked) })
+	if r.Timeout == 0 {
+		return ctx, func() { stopWatching(); cancel(nil) }
+	}
+	timer := time.AfterFunc(r.Timeout, func() {
+		cancel(fault.New(fault.Timeout, fmt.Sprintf("no peer answered within %v; %s", r.Timeout, b.explainTimeout(r))))
+	})
+	return ctx, func() { timer.Stop(); stopWatching(); cancel(nil) }
+}
+
+// explainTimeout says what stands in the way of r, and what to do about it.
+func (b *Broker) explainTimeout(r Request) string {
+	var obstacle string
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for _, s := range b.peers {
+		p := s.Peer()
+		id := cmp.Or(p.ID, "a peer with no identity")
+		switch {
+		case p.Waiting:
+		case r.Peer != "" && r.Peer != p.ID:
+			obstacle = fmt.Sprintf("another device is touching: %s; this request is for %s", id, r.Peer)
+		case !r.wants(p):
+			obstacle = fmt.Sprintf("%s is touching %s, and this request is for %.40q", id, p.Adapter, r.Adapter)
+		case b.checkTrust(r, s) != nil:
+			obstacle = fmt.Sprintf("%s is touching, but is not paired; run nfcsec pair on both", id)
+		default:
+			return fmt.Sprintf("%s is touching, but no program there has answered; run the matching command on it", id)
+		}
+	}
+	obstacle = cmp.Or(obstacle, "hold the devices together, and see nfcsec status on both")
+	for _, a := range b.Adapters.List() {
+		if a.Error != "" {
+			obstacle += fmt.Sprintf("; %s reports: %s", a.Name, a.Error)
+		}
+	}
+	return obstacle
+}

@@ -1,0 +1,58 @@
+package socket
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"time"
+)
+
+// stallLimit is how long Close waits while the daemon takes none of the queued bytes.
+const stallLimit = time.Minute
+
+var errUnconfirmed = fmt.Errorf("the peer has not confirmed delivery, and the daemon goes on sending: %w", os.ErrDeadlineExceeded)
+
+// Close finishes the channel, and ends any Read or Write. It then waits until the
+// peer's daemon has handed every written byte to a program's socket, and returns nil
+// only if it has.
+//
+// The wait ends at the write deadline, or after a minute without progress, with an
+// error that matches os.ErrDeadlineExceeded. The daemon then goes on sending. To
+// close without waiting, first set a write deadline that has passed.
+func (c *Conn) Close() error {
+	if c.closed.Swap(true) || !c.wrote.Load() {
+		return c.conn.Finish()
+	}
+	c.conn.ShutDown()
+	defer c.conn.Close()
+	err := c.awaitDelivery()
+	switch {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		err = errUnconfirmed
+	case isBreak(err):
+		err = c.breakError()
+	case err == nil:
+		return nil
+	}
+	return &net.OpError{Op: "close", Net: "nfcsec", Err: err}
+}
+
+func (c *Conn) awaitDelivery() error {
+	for unsent := c.conn.Unsent(); ; {
+		limit := time.Now().Add(stallLimit)
+		last := false
+		if deadline := c.writeDeadline.Load(); deadline != nil && !deadline.IsZero() && deadline.Before(limit) {
+			limit, last = *deadline, true
+		}
+		if unsent == 0 { // The daemon has closed already, so its verdict is there.
+			limit = time.Time{}
+		}
+		_ = c.conn.SetReadDeadline(limit)
+		err := c.conn.AwaitFinish()
+		before := unsent
+		if unsent = c.conn.Unsent(); !errors.Is(err, os.ErrDeadlineExceeded) || last || unsent >= before {
+			return err
+		}
+	}
+}
