@@ -21,7 +21,7 @@ MAINTAINER ?= nfcsecd developers <nfcsecd@example.invalid>
 export CGO_ENABLED := 0
 export GOFLAGS := $(sort -trimpath -buildvcs=false $(GOFLAGS))
 
-.PHONY: build tools install package demo test test-unit test-vm lint fuzz bench soak clean
+.PHONY: build tools install package demo test test-unit test-vm lint fuzz search bench soak clean
 
 build:
 	$(BUILD) -o $(BIN)/ ./cmd/...
@@ -78,6 +78,9 @@ fuzz:
 	@grep -rEo --include='*_test.go' '^func Fuzz[A-Za-z]+' . | while IFS=': ' read -r file _ target; do \
 		echo "$$target"; go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 2s "$$(dirname "$$file")" || exit; \
 	done
+
+search:
+	go test -timeout 4h -run '^TestSearch$$' -v ./internal/daemon/stack -all-pairs
 
 bench: tools
 	@vm/need gcc libc6-dev

@@ -1,0 +1,117 @@
+package stack_test
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"testing/synctest"
+)
+
+// The search runs short scripts on two whole stacks, with events at chosen packet
+// boundaries. search_world_test.go has the events, search_scripts_test.go the scripts,
+// and search_spy_test.go the checks on what is sealed.
+
+var allPairs = flag.Bool("all-pairs", false, "try every pair of events, and not a sample")
+
+// sampledPairs is how many pairs are tried for each script and suite without -all-pairs.
+const sampledPairs = 60
+
+// A step is an event, and the number of packets that are sent before it.
+type step struct {
+	boundary int
+	event    event
+}
+
+func (s step) String() string { return fmt.Sprintf("%s at packet %d", eventNames[s.event], s.boundary) }
+
+// A trial is a script, on devices with a suite.
+type trial struct {
+	script   script
+	suite    string
+	version1 bool // both greetings are changed to version 1, which has no confirmation of delivery
+}
+
+// run returns the faults that a schedule shows, and how many boundaries it had.
+func (tr trial) run(t *testing.T, schedule ...step) (faults []string, boundaries int) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, tr, schedule)
+		faults, boundaries = w.run()
+	})
+	return faults, boundaries
+}
+
+// stepsFrom returns every event at every boundary from first up to count.
+func stepsFrom(first, count int) (steps []step) {
+	for boundary := first; boundary < count; boundary++ {
+		for e := range eventCount {
+			steps = append(steps, step{boundary, e})
+		}
+	}
+	return steps
+}
+
+func (tr trial) search(t *testing.T) {
+	check := func(schedule ...step) int {
+		faults, boundaries := tr.run(t, schedule...)
+		if len(faults) > 0 {
+			t.Fatalf("with %v:\n%s", schedule, strings.Join(faults, "\n"))
+		}
+		return boundaries
+	}
+	singles := stepsFrom(0, check())
+	var pairs [][]step
+	for _, first := range singles {
+		// The first event changes how many packets there are, and so where the second can be.
+		for _, second := range stepsFrom(first.boundary, check(first)) {
+			if second.boundary > first.boundary || second.event > first.event {
+				pairs = append(pairs, []step{first, second})
+			}
+		}
+	}
+	possible := len(pairs)
+	if !*allPairs {
+		rand.New(rand.NewPCG(12, 0)).Shuffle(possible, func(i, j int) { pairs[i], pairs[j] = pairs[j], pairs[i] })
+		pairs = pairs[:sampledPairs]
+	}
+	for _, pair := range pairs {
+		check(pair...)
+	}
+	t.Logf("%d single events, and %d of %d pairs", len(singles), len(pairs), possible)
+}
+
+func TestSearch(t *testing.T) {
+	for name, script := range scripts {
+		for _, suite := range []string{"noise", "nfc-sec-01"} {
+			if script.needsIdentity && suite != "noise" {
+				continue
+			}
+			t.Run(name+" "+suite, func(t *testing.T) {
+				t.Parallel()
+				trial{script: script, suite: suite}.search(t)
+			})
+		}
+	}
+}
+
+func TestSearchFindsFalseSuccessWithoutConfirmation(t *testing.T) {
+	for _, suite := range []string{"noise", "nfc-sec-01"} {
+		t.Run(suite, func(t *testing.T) {
+			t.Parallel()
+			tr := trial{script: scripts["half-close"], suite: suite, version1: true}
+			_, boundaries := tr.run(t)
+			for lost := boundaries - 1; lost >= 0; lost-- {
+				for killed := boundaries - 1; killed >= 0; killed-- {
+					schedule := []step{{lost, loseFromB}, {killed, killProgramB}}
+					slices.SortFunc(schedule, func(a, b step) int { return a.boundary - b.boundary })
+					if faults, _ := tr.run(t, schedule...); strings.Contains(fmt.Sprint(faults), falseSuccess) {
+						return
+					}
+				}
+			}
+			t.Error("no schedule showed it")
+		})
+	}
+}
