@@ -2,12 +2,14 @@ package dep
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -235,4 +237,40 @@ func FuzzFrames(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestAnswerLostAfterAnExtensionIsRepeated(t *testing.T) {
+	const grant = "05d4069003"
+	s := play(atrReq, "05d40600aa", grant, grant)
+	target, m, err := Accept(s, TargetConfig{})
+	if err = cmp.Or(err, target.Extend(3)); err != nil {
+		t.Fatal(err)
+	}
+	_, _ = target.Exchange(m) // The script ends it.
+	if want := []string{"05d5079003", "05d50700aa", "05d50700aa"}; !slices.Equal(s.answers[2:], want) {
+		t.Errorf("the answers were %q, want %q", s.answers[2:], want)
+	}
+}
+
+func (*script) SetRate(Rate) error { return nil }
+
+func TestPSLLimitsOnlyWhatIsSent(t *testing.T) {
+	long := strings.Repeat("00", 100)
+	s := play(atrReq, "06d404001200", "", "68d40600"+long) // Nothing follows PSL_RES at once.
+	target, m, err := Accept(s, TargetConfig{})
+	if err != nil || len(m.Data) != 100 {
+		t.Fatalf("the target got %d bytes, %v", len(m.Data), err)
+	}
+	if _, _ = target.Exchange(m); !strings.HasPrefix(s.answers[len(s.answers)-1], "41d50710") {
+		t.Errorf("the target sent %q", s.answers)
+	}
+
+	const takes64 = "12d501000000000000000000020000000a80"
+	i, err := Activate(play(takes64, "04d50500", "68d50700"+long), InitiatorConfig{Rate: Rate212F})
+	if err = cmp.Or(err, i.SetRate(Rate424F)); err == nil {
+		m, err = i.Exchange(Message{})
+	}
+	if err != nil || len(m.Data) != 100 {
+		t.Errorf("the initiator got %d bytes, %v", len(m.Data), err)
+	}
 }

@@ -82,7 +82,8 @@ func (i *Initiator) SetRate(r Rate) error {
 		err = fmt.Errorf("%w: bad PSL_RES", ErrProtocol)
 	}
 	if err == nil {
-		i.rate, i.local.FrameLimit, i.peer.FrameLimit = r, limit, limit
+		// The limit lowers only what is sent, since some peers ignore it.
+		i.rate, i.peer.FrameLimit = r, limit
 		err = setter.SetRate(r)
 	}
 	return i.fail(err)
@@ -129,7 +130,7 @@ func (i *Initiator) exchange(m Message) (answer Message, err error) {
 func (i *Initiator) transact(request pdu) (pdu, error) {
 	next, wait := request, i.wait
 	for faults, extensions := 0, 0; ; {
-		p, err := i.trade(next, wait)
+		p, err := i.sendPDU(next, wait)
 		wait = i.wait
 		switch recoverable := errors.Is(err, ErrTimeout) || errors.Is(err, ErrDamaged); {
 		case err != nil && (!recoverable || faults == maxFaults):
@@ -151,7 +152,7 @@ func (i *Initiator) transact(request pdu) (pdu, error) {
 	}
 }
 
-func (i *Initiator) trade(request pdu, wait time.Duration) (pdu, error) {
+func (i *Initiator) sendPDU(request pdu, wait time.Duration) (pdu, error) {
 	request.did = i.did
 	f, err := i.send(cmdDEP, request.appendTo(nil), wait)
 	if err != nil {
@@ -169,7 +170,7 @@ func (i *Initiator) Attention() error {
 	if i.err != nil {
 		return i.err
 	}
-	p, err := i.trade(pdu{kind: supervisory}, i.wait)
+	p, err := i.sendPDU(pdu{kind: supervisory}, i.wait)
 	if err == nil && !p.isAttention() {
 		err = fmt.Errorf("%w: Attention was not answered in kind", ErrProtocol)
 	}

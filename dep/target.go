@@ -30,6 +30,8 @@ type Target struct {
 	link
 	patience time.Duration
 	last     []byte // the last numbered frame sent
+	extended bool   // that frame followed a timeout extension
+	granted  bool   // the next one will
 }
 
 // Accept waits for ATR_REQ, answers it and any PSL_REQ, and returns the
@@ -120,6 +122,9 @@ func (t *Target) await(sent []byte, extending bool) (pdu, error) {
 			if extending {
 				return p, nil
 			}
+			if t.extended { // The initiator missed the answer that followed its grant.
+				send = t.last
+			}
 		case p.pni == t.pni && extending: // The initiator missed our request for more time.
 			send = sent
 		case p.pni == t.pni && !p.isNACK():
@@ -144,14 +149,14 @@ func (t *Target) manage(f frame, fresh bool) error {
 	if !ok || rate > Rate424F || f.body[1] != byte(rate<<3|rate) { // The two directions must be alike.
 		return nil
 	}
-	_, _ = t.transport.Exchange(t.response(cmdPSL, f.body[:1]), 0) // A failure shows at the next frame.
-	t.rate, t.local.FrameLimit, t.peer.FrameLimit = rate, min(limit, t.local.FrameLimit), min(limit, t.peer.FrameLimit)
+	_, _ = t.transport.Exchange(t.response(cmdPSL, f.body[:1]), 0)  // A failure shows at the next frame.
+	t.rate, t.peer.FrameLimit = rate, min(limit, t.peer.FrameLimit) // See Initiator.SetRate.
 	return setter.SetRate(rate)
 }
 
 // answer sends a numbered PDU and returns the next.
 func (t *Target) answer(p pdu) (pdu, error) {
-	t.last = t.encode(p)
+	t.last, t.extended, t.granted = t.encode(p), t.granted, false
 	t.advance()
 	return t.await(t.last, false)
 }
@@ -206,5 +211,6 @@ func (t *Target) Extend(factor int) error {
 		return fmt.Errorf("dep: the factor must be from 1 to %d", maxExtension)
 	}
 	_, err := t.await(t.encode(pdu{kind: supervisory, flag: true, data: []byte{byte(factor)}}), true)
+	t.granted = true
 	return t.fail(err)
 }
