@@ -91,6 +91,8 @@ func (p *pipe) state() queueState {
 		return queueBusy
 	case p.sent == p.received:
 		return queueAnswered
+	case p.sent < p.received:
+		return queueOwing
 	}
 	return queueEmpty
 }

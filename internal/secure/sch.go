@@ -17,25 +17,41 @@ const (
 	maxRetry    = 8 * time.Second
 	steadyAfter = 2 * time.Second
 
+	// A target that may invoke an SCH first waits this long for the initiator to.
+	initiatorsHeadStart = 300 * time.Millisecond
+
 	// A target gives up a link on which no SCH is confirmed for this long.
 	idleTimeout = 30 * time.Second
 )
 
-// setUpSCH invokes an SCH when one is due, and fails if the peer takes too long.
-// It returns its next deadline.
-func (e *endpoint) setUpSCH(now time.Time) (time.Time, error) {
+// mayInvoke reports whether this side starts an SCH. An initiator always does. Under
+// Annex B another vendor's initiator may leave that to the target.
+func (e *endpoint) mayInvoke() bool { return e.link.Initiator || e.Plain && e.link.Turns }
+
+// planSCH sets the deadline for an SCH that is due after the given delay.
+func (e *endpoint) planSCH(now time.Time, delay time.Duration) {
 	switch {
-	case e.protocol != nil:
-		return time.Time{}, nil
-	case now.Before(e.deadline):
-		return e.deadline, nil
-	case !e.link.Initiator || e.entity.State(nfcsec.SCH) != nfcsec.Idle:
-		return time.Time{}, fmt.Errorf("%w before a secure channel was set up", ErrSilent)
+	case e.link.Initiator:
+		e.deadline = now.Add(delay)
+	case e.mayInvoke():
+		e.deadline = now.Add(delay + initiatorsHeadStart)
+	default:
+		e.deadline = now.Add(idleTimeout)
+	}
+}
+
+// setUpSCH invokes an SCH when one is due, and fails if the peer takes too long.
+func (e *endpoint) setUpSCH(now time.Time) error {
+	switch {
+	case e.protocol != nil || now.Before(e.deadline):
+		return nil
+	case !e.mayInvoke() || e.entity.State(nfcsec.SCH) != nfcsec.Idle:
+		return fmt.Errorf("%w before a secure channel was set up", ErrSilent)
 	}
 	e.deadline = now.Add(handshakeTimeout)
 	out := e.entity.Invoke(nfcsec.SCH, e.Suites[0].PID())
 	e.pipe.queue(out.PDU)
-	return e.deadline, out.Err
+	return out.Err
 }
 
 // confirmed starts the protocol in an SCH whose handshake has just finished.
@@ -71,8 +87,5 @@ func (e *endpoint) ended(now time.Time, reason error) {
 	if !onPurpose {
 		e.Failed(reason)
 	}
-	e.deadline = now.Add(idleTimeout)
-	if e.link.Initiator {
-		e.deadline = now.Add(e.retry.Next())
-	}
+	e.planSCH(now, e.retry.Next())
 }

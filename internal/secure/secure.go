@@ -69,12 +69,10 @@ func Run(ctx context.Context, l link.Link, config Config) error {
 	}
 	e := &endpoint{
 		Config: config, link: info, entity: entity, pipe: startPipe(l),
-		turns: turns{asksTarget: info.Turns && info.Initiator, plain: config.Plain},
-		retry: backoff.Delay{Min: minRetry, Max: maxRetry}, deadline: time.Now(),
+		turns: turns{asksTarget: info.Turns && info.Initiator, answersInitiator: info.Turns && !info.Initiator, plain: config.Plain},
+		retry: backoff.Delay{Min: minRetry, Max: maxRetry},
 	}
-	if !info.Initiator {
-		e.deadline = e.deadline.Add(idleTimeout)
-	}
+	e.planSCH(time.Now(), 0)
 	err = e.loop(ctx)
 	e.close(err)
 	return err
@@ -116,12 +114,14 @@ func (e *endpoint) advance(now time.Time) (deadline time.Time, err error) {
 		return deadline, errFlood
 	}
 	deadline = earliest(now.Add(maxWait), e.expireSecret(now))
-	turnDeadline, err := e.takeTurn(now)
-	if err != nil {
+	if err := e.setUpSCH(now); err != nil {
 		return deadline, err
 	}
-	setUpDeadline, err := e.setUpSCH(now)
-	return earliest(deadline, earliest(turnDeadline, setUpDeadline)), err
+	turnDeadline, err := e.takeTurn(now)
+	if e.protocol == nil {
+		deadline = earliest(deadline, e.deadline)
+	}
+	return earliest(deadline, turnDeadline), err
 }
 
 // awaitEvent waits for one event and handles it.
@@ -164,7 +164,7 @@ func (e *endpoint) takeTurn(now time.Time) (time.Time, error) {
 		return deadline, nil
 	case dropLink:
 		return deadline, ErrSilent
-	case askTarget:
+	case sendEmpty:
 		e.pipe.queue([]byte{})
 		return deadline, nil
 	}
@@ -211,6 +211,8 @@ func (e *endpoint) receive(now time.Time, pdu []byte) {
 	switch {
 	case out.Service == nfcsec.SSE:
 		e.handleSSE(out)
+	case before == nfcsec.Idle && e.entity.State(nfcsec.SCH) != nfcsec.Idle && e.mayInvoke():
+		e.deadline = now.Add(handshakeTimeout) // The peer was the first to invoke.
 	case out.Confirm == nfcsec.Established:
 		e.confirmed(now, before == nfcsec.EstablishedSender)
 	case out.Confirm == nfcsec.DataAvailable:

@@ -35,7 +35,11 @@ type turns struct {
 	// asksTarget says that this side is the initiator of a link on which the target
 	// can send only in answer to a frame.
 	asksTarget bool
-	plain      bool // see Config.Plain
+
+	// answersInitiator says that it is the target of such a link.
+	answersInitiator bool
+
+	plain bool // see Config.Plain
 
 	state      turnState
 	lastENC    time.Time // when the peer's last ENC arrived
@@ -60,6 +64,7 @@ const (
 	queueBusy     queueState = iota // a PDU still waits for the link
 	queueEmpty                      // the link has taken every PDU
 	queueAnswered                   // and as many have arrived as it has taken
+	queueOwing                      // and one more has arrived than it has taken
 )
 
 // An action is what turns asks its owner to do.
@@ -69,7 +74,7 @@ const (
 	wait      action = iota
 	offerSeal        // seal a packet, if there is one
 	mustSeal         // seal a packet, even an empty one
-	askTarget        // send an empty frame, so that the target can answer
+	sendEmpty        // send an empty frame, so that the peer can send
 	dropLink         // the peer has kept its turn for too long
 )
 
@@ -114,7 +119,9 @@ func (t *turns) sealed(hasData bool) {
 // emptyFrame notes a frame with no PDU, and reports whether it gave this side the
 // turn. Empty frames can be forged, so only --plain takes one as permission to seal.
 func (t *turns) emptyFrame(now time.Time, queue queueState) bool {
-	passed := t.plain && t.asksTarget && t.state == theirTurn && queue == queueAnswered
+	// An empty frame that the peer sent before it had our last ENC is no answer to it.
+	answersOurLast := t.asksTarget && queue == queueAnswered || t.answersInitiator && queue == queueOwing
+	passed := t.plain && t.state == theirTurn && answersOurLast
 	if passed {
 		t.opened(now, false)
 	}
@@ -138,12 +145,15 @@ func (t *turns) next(now time.Time, queue queueState) (_ action, deadline time.T
 }
 
 // awaitPeer is next for the states in which this side may not seal. Only in these
-// is the target asked, so an ENC in its answer cannot cross one of ours.
+// is an empty frame sent, so an ENC in its answer cannot cross one of ours.
 func (t *turns) awaitPeer(now time.Time, queue queueState) (_ action, deadline time.Time) {
 	if t.state == theirTurn && !t.plain {
 		if deadline = t.lastENC.Add(SilenceLimit); !now.Before(deadline) {
 			return dropLink, time.Time{}
 		}
+	}
+	if t.answersInitiator && queue == queueOwing {
+		return sendEmpty, deadline
 	}
 	if !t.asksTarget || queue != queueAnswered {
 		return wait, deadline
@@ -151,7 +161,7 @@ func (t *turns) awaitPeer(now time.Time, queue queueState) (_ action, deadline t
 	if askAt := t.lastFrame.Add(askDelay); now.Before(askAt) {
 		return wait, earliest(deadline, askAt)
 	}
-	return askTarget, deadline
+	return sendEmpty, deadline
 }
 
 // earliest returns the first of two deadlines, where zero means none.

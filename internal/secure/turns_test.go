@@ -66,9 +66,11 @@ func TestTurnActions(t *testing.T) {
 		"their turn for too long": {turns{state: theirTurn}, SilenceLimit, queueEmpty, dropLink, none},
 		"a plain peer may pause":  {turns{state: theirTurn, plain: true}, time.Hour, queueEmpty, wait, none},
 		"too soon to ask":         {turns{state: theirTurn, asksTarget: true}, 0, queueAnswered, wait, askDelay},
-		"time to ask":             {turns{state: theirTurn, asksTarget: true}, askDelay, queueAnswered, askTarget, SilenceLimit},
+		"time to ask":             {turns{state: theirTurn, asksTarget: true}, askDelay, queueAnswered, sendEmpty, SilenceLimit},
 		"an answer is still due":  {turns{state: theirTurn, asksTarget: true}, askDelay, queueEmpty, wait, SilenceLimit},
-		"asking in a handshake":   {turns{asksTarget: true}, askDelay, queueAnswered, askTarget, none},
+		"a target must answer":    {turns{state: theirTurn, answersInitiator: true}, 0, queueOwing, sendEmpty, SilenceLimit},
+		"a target has answered":   {turns{state: theirTurn, answersInitiator: true}, 0, queueAnswered, wait, SilenceLimit},
+		"asking in a handshake":   {turns{asksTarget: true}, askDelay, queueAnswered, sendEmpty, none},
 	} {
 		m := c.turns
 		m.lastENC, m.lastFrame, m.passAt = t0, t0, t0.Add(idleHold)
@@ -92,6 +94,15 @@ func TestTurnIsHeldBrieflyWhileDataMoves(t *testing.T) {
 		m.opened(t0, c.openedData)
 		if _, deadline := m.next(t0, queueEmpty); deadline.Sub(t0) != c.hold {
 			t.Errorf("%+v held the turn for %v", c, deadline.Sub(t0))
+		}
+	}
+}
+
+func TestTargetTakesOnlyTheAnswerToItsENCAsAPass(t *testing.T) {
+	for queue, want := range map[queueState]bool{queueOwing: true, queueAnswered: false, queueEmpty: false, queueBusy: false} {
+		m := turns{state: theirTurn, plain: true, answersInitiator: true}
+		if got := m.emptyFrame(t0, queue); got != want {
+			t.Errorf("with the queue in state %d, got %v", queue, got)
 		}
 	}
 }
