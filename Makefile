@@ -21,7 +21,7 @@ MAINTAINER ?= nfcsecd developers <nfcsecd@example.invalid>
 export CGO_ENABLED := 0
 export GOFLAGS := $(sort -trimpath -buildvcs=false $(GOFLAGS))
 
-.PHONY: build tools install package demo test test-unit test-vm lint fuzz search bench soak clean
+.PHONY: build tools install package demo demo-pn532 test test-arm test-unit test-vm lint fuzz search bench bench-pn532 soak clean
 
 build:
 	$(BUILD) -o $(BIN)/ ./cmd/...
@@ -37,6 +37,7 @@ install:
 	install -D -t "$(DESTDIR)$(PREFIX)/bin" $(BIN)/nfcsecd $(BIN)/nfcsec
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/lib/systemd/system" systemd/nfcsecd.service systemd/nfcsecd.socket
 	sed -i 's|@BINDIR@|$(PREFIX)/bin|' "$(DESTDIR)$(PREFIX)/lib/systemd/system/nfcsecd.service"
+	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/nfcsecd" systemd/pn532.conf
 	install -Dm644 systemd/sysusers.conf "$(DESTDIR)$(PREFIX)/lib/sysusers.d/nfcsecd.conf"
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/dbus-1/system-services" dbus/org.nfcsec.Daemon1.service
 	install -Dm644 -t "$(DESTDIR)$(POLICYDIR)/dbus-1/system.d" dbus/org.nfcsec.Daemon1.conf
@@ -53,6 +54,9 @@ demo: tools
 	@echo "Booting Linux $(KERNEL) in QEMU. The first run downloads it with apt-get."
 	@$(IN_VM) -- bin/tools/demo
 
+demo-pn532: build
+	@PATH="$(CURDIR)/$(BIN):$$PATH" go run ./integration/cmd/demo -pn532
+
 test: test-unit test-vm
 
 # Big-number arithmetic shares no memory, and is ten times slower when watched.
@@ -65,6 +69,13 @@ test-unit:
 test-vm:
 	@vm/need qemu-system-x86 xz-utils socat python3 gcc libc6-dev mmdebstrap genext2fs uidmap lintian curl openssh-client
 	@vm/test -run '^TestVM' -skip '^TestVMLong'
+
+# integration and vm are left out, since they start programs that would need binfmt_misc.
+test-arm:
+	@vm/need qemu-user
+	@for target in arm64:aarch64 arm:arm; do \
+		GOARCH=$${target%:*} GOARM=7 go test -vet=off -timeout 60m -exec qemu-$${target#*:} $(ARGS) $$(go list ./... | grep -Ev '/(integration|vm|vmtest)(/|$$)') || exit; \
+	done
 
 lint:
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "run gofmt -w on: $$unformatted"; exit 1; }
@@ -85,9 +96,14 @@ search:
 bench: tools
 	@vm/need gcc libc6-dev
 	@$(IN_VM) $(WITH_NCI) -timeout 90m -- bin/tools/bench $(ARGS)
+	@[ -n "$(ARGS)" ] || $(MAKE) -s bench-pn532
+
+bench-pn532: tools
+	@PATH="$(CURDIR)/bin:$$PATH" bin/tools/bench -parts pn532
 
 soak: tools
 	@vm/need gcc libc6-dev socat python3 curl openssh-client
+	go test -run LossyAir ./internal/link/pn532 -lossy-bytes 1000000
 	@vm/test -run '^TestVMLong'
 	@$(IN_VM) -timeout 60m -- bin/tools/soak $(ARGS)
 	@$(IN_VM) -timeout 60m -- bin/tools/soak -medium pn533 -links 200 -plugs 50 $(ARGS)

@@ -35,7 +35,7 @@ func (s *server) describe() (objects, <-chan struct{}) {
 	}}}
 	for _, a := range status.Adapters {
 		all[pathOf(a.Name)] = object{adapterInterface, properties{
-			"Name": v(a.Name), "Powered": v(a.Powered), "Role": v(a.Role), "State": v(a.State), "LastError": v(a.Error),
+			"Name": v(a.Name), "Powered": v(a.Powered), "Role": v(a.Role), "State": v(a.State), "LastError": v(a.Error), "Framing": v(a.Framing),
 		}}
 	}
 	for _, p := range status.Peers {

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"io"
 	"log/slog"
-	"net"
 	"slices"
 	"strings"
 	"sync"
@@ -20,7 +19,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
 	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
-	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/link/deplink"
 	"github.com/nfcsecd/nfcsecd/internal/sockserver"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
@@ -112,60 +111,8 @@ func (n *nativeWorld) serveSessions() {
 	b := stack.New(stack.Config{Log: log, Monitor: new(monitor.Hub), Paired: paired}, stack.Settings{Suites: n.suites, Resume: time.Minute})
 	n.tasks.Go(func() { sockserver.Serve(n.ctx, listener, b.Broker, log) })
 	n.eachLink(func(target *dep.Target, m dep.Message) {
-		l := &targetLink{target: target, in: make(chan []byte), out: make(chan []byte)}
-		l.ctx, l.stop = context.WithCancel(n.ctx)
-		n.tasks.Go(func() { _ = b.Serve(n.ctx, l) })
-		l.pump(m)
+		_ = b.Serve(n.ctx, deplink.NewAnnexB(deplink.AsTarget("dep", target, m, func() {}))) // The test's context ends its frames.
 	})
-}
-
-// A targetLink is a link.Link on a dep target.
-type targetLink struct {
-	target  *dep.Target
-	in, out chan []byte
-	ctx     context.Context
-	stop    context.CancelFunc
-}
-
-func (l *targetLink) pump(m dep.Message) {
-	defer l.stop()
-	for err := error(nil); err == nil && l.ctx.Err() == nil; {
-		select {
-		case l.in <- m.Data:
-		case <-l.ctx.Done():
-		}
-		var answer dep.Message
-		select {
-		case answer.Data = <-l.out:
-			answer.Protected = true
-		case <-time.After(30 * time.Millisecond): // It must take its turn.
-		}
-		m, err = l.target.Exchange(answer)
-	}
-}
-
-func (l *targetLink) Info() link.Info {
-	return link.Info{Adapter: "dep", FramePDU: 1000, MaxPDU: 1000, Turns: true, LocalID: l.target.Local().NFCID3, PeerID: l.target.Peer().NFCID3}
-}
-
-func (l *targetLink) Interrupt() { l.stop() }
-
-func (l *targetLink) ReadPDU() ([]byte, error) {
-	select {
-	case pdu := <-l.in:
-		return pdu, nil
-	case <-l.ctx.Done():
-		return nil, net.ErrClosed
-	}
-}
-
-func (l *targetLink) WritePDU(pdu []byte) error {
-	select {
-	case l.out <- pdu:
-		return nil
-	case <-l.ctx.Done():
-		return net.ErrClosed
-	}
 }
 
 // checkFrames reads the capture by Annex B, without package dep.

@@ -45,14 +45,19 @@ func (r *readers) maker(t *testing.T, args ...string) *world {
 	w := newWorld(t)
 	w.a = w.start("a", slices.Concat([]string{"--adapter", r.plugged[0].Name}, args)...)
 	w.b = w.start("b", slices.Concat([]string{"--adapter", r.plugged[1].Name}, args)...)
-	w.cut = func() {
+	w.cut = r.cutter(w)
+	return w
+}
+
+// cutter returns the function that parts the devices until both have noticed.
+func (r *readers) cutter(w *world) func() {
+	return func() {
 		w.await(w.a, testrig.Linked)
 		r.Part(true)
 		defer r.Part(false)
 		w.await(w.a, testrig.Unlinked)
 		w.await(w.b, testrig.Unlinked)
 	}
-	return w
 }
 
 func TestVMLongReaders(t *testing.T) {

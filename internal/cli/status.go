@@ -78,7 +78,11 @@ func printStatus(s report.Status) error {
 		fmt.Fprintln(w, "adapter\tnone; plug one in")
 	}
 	for _, a := range s.Adapters {
-		fmt.Fprintf(w, "adapter\t%s %s, role %s\n", a.Name, a.State, a.Role)
+		fmt.Fprintf(w, "adapter\t%s %s, role %s", a.Name, a.State, a.Role)
+		if a.Framing != "" {
+			fmt.Fprintf(w, ", framing %s", a.Framing)
+		}
+		fmt.Fprintln(w)
 		if a.Profile != "" {
 			fmt.Fprintf(w, "\t%s\n", a.Summary())
 		}

@@ -48,7 +48,7 @@ var byDriver = []struct {
 	}},
 	{[]string{"pn532_uart"}, "", Profile{
 		Name:  "pn532-uart",
-		Limit: "the kernel's pn532_uart driver cannot do peer-to-peer; connect the board by I2C, or use a USB reader",
+		Limit: "the kernel's pn532_uart driver cannot do peer-to-peer; take the board out of the device tree, and use --transport pn532:DEVICE",
 	}},
 	{[]string{"nxp-nci_i2c"}, "", Profile{
 		Name: "nci", CanInitiate: true, CanBeTarget: true, PollsForTags: true, Refresh: nciRefresh, Activation: slowActivation,

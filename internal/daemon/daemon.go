@@ -20,6 +20,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/kernel"
+	"github.com/nfcsecd/nfcsecd/internal/link/pn532"
 	"github.com/nfcsecd/nfcsecd/internal/link/sim"
 	"github.com/nfcsecd/nfcsecd/internal/sockserver"
 	"github.com/nfcsecd/nfcsecd/systemd"
@@ -117,6 +118,9 @@ func (d *daemon) openTransport() (link.Transport, error) {
 	c := d.started
 	if path, ok := c.SimPath(); ok {
 		return sim.Open(path, link.Role(c.Role))
+	}
+	if path, ok := c.SerialPort(); ok {
+		return pn532.New(path), nil
 	}
 	return kernel.NewManager(c.Adapters, c.Native(), d.log), nil
 }

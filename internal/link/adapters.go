@@ -123,7 +123,7 @@ func (a *Adapters) List() []report.Adapter {
 	list := []report.Adapter{}
 	for _, name := range slices.Sorted(maps.Keys(a.status)) {
 		status, settings := a.status[name], a.settingsOf(name)
-		entry := report.Adapter{Name: name, Role: string(settings.Role), State: string(status.State), Powered: !settings.Off, Hardware: status.Hardware}
+		entry := report.Adapter{Name: name, Role: string(settings.Role), State: string(status.State), Powered: !settings.Off, Hardware: status.Hardware, Framing: string(status.Framing)}
 		if status.Err != nil {
 			entry.Error = status.Err.Error()
 		}

@@ -15,6 +15,19 @@ import (
 // ErrLost is the usual end of a link, and no fault: the devices parted.
 var ErrLost = errors.New("the link was lost")
 
+// ErrNotPeer starts the error about a device that cannot be a peer.
+var ErrNotPeer = errors.New("not an NFC-SEC peer")
+
+// Devices that cannot be peers, as every radio transport reports them.
+var (
+	ErrTag       = fmt.Errorf("%w: a tag or a phone is in the field; hold a device that runs nfcsecd there", ErrNotPeer)
+	ErrNoLLCP    = fmt.Errorf("%w: the device in the field speaks NFC-DEP without LLCP", ErrNotPeer)
+	ErrNoService = fmt.Errorf("%w: it speaks LLCP but does not offer the service; start nfcsecd on it", ErrNotPeer)
+)
+
+// ServiceName is what each side binds and looks up when the framing is LLCP.
+const ServiceName = "urn:nfc:xsn:nfcsec.org:nfc-sec"
+
 // FrameSize is the most data in one NFC-DEP frame.
 const FrameSize = 251
 
@@ -113,8 +126,18 @@ type Status struct {
 	Adapter  string
 	Hardware report.Hardware
 	State    State
-	Err      error // a new failure, or nil to keep showing the last one
+	Framing  Framing // while it is Linked
+	Err      error   // a new failure, or nil to keep showing the last one
 }
+
+// A Framing is a way to carry NFC-SEC PDUs on the radio.
+type Framing string
+
+// The framings.
+const (
+	AnnexB Framing = "annex-b" // in Protected PDUs, as ECMA-385 has it
+	LLCP   Framing = "llcp"    // in LLCP datagrams
+)
 
 // A Role says which end of a link an adapter may be.
 type Role string

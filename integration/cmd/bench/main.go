@@ -36,7 +36,7 @@ func run(ctx context.Context) error {
 	for name := range strings.SplitSeq(*parts, ",") {
 		part := map[string]func(context.Context, *table) error{
 			"streams": nfcsim.streams, "links": links, "polls": polls, "memory": memory, "readers": readers, "trace": trace,
-			"pn533": controllers(emu.PN533), "nci": controllers(emu.NCI),
+			"pn533": controllers(emu.PN533), "nci": controllers(emu.NCI), "pn532": boards,
 		}[name]
 		if part == nil {
 			return fmt.Errorf("unknown part %q; see -help", name)

@@ -1,11 +1,13 @@
 // Demo shows two daemons on nfcsim's adapters, and what a sniffer sees of them.
-// It runs in the virtual machine: see make demo.
+// It runs in the virtual machine: see make demo. With -pn532 it uses two emulated
+// PN532 boards instead, and needs no virtual machine.
 package main
 
 import (
 	"bytes"
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"log"
@@ -21,8 +23,14 @@ import (
 const there, back = "Hello from alice", "Hello from bob"
 
 func main() {
+	onBoards := flag.Bool("pn532", false, "use emulated PN532 boards")
+	flag.Parse()
+	run := demo
+	if *onBoards {
+		run = demoOnBoards
+	}
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Minute)
-	err := demo(ctx)
+	err := run(ctx)
 	if cancel(); err != nil {
 		log.Fatal(err)
 	}

@@ -173,6 +173,24 @@ step_security() {
 	[ "${PIPESTATUS[0]}" = 0 ]
 }
 
+# Nothing is wired to ttyS3, so this shows only how far the service gets with it.
+step_serial_port() {
+	cp /etc/nfcsec/nfcsecd.toml saved.toml
+	echo 'transport = "pn532:/dev/ttyS3"' >/etc/nfcsec/nfcsecd.toml
+	chgrp dialout /dev/ttyS3 && chmod 660 /dev/ttyS3
+	systemctl restart nfcsecd
+	await '"state":"absent"'
+	cure=$(fails 'run: sudo install' nfcsec doctor)
+	sudo() { "$@"; }
+	eval "${cure#*run: }"
+	await 'is not a working serial port|does not answer'
+	step_security
+	rm -r /etc/systemd/system/nfcsecd.service.d
+	cp saved.toml /etc/nfcsec/nfcsecd.toml
+	systemctl daemon-reload
+	systemctl restart nfcsecd
+}
+
 step_upgrade_and_remove() {
 	nfcsec trust "$(cat id)"
 	before=$(main_pid)

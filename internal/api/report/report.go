@@ -24,8 +24,9 @@ type Adapter struct {
 	Name    string `json:"name"`
 	Role    string `json:"role"`
 	State   string `json:"state"`
-	Powered bool   `json:"powered"`         // as asked; State says what came of it
-	Error   string `json:"error,omitempty"` // the last one since a peer linked
+	Powered bool   `json:"powered"`           // as asked; State says what came of it
+	Error   string `json:"error,omitempty"`   // the last one since a peer linked
+	Framing string `json:"framing,omitempty"` // while it is linked: annex-b or llcp
 
 	Hardware
 }
@@ -38,6 +39,7 @@ type Hardware struct {
 	Driver    string `json:"driver,omitempty"`    // the kernel's name for it, if sysfs has one
 	Profile   string `json:"profile,omitempty"`   // the kind of controller
 	Abilities string `json:"abilities,omitempty"` // what that kind can do, in words
+	Port      string `json:"port,omitempty"`      // the serial port, if the daemon drives the controller itself
 }
 
 // Summary describes the controller in one line.

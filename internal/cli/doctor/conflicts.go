@@ -64,12 +64,14 @@ func (e *examination) checkReaders() {
 	}
 }
 
-// holder finds a process that has a device node open.
+// holder finds a process, other than the daemon, that has a device node open.
 func (e *examination) holder(node string) (name, pid string) {
 	for _, fd := range e.glob("proc/[0-9]*/fd/*") {
 		if target, _ := fs.ReadLink(e.root, fd); target == node {
 			dir := path.Dir(path.Dir(fd))
-			return e.read(dir + "/comm"), path.Base(dir)
+			if name := e.read(dir + "/comm"); name != "nfcsecd" {
+				return name, path.Base(dir)
+			}
 		}
 	}
 	return "", ""
@@ -78,14 +80,10 @@ func (e *examination) holder(node string) (name, pid string) {
 const stopPCSC = "sudo systemctl disable --now pcscd.socket pcscd.service"
 
 func (e *examination) checkOtherDaemons(haveAdapter bool) {
-	running := map[string]bool{}
-	for _, file := range e.glob("proc/[0-9]*/comm") {
-		running[e.read(file)] = true
-	}
 	switch {
-	case running["neard"]:
+	case e.running("neard"):
 		e.note("rival", "neard is running, and takes over whatever an adapter finds", "sudo systemctl disable --now neard")
-	case running["pcscd"] && !haveAdapter:
+	case e.running("pcscd") && !haveAdapter:
 		e.note("rival", "pcscd is running, and takes USB readers from the kernel", stopPCSC)
 	default:
 		e.note("rival", "no rival daemon is in the way", "")

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path"
+	"slices"
 	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
@@ -33,7 +34,11 @@ type examination struct {
 // lists, and the daemon's status or the error that asking for it gave.
 func Examine(root fs.FS, devices []nfcnl.Device, status report.Status, statusErr error) []Finding {
 	e := &examination{root: root}
-	if simulated := len(status.Adapters) == 1 && status.Adapters[0].Name == report.SimAdapter; !simulated {
+	switch {
+	case len(status.Adapters) == 1 && status.Adapters[0].Name == report.SimAdapter:
+	case len(status.Adapters) == 1 && status.Adapters[0].Port != "":
+		e.checkSerialPort(status.Adapters[0])
+	default:
 		adapters := e.glob("sys/class/nfc/*")
 		e.checkModule()
 		e.checkBlacklists(len(adapters) > 0)
@@ -99,6 +104,11 @@ func (e *examination) checkControllers(devices []nfcnl.Device) {
 	}
 }
 
+// running reports whether a process of this name exists.
+func (e *examination) running(name string) bool {
+	return slices.ContainsFunc(e.glob("proc/[0-9]*/comm"), func(file string) bool { return e.read(file) == name })
+}
+
 func (e *examination) checkDaemon(status report.Status, err error) {
 	switch {
 	case errors.Is(err, os.ErrPermission):
@@ -110,6 +120,7 @@ func (e *examination) checkDaemon(status report.Status, err error) {
 	}
 	for _, a := range status.Adapters {
 		switch {
+		case a.Port != "" && (a.State == "absent" || a.State == "down"): // checkSerialPort has reported it.
 		case strings.Contains(a.Error, "CAP_NET_ADMIN"):
 			e.note("permissions", "the daemon may not control "+a.Name+"; run it as the service, which has CAP_NET_ADMIN", "sudo systemctl restart nfcsecd")
 		case a.State == "off":

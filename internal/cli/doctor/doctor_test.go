@@ -95,3 +95,28 @@ func TestControllersAreDescribed(t *testing.T) {
 		}
 	}
 }
+
+func TestSerialPortFindings(t *testing.T) {
+	type files = map[string]string
+	port := files{"dev/serial0": "-> ttyAMA0", "dev/ttyAMA0": "", "proc/5/comm": "nfcsecd\n", "proc/5/fd/9": "-> /dev/ttyAMA0"}
+	modemManager := files{"proc/9/comm": "ModemManager\n", "sys/class/tty/ttyAMA0/dev": "188:0\n"}
+	for _, c := range []struct {
+		root             fs.FS
+		state, err, want string
+	}{
+		{machine(port), "polling", "", ""},
+		{machine(port, modemManager), "polling", "", ""},
+		{machine(), "absent", "", "do_serial_hw"},
+		{machine(port), "absent", "", "pn532.conf"},
+		{machine(port), "down", "the daemon may not open the serial port", "group dialout"},
+		{machine(port), "down", "set its switches to HSU", "HSU"},
+		{machine(port, files{"sys/class/tty/console/active": "tty1 ttyAMA0\n"}), "down", "silent", "do_serial_cons"},
+		{machine(port, files{"proc/9/comm": "agetty\n", "proc/9/fd/0": "-> /dev/ttyAMA0"}), "polling", "", "mask --now 'serial-getty@ttyAMA0.service'"},
+		{machine(port, modemManager, files{"run/udev/data/c188:0": "E:ID_BUS=usb\nE:ID_MM_CANDIDATE=1\n"}), "polling", "", "disable --now ModemManager"},
+	} {
+		status := report.Status{Adapters: []report.Adapter{{Name: "pn532", State: c.state, Error: c.err, Hardware: report.Hardware{Port: "/dev/serial0"}}}}
+		if got := problems(Examine(c.root, nil, status, nil)); !strings.Contains(got, c.want) || (got == "") != (c.want == "") {
+			t.Errorf("want %q in:\n%s", c.want, got)
+		}
+	}
+}

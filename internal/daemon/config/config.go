@@ -56,7 +56,7 @@ func (c *Config) Flags() *pflag.FlagSet {
 	f := pflag.NewFlagSet("settings", pflag.ContinueOnError)
 	f.StringArrayVar(&c.Adapters, "adapter", c.Adapters, "drive the adapter `NAME`, such as nfc0; may be repeated (default all)")
 	f.StringVar(&c.Role, "role", c.Role, "`ROLE` on the link: auto, initiator or target")
-	f.StringVar(&c.Transport, "transport", c.Transport, "`LINK` to use: llcp, native for ECMA-385 Annex B, or sim:PATH for no hardware")
+	f.StringVar(&c.Transport, "transport", c.Transport, "`LINK` to use: llcp, native for ECMA-385 Annex B, pn532:DEVICE for a board on a serial port, or sim:PATH for no hardware")
 	f.StringArrayVar(&c.Suites, "suite", c.Suites, "accept the `SUITE` noise or nfc-sec-01; may be repeated, and the first is offered")
 	f.BoolVar(&c.Plain, "plain", c.Plain, "no session layer, for peers that are not nfcsecd: one channel, named plain")
 	f.DurationVar(&c.Resume, "resume", c.Resume, "channels wait this `TIME` for the next tap; 0 breaks them at once")
@@ -73,10 +73,16 @@ func (c *Config) Flags() *pflag.FlagSet {
 // SimPath returns the path of a sim:PATH transport.
 func (c Config) SimPath() (string, bool) { return strings.CutPrefix(c.Transport, "sim:") }
 
+// SerialPort returns the device of a pn532:DEVICE transport.
+func (c Config) SerialPort() (string, bool) { return strings.CutPrefix(c.Transport, "pn532:") }
+
 // Native reports whether the daemon runs NFC-DEP itself.
 func (c Config) Native() bool { return c.Transport == "native" }
 
-var adapterPattern = regexp.MustCompile(`^nfc(0|[1-9][0-9]{0,8})$`)
+var (
+	adapterPattern   = regexp.MustCompile(`^nfc(0|[1-9][0-9]{0,8})$`)
+	transportPattern = regexp.MustCompile(`^(llcp|native|(?s:(sim|pn532):.+))$`)
+)
 
 // checkEach looks at each setting by itself.
 func (c Config) checkEach() error {
@@ -88,10 +94,9 @@ func (c Config) checkEach() error {
 			return fmt.Errorf("bad adapter %q; use a name from /sys/class/nfc, such as nfc0", name)
 		}
 	}
-	path, sim := c.SimPath()
 	switch {
-	case sim && path == "", !sim && !c.Native() && c.Transport != "llcp":
-		return fmt.Errorf("unknown transport %q; use llcp, native or sim:PATH", c.Transport)
+	case !transportPattern.MatchString(c.Transport):
+		return fmt.Errorf("unknown transport %q; use llcp, native, pn532:DEVICE (such as pn532:/dev/serial0) or sim:PATH", c.Transport)
 	case text.Clean(c.Name, session.MaxLabel) != c.Name:
 		return fmt.Errorf("bad name %q; use at most %d bytes of printable text", c.Name, session.MaxLabel)
 	case c.Bus != "system" && c.Bus != "session" && c.Bus != "none":
@@ -109,8 +114,11 @@ func (c Config) checkTogether() error {
 	if _, sim := c.SimPath(); sim && len(c.Adapters) > 0 {
 		return errors.New("the sim transport uses no adapter; drop --adapter")
 	}
+	if _, serial := c.SerialPort(); serial && len(c.Adapters) > 0 {
+		return errors.New("the pn532 transport uses no kernel adapter; drop --adapter")
+	}
 	if c.Native() && c.Role == string(link.Target) {
-		return errors.New("the native transport cannot be a target, since the kernel passes raw frames only to an initiator; use --role initiator or --transport llcp")
+		return errors.New("the native transport cannot be a target, since the kernel passes raw frames only to an initiator; use --role initiator, --transport llcp or a PN532 board")
 	}
 	if c.RequirePaired && !slices.Contains(c.Suites, noise.PID.String()) {
 		return errors.New("require_paired would admit nobody, since only the suite noise has identities; add it")
@@ -136,7 +144,10 @@ func checkSuites(names []string) error {
 }
 
 // FixedRole reports whether the transport keeps the role that it starts with.
-func (c Config) FixedRole() bool { return c.Transport != "llcp" }
+func (c Config) FixedRole() bool {
+	_, sim := c.SimPath()
+	return sim || c.Native()
+}
 
 // NeedsRestart names the settings in which next differs from c, and that a
 // running daemon cannot change.

@@ -71,7 +71,7 @@ func (a *adapter) run(ctx context.Context) {
 			a.report(link.Down, err)
 			a.powerOff(ctx)
 			failureDelay.Sleep(ctx)
-		case errors.Is(err, errNotPeer):
+		case errors.Is(err, link.ErrNotPeer):
 			a.report(link.Polling, err)
 			notPeerDelay.Sleep(ctx)
 		default:
@@ -121,7 +121,7 @@ func (a *adapter) announce() error {
 }
 
 func (a *adapter) bind() (packetConn, error) {
-	conn, err := a.kernel.bind(a.device.Index, serviceName)
+	conn, err := a.kernel.bind(a.device.Index, link.ServiceName)
 	switch {
 	case errors.Is(err, syscall.EADDRINUSE):
 		return nil, fmt.Errorf("%w (%w)", errNameTaken, syscall.EADDRINUSE)
@@ -133,7 +133,11 @@ func (a *adapter) bind() (packetConn, error) {
 
 // handOver gives a link to the layer above, which feeds the watchdog meanwhile.
 func (a *adapter) handOver(ctx context.Context, l link.Link) error {
-	a.report(link.Linked, nil)
+	framing := link.LLCP
+	if a.native {
+		framing = link.AnnexB
+	}
+	a.host.Report(link.Status{Adapter: a.device.Name, Hardware: a.hardware, State: link.Linked, Framing: framing})
 	a.initiateNext, a.rejoin = l.Info().Initiator, true
 	a.host.Alive(a.device.Name, 0)
 	defer a.host.Alive(a.device.Name, stuckAfter)

@@ -212,7 +212,7 @@ func (b *fakeMachine) LinkUp(_, _ uint32) error {
 }
 
 func (b *fakeMachine) Lookup(uint32, ...string) error {
-	return b.answer("lookup", nfcnl.Event{Kind: nfcnl.LookupResult, Services: []nfcnl.Service{{Name: serviceName, SAP: 16}}})
+	return b.answer("lookup", nfcnl.Event{Kind: nfcnl.LookupResult, Services: []nfcnl.Service{{Name: link.ServiceName, SAP: 16}}})
 }
 
 func (b *fakeMachine) dialRaw(_, _ uint32) (rawConn, error) { return nil, dep.ErrNoRawFrames }

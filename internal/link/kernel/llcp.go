@@ -16,8 +16,6 @@ import (
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 
-const serviceName = "urn:nfc:xsn:nfcsec.org:nfc-sec"
-
 const (
 	// maxPDU fills four frames.
 	maxPDU = controller.OneFramePDU + 3*link.FrameSize
@@ -72,11 +70,10 @@ func discardReceived(conn packetConn) error {
 // lookUp finds the peer's service, and waits until the peer has found ours:
 // only that gives our socket an address.
 func (a *adapter) lookUp(ctx context.Context, events events, conn packetConn, mode nfcnl.Mode) (*llcpLink, error) {
-	if err := a.kernel.Lookup(a.device.Index, serviceName); err != nil {
+	if err := a.kernel.Lookup(a.device.Index, link.ServiceName); err != nil {
 		return nil, fmt.Errorf("%w (%w)", link.ErrLost, err)
 	}
-	noService := fmt.Errorf("%w: it speaks LLCP but does not offer the service; start nfcsecd on it", errNotPeer)
-	ctx, cancel := context.WithTimeoutCause(ctx, lookupTimeout, noService)
+	ctx, cancel := context.WithTimeoutCause(ctx, lookupTimeout, link.ErrNoService)
 	defer cancel()
 	var sap llcp.SAP
 	for sap == 0 {
@@ -86,9 +83,9 @@ func (a *adapter) lookUp(ctx context.Context, events events, conn packetConn, mo
 		}
 		for _, s := range event.Services {
 			switch {
-			case s.Name != serviceName, s.TimedOut: // A timeout may be an earlier link's.
+			case s.Name != link.ServiceName, s.TimedOut: // A timeout may be an earlier link's.
 			case s.SAP == 0:
-				return nil, noService
+				return nil, link.ErrNoService
 			default:
 				sap = llcp.SAP(s.SAP)
 			}

@@ -51,7 +51,7 @@ func TestTagIsReportedWithoutSpinning(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newFakeMachine(t, func(b *fakeMachine) { b.field = nfcnl.ProtocolMIFARE })
 		calls := b.after(time.Minute, nil)
-		b.expect(calls, "on poll on poll", link.Polling, errNotPeer)
+		b.expect(calls, "on poll on poll", link.Polling, link.ErrNotPeer)
 		if n := strings.Count(calls, "poll"); n > 70 {
 			t.Errorf("it polled %d times in a minute", n)
 		}

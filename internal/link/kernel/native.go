@@ -6,22 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
-	"sync"
-	"time"
 
 	"github.com/nfcsecd/nfcsecd/dep"
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/link/deplink"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
-)
-
-const (
-	// nativePDU fills four frames. In lock step a longer one would be faster, but
-	// at 1 kB/s two must cross before the peer counts as silent.
-	nativePDU = 4 * link.FrameSize
-
-	// releaseTime is how long a link that is ending may take to send its TMN and RLS.
-	releaseTime = 1500 * time.Millisecond
 )
 
 // llcpBytes are LLCP's magic number and version. We speak no LLCP here, but a
@@ -54,51 +43,7 @@ func (a *adapter) serveNative(ctx context.Context, target nfcnl.Target) error {
 	}
 	defer func() { _ = initiator.Release() }() // Not every target answers.
 	if !initiator.Peer().Secure {
-		return fmt.Errorf("%w: its ATR_RES has SECt clear; if it runs Linux, use --transport llcp", errNotPeer)
+		return fmt.Errorf("%w: its ATR_RES has SECt clear; if it is on a Linux driver, use --transport llcp", link.ErrNotPeer)
 	}
-	l := &nativeLink{initiator: initiator, answers: make(chan []byte, 1), stopped: make(chan struct{}), info: link.Info{
-		Adapter: a.device.Name, Initiator: true, FramePDU: nativePDU, MaxPDU: nativePDU,
-		Turns: true, LocalID: config.NFCID3, PeerID: initiator.Peer().NFCID3,
-	}}
-	l.interrupt = sync.OnceFunc(func() {
-		close(l.stopped)
-		time.AfterFunc(releaseTime, func() { conn.Close() })
-	})
-	return a.handOver(ctx, l)
-}
-
-// A nativeLink carries each PDU in one chain of Protected PDUs.
-type nativeLink struct {
-	initiator *dep.Initiator
-	info      link.Info
-	answers   chan []byte
-	stopped   chan struct{}
-	interrupt func()
-}
-
-func (l *nativeLink) Info() link.Info { return l.info }
-func (l *nativeLink) Interrupt()      { l.interrupt() }
-
-func (l *nativeLink) WritePDU(pdu []byte) error {
-	answer, err := l.initiator.Exchange(dep.Message{Protected: len(pdu) > 0, Data: pdu})
-	if err != nil {
-		return err
-	}
-	if answer.Protected == (len(answer.Data) == 0) {
-		return errors.New("the target sent unprotected data, or an empty Protected PDU")
-	}
-	select {
-	case l.answers <- answer.Data:
-	case <-l.stopped:
-	}
-	return nil
-}
-
-func (l *nativeLink) ReadPDU() ([]byte, error) {
-	select {
-	case pdu := <-l.answers:
-		return pdu, nil
-	case <-l.stopped:
-		return nil, net.ErrClosed
-	}
+	return a.handOver(ctx, deplink.NewAnnexB(deplink.AsInitiator(a.device.Name, initiator, func() { conn.Close() })))
 }

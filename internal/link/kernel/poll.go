@@ -23,12 +23,7 @@ const (
 	pollGap = 5 * time.Millisecond
 )
 
-var (
-	errNotPeer = errors.New("not an NFC-SEC peer")
-	errTag     = fmt.Errorf("%w: a tag or a phone is in the field; hold a device that runs nfcsecd there", errNotPeer)
-	errNoLLCP  = fmt.Errorf("%w: the device in the field speaks NFC-DEP without LLCP", errNotPeer)
-	errRefused = errors.New("the adapter refuses to poll; stop any other program that uses it, or else reload its driver or plug it in again")
-)
+var errRefused = errors.New("the adapter refuses to poll; stop any other program that uses it, or else reload its driver or plug it in again")
 
 // poll waits until a target is found or a link has come up. It fails with
 // errNoEvent when the poll is due to be started afresh.
@@ -117,7 +112,7 @@ func (a *adapter) chooseTarget() (nfcnl.Target, error) {
 			return t, nil
 		}
 	}
-	return nfcnl.Target{}, errTag
+	return nfcnl.Target{}, link.ErrTag
 }
 
 // activate has the kernel start a link, unless the driver has done so by itself.
@@ -128,7 +123,7 @@ func (a *adapter) activate(ctx context.Context, events events, t nfcnl.Target) (
 	case a.controller.RaisesLink && (errors.Is(err, nfcnl.ErrAlready) || errors.Is(err, nfcnl.ErrBusy)):
 		limit = eventDelay
 	case errors.Is(err, syscall.EINVAL):
-		return nfcnl.Event{}, errNoLLCP
+		return nfcnl.Event{}, link.ErrNoLLCP
 	case errors.Is(err, syscall.ECONNREFUSED): // The target left before it was selected.
 		return nfcnl.Event{}, link.ErrLost
 	default:

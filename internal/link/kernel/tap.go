@@ -9,7 +9,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 
-var errWrongRole = fmt.Errorf("%w: the device in the field is a target, like this one; give one of them another role", errNotPeer)
+var errWrongRole = fmt.Errorf("%w: the device in the field is a target, like this one; give one of them another role", link.ErrNotPeer)
 
 // A tap waits for one peer on an adapter, and serves it.
 //

@@ -23,7 +23,7 @@ func TestTapStates(t *testing.T) {
 	}{
 		"no power":  {func(b *fakeMachine) { b.failures["on"] = []error{syscall.EIO} }, []tapState{preparing}, syscall.EIO},
 		"no peer":   {func(*fakeMachine) {}, []tapState{preparing, polling}, errNoEvent},
-		"tag":       {func(b *fakeMachine) { b.field = nfcnl.ProtocolMIFARE }, []tapState{preparing, polling, choosing}, errTag},
+		"tag":       {func(b *fakeMachine) { b.field = nfcnl.ProtocolMIFARE }, []tapState{preparing, polling, choosing}, link.ErrTag},
 		"initiator": {peer, []tapState{preparing, polling, choosing, activating, servingLLCP}, nil},
 		"target": {func(b *fakeMachine) {
 			time.AfterFunc(time.Second, func() {
@@ -31,7 +31,7 @@ func TestTapStates(t *testing.T) {
 			})
 		}, []tapState{preparing, polling, servingLLCP}, nil},
 		"two targets": {func(b *fakeMachine) { peer(b); b.role = link.Target }, []tapState{preparing, polling, choosing}, errWrongRole},
-		"no LLCP":     {func(b *fakeMachine) { peer(b); b.failures["up"] = []error{syscall.EINVAL} }, []tapState{preparing, polling, choosing, activating}, errNoLLCP},
+		"no LLCP":     {func(b *fakeMachine) { peer(b); b.failures["up"] = []error{syscall.EINVAL} }, []tapState{preparing, polling, choosing, activating}, link.ErrNoLLCP},
 		"native":      {func(b *fakeMachine) { peer(b); b.native = true }, []tapState{preparing, polling, choosing, servingNative}, dep.ErrNoRawFrames},
 	} {
 		t.Run(name, func(t *testing.T) {

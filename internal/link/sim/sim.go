@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"sync"
 	"syscall"
 	"time"
 
@@ -53,24 +52,7 @@ func (t *Transport) Run(ctx context.Context, host link.Host) {
 	if t.listener != nil {
 		defer t.listener.Close()
 	}
-	for ctx.Err() == nil {
-		settings, changed := host.Settings(report.SimAdapter)
-		ctx, cancel := context.WithCancel(ctx)
-		var running sync.WaitGroup
-		if settings.Off {
-			host.Report(link.Status{Adapter: report.SimAdapter, State: link.Off})
-		} else {
-			running.Go(func() { t.serve(ctx, host) })
-		}
-		for now := settings; now == settings && ctx.Err() == nil; now, changed = host.Settings(report.SimAdapter) {
-			select {
-			case <-changed:
-			case <-ctx.Done():
-			}
-		}
-		cancel()
-		running.Wait()
-	}
+	link.FollowSettings(ctx, host, link.Status{Adapter: report.SimAdapter}, func(ctx context.Context, _ link.Role) { t.serve(ctx, host) })
 }
 
 func (t *Transport) serve(ctx context.Context, host link.Host) {

@@ -1,6 +1,8 @@
-// Package emu emulates NFC controllers for tests in the virtual machine: Sony's
-// RC-S380, the PN533 family and an NCI controller. Debian's stock drivers bind to
-// them, and all exchange frames on one [Air], so any two kinds can touch. They
+// Package emu emulates NFC controllers for tests. Debian's stock drivers bind, in the
+// virtual machine, to Sony's RC-S380, the PN533 family and an NCI controller. A PN532
+// sits on a pseudo-terminal, and needs no kernel driver.
+//
+// They all exchange frames on one [Air], so any two kinds can touch. They
 // follow the drivers' source, and have never been compared with real hardware.
 package emu
 

@@ -1,0 +1,108 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/dep"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/link/pn532"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
+)
+
+const (
+	boardBytes = 100_000
+	boardBaud  = 921600
+)
+
+// boards measures goodput between two emulated PN532s. Its baseline is bare NFC-DEP by
+// package dep, on the same driver. It needs no virtual machine.
+func boards(ctx context.Context, t *table) error {
+	dir, err := os.MkdirTemp("", "nfcsec")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	var air emu.Air
+	ports := [2]string{filepath.Join(dir, "tty0"), filepath.Join(dir, "tty1")}
+	for place, port := range ports {
+		board, err := air.PlugPN532(place, port, emu.PN532Options{})
+		if err != nil {
+			return err
+		}
+		defer board.Unplug()
+	}
+	for range *rounds {
+		for from, side := range []string{"initiator", "target"} {
+			bare, bareErr := bareDEP(ctx, ports, from == 0)
+			secured, err := daemonsOnBoards(ctx, dir, ports, from)
+			if err := errors.Join(bareErr, err); err != nil {
+				return err
+			}
+			r := row{name: "PN532: one way from the " + side + " (kB/s)", airRate: 424 / 8}
+			t.add(r, baseline, bare)
+			t.add(r, product, secured)
+		}
+	}
+	return nil
+}
+
+// bareDEP sends messages of eight full frames, which are answered with empty ones.
+func bareDEP(ctx context.Context, ports [2]string, fromInitiator bool) (kBPerSecond float64, err error) {
+	var ends [2]*pn532.Board
+	for i, port := range ports {
+		if ends[i], err = pn532.Open(ctx, port, boardBaud); err != nil {
+			return 0, err
+		}
+		defer ends[i].Close(ctx)
+	}
+	request, answer := dep.Message{Data: make([]byte, 8*link.FrameSize)}, dep.Message{}
+	if !fromInitiator {
+		request, answer = answer, request
+	}
+	ctx, stop := context.WithTimeout(ctx, time.Minute)
+	answered := testrig.Background(func() error {
+		target, _, err := ends[1].Accept(ctx, dep.Params{}, time.Minute)
+		for err == nil {
+			_, err = target.Exchange(answer)
+		}
+		return err
+	})
+	defer func() { stop(); _ = answered() }() // It ends by being stopped.
+	initiator, err := ends[0].Initiate(ctx, dep.Params{})
+	for err != nil && ctx.Err() == nil {
+		initiator, err = ends[0].Initiate(ctx, dep.Params{})
+	}
+	start, moved := time.Now(), 0
+	for err == nil && moved < boardBytes {
+		var got dep.Message
+		got, err = initiator.Exchange(request)
+		moved += len(request.Data) + len(got.Data)
+	}
+	return float64(moved) / milliseconds(start), err
+}
+
+func daemonsOnBoards(ctx context.Context, dir string, ports [2]string, from int) (kBPerSecond float64, err error) {
+	var devices [2]*testrig.Device
+	for i, role := range []string{"initiator", "target"} {
+		devices[i] = testrig.NewDevice(dir, role, "--transport", "pn532:"+ports[i], "--role", role)
+		if err := devices[i].Start(ctx); err != nil {
+			return 0, err
+		}
+		defer func() { err = errors.Join(err, devices[i].Stop()) }()
+	}
+	writer, reader, err := testrig.Open(ctx, devices[from].Client(), devices[1-from].Client(), "bench")
+	if err != nil {
+		return 0, err
+	}
+	defer func() { _, _ = writer.Abort(), reader.Abort() }()
+	data, start := testrig.Pattern(1, boardBytes), time.Now()
+	written := testrig.Background(func() error { _, err := writer.Write(data); return err })
+	err = errors.Join(testrig.Expect(io.LimitReader(reader, boardBytes), data), written())
+	return boardBytes / milliseconds(start), err
+}

@@ -1,0 +1,41 @@
+//go:build vm
+
+package integration
+
+import (
+	"testing"
+
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
+)
+
+// TestVMBoard has a PN532, in each role, carry data and resume against each of the
+// kernel's drivers.
+func TestVMBoard(t *testing.T) {
+	inGuests(t, func(t *testing.T) {
+		for _, kind := range []emu.Kind{emu.RCS380, emu.PN533, emu.NCI} {
+			t.Run(string(kind), func(t *testing.T) {
+				r := plugReaders(t, kind)
+				for _, role := range []string{"initiator", "target"} {
+					t.Run(role, func(t *testing.T) { testBoardAgainst(t, r, role, "llcp") })
+				}
+				if kind == emu.RCS380 {
+					t.Run("native", func(t *testing.T) { testBoardAgainst(t, r, "target", "annex-b", "--transport", "native") })
+				}
+			})
+		}
+	})
+}
+
+func testBoardAgainst(t *testing.T, r *readers, role, framing string, kernelArgs ...string) {
+	w := newWorld(t)
+	w.a = w.startOnBoard(&r.Air, 1, "a", "--role", role)
+	w.b = w.start("b", append([]string{"--adapter", r.plugged[0].Name}, kernelArgs...)...)
+	w.cut = r.cutter(w)
+	testWobble(w, 1, 2000)
+	for _, d := range []*testrig.Device{w.a, w.b} {
+		if got := w.await(d, testrig.Linked).Adapters[0].Framing; got != framing {
+			t.Errorf("%s has the framing %q", d.Name, got)
+		}
+	}
+}

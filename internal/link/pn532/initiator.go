@@ -1,0 +1,130 @@
+package pn532
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"errors"
+	"math/bits"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/dep"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+)
+
+const (
+	// atrTime is how long to wait for ATR_RES. A target that takes longer has most
+	// likely stopped listening since it answered the poll.
+	atrTime = 400 * time.Millisecond
+
+	// A PN532 target may miss a request that comes before its host is listening again.
+	// So each timeout adds gapStep to a pause before every request, up to maxGap, and
+	// each answer takes 1/gapDecay of the pause away.
+	gapStep, maxGap, gapDecay = time.Millisecond, 8 * time.Millisecond, 32
+)
+
+// A found is a target that has answered a poll.
+type found struct {
+	rate   dep.Rate
+	nfcid2 []byte // at 212F
+}
+
+// poll looks once for a target of each technology. It returns nil if there is none.
+func (c *chip) poll(ctx context.Context) (*found, error) {
+	const (
+		oneTarget, at106A, at212F = 1, 0, 1
+		selResAt, selResDEP       = 4, 0x40
+		nfcid2At, nfcid2End       = 4, 12
+	)
+	var tag error
+	f, err := c.command(ctx, commandTime, cmdInListPassiveTarget, oneTarget, at212F, 0x00, 0xff, 0xff, 0x00, 0x00)
+	if err != nil {
+		return nil, err
+	}
+	if len(f) >= nfcid2End && f[0] > 0 {
+		if bytes.HasPrefix(f[nfcid2At:], depNFCID2) {
+			return &found{dep.Rate212F, f[nfcid2At:nfcid2End]}, nil
+		}
+		tag = link.ErrTag
+	}
+	a, err := c.command(ctx, commandTime, cmdInListPassiveTarget, oneTarget, at106A)
+	switch {
+	case err != nil:
+		return nil, err
+	case len(a) <= selResAt || a[0] == 0:
+		return nil, tag
+	case a[selResAt]&selResDEP == 0:
+		return nil, link.ErrTag
+	}
+	return &found{rate: dep.Rate106A}, nil
+}
+
+// depNFCID2 starts the NFCID2 of a target that speaks NFC-DEP.
+var depNFCID2 = []byte{0x01, 0xfe}
+
+// An initiatorRadio is the dep.RateSetter of an initiator, for one link.
+type initiatorRadio struct {
+	ctx         context.Context
+	chip        *chip
+	activated   bool
+	timeoutCode byte // as the chip has it; zero if unknown
+	gap         time.Duration
+}
+
+// activate starts NFC-DEP with a target, and moves it to 424 kbit/s.
+func (c *chip) activate(ctx context.Context, target *found, params dep.Params) (*dep.Initiator, error) {
+	radio := &initiatorRadio{ctx: ctx, chip: c}
+	if err := radio.SetRate(target.rate); err != nil {
+		return nil, err
+	}
+	rand.Read(params.NFCID3[:])
+	copy(params.NFCID3[:], target.nfcid2)
+	initiator, err := dep.Activate(radio, dep.InitiatorConfig{Params: params, Rate: target.rate})
+	if err != nil {
+		return nil, err
+	}
+	radio.activated = true
+	return initiator, initiator.SetRate(dep.Rate424F)
+}
+
+func (r *initiatorRadio) SetRate(rate dep.Rate) error {
+	const force100ASK = 0x40
+	var txAuto byte
+	if rate == dep.Rate106A {
+		txAuto = force100ASK
+	}
+	return r.chip.set(r.ctx, setting{regTxMode, radioMode(rate)}, setting{regRxMode, radioMode(rate)}, setting{regTxAuto, txAuto})
+}
+
+func (r *initiatorRadio) Exchange(frame []byte, wait time.Duration) ([]byte, error) {
+	if !r.activated {
+		wait = atrTime
+	}
+	wait, err := r.setTimeout(wait)
+	if err != nil {
+		return nil, err
+	}
+	if r.gap >= gapStep/2 {
+		time.Sleep(r.gap)
+	}
+	answer, err := radioResult(r.chip.command(r.ctx, wait+commandTime, cmdInCommunicateThru, frame...))
+	r.gap -= r.gap / gapDecay
+	if errors.Is(err, dep.ErrTimeout) {
+		r.gap = min(r.gap+gapStep, maxGap)
+	}
+	return answer, err
+}
+
+// setTimeout has the chip wait at least so long for an answer, if it can, and returns
+// how long it will. Code n means 100 µs, doubled n-1 times.
+func (r *initiatorRadio) setTimeout(wait time.Duration) (time.Duration, error) {
+	const unit, maxCode, atrTimeoutCode = 100 * time.Microsecond, 16, 0x0b
+	code := byte(min(1+bits.Len64(uint64(max(wait-1, 0)/unit)), maxCode))
+	if code != r.timeoutCode {
+		if err := r.chip.do(r.ctx, cmdRFConfiguration, itemTimeouts, 0, atrTimeoutCode, code); err != nil {
+			return 0, err
+		}
+		r.timeoutCode = code
+	}
+	return unit << (code - 1), nil
+}
