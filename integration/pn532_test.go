@@ -9,9 +9,9 @@ import (
 )
 
 // startOnBoard plugs an emulated PN532 into a place, and starts a daemon on it.
-func (w *world) startOnBoard(air *emu.Air, place int, name string, args ...string) *testrig.Device {
+func (w *world) startOnBoard(air *emu.Air, place int, options emu.PN532Options, name string, args ...string) *testrig.Device {
 	port := w.path(name + ".tty")
-	board, err := air.PlugPN532(place, port, emu.PN532Options{})
+	board, err := air.PlugPN532(place, port, options)
 	w.must(err)
 	w.Cleanup(board.Unplug)
 	return w.start(name, append([]string{"--transport", "pn532:" + port}, args...)...)
@@ -19,7 +19,7 @@ func (w *world) startOnBoard(air *emu.Air, place int, name string, args ...strin
 
 func TestDaemonsOnBoardsOutlastKills(t *testing.T) {
 	w, air := newWorld(t), new(emu.Air)
-	w.a, w.b = w.startOnBoard(air, 0, "a"), w.startOnBoard(air, 1, "b")
+	w.a, w.b = w.startOnBoard(air, 0, emu.PN532Options{}, "a"), w.startOnBoard(air, 1, emu.PN532Options{}, "b")
 	for _, d := range []*testrig.Device{w.a, w.b} {
 		w.exchange(w.a, w.b, "before-"+d.Name, 1000)
 		d.Kill()

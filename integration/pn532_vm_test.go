@@ -17,19 +17,22 @@ func TestVMBoard(t *testing.T) {
 			t.Run(string(kind), func(t *testing.T) {
 				r := plugReaders(t, kind)
 				for _, role := range []string{"initiator", "target"} {
-					t.Run(role, func(t *testing.T) { testBoardAgainst(t, r, role, "llcp") })
+					t.Run(role, func(t *testing.T) { testBoardAgainst(t, r, emu.PN532Options{}, role, "llcp") })
 				}
 				if kind == emu.RCS380 {
-					t.Run("native", func(t *testing.T) { testBoardAgainst(t, r, "target", "annex-b", "--transport", "native") })
+					t.Run("native", func(t *testing.T) {
+						testBoardAgainst(t, r, emu.PN532Options{}, "target", "annex-b", "--transport", "native")
+					})
+					t.Run("early frames lost", func(t *testing.T) { testBoardAgainst(t, r, emu.PN532Options{LosesEarlyFrames: true}, "auto", "llcp") })
 				}
 			})
 		}
 	})
 }
 
-func testBoardAgainst(t *testing.T, r *readers, role, framing string, kernelArgs ...string) {
+func testBoardAgainst(t *testing.T, r *readers, chip emu.PN532Options, role, framing string, kernelArgs ...string) {
 	w := newWorld(t)
-	w.a = w.startOnBoard(&r.Air, 1, "a", "--role", role)
+	w.a = w.startOnBoard(&r.Air, 1, chip, "a", "--role", role)
 	w.b = w.start("b", append([]string{"--adapter", r.plugged[0].Name}, kernelArgs...)...)
 	w.cut = r.cutter(w)
 	testWobble(w, 1, 2000)

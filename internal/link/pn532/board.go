@@ -23,6 +23,12 @@ const (
 	// In role initiator, the field is off for this long between polls.
 	pollPause = 50 * time.Millisecond
 
+	// A target may miss the frames of an initiator that is quicker than its host. So
+	// after a link with manyAttentions, role auto only initiates for initiatorOnlyTime,
+	// and sets the pace itself.
+	manyAttentions    = 2
+	initiatorOnlyTime = 3 * time.Second
+
 	// targetPatience outlasts an initiator's tries at one frame. The chip may not
 	// report that the field has gone.
 	targetPatience = 3 * time.Second
@@ -35,6 +41,9 @@ var errNoPeer = errors.New("no peer came")
 type Board struct {
 	chip     *chip
 	firmware string
+
+	lastTarget       *targetRadio // of the latest link as target
+	noListeningUntil time.Time    // in role auto
 }
 
 // errTooFast is Open's error if the line does not work at the rate that it chose.
@@ -107,6 +116,7 @@ func (b *Board) Accept(ctx context.Context, params dep.Params, wait time.Duratio
 	case radio == nil:
 		return nil, dep.Message{}, errNoPeer
 	}
+	b.lastTarget = radio
 	target, first, err := dep.Accept(radio, dep.TargetConfig{Params: params, Patience: targetPatience})
 	return target, first, asLoss(err)
 }
@@ -152,16 +162,20 @@ func (b *Board) tapAsTarget(ctx context.Context, wait time.Duration, serve linkS
 		return err
 	}
 	linked()
-	return deplink.Serve(ctx, deplink.AsTarget(Adapter, target, first, abort), serve)
+	err = deplink.Serve(ctx, deplink.AsTarget(Adapter, target, first, abort), serve)
+	if b.lastTarget.attentions >= manyAttentions {
+		b.noListeningUntil = time.Now().Add(initiatorOnlyTime)
+	}
+	return err
 }
 
 // tap looks once for a peer in each role that it may take, and serves one that it
 // finds. It returns why there is no link, or none any more.
 func (b *Board) tap(ctx context.Context, role link.Role, serve linkServer) error {
-	switch role {
-	case link.Target:
+	switch {
+	case role == link.Target:
 		return b.tapAsTarget(ctx, targetListenTime, serve)
-	case link.Auto:
+	case role == link.Auto && time.Now().After(b.noListeningUntil):
 		if err := b.tapAsTarget(ctx, autoListenTime+rand.N(autoListenTime), serve); !errors.Is(err, errNoPeer) {
 			return err
 		}

@@ -28,6 +28,7 @@ type targetRadio struct {
 	atrReq        []byte // until dep has read it
 	pslRes        []byte // held back for SetRate
 	chipAddsStart bool   // as it does until the first DEP_REQ
+	attentions    int    // how often the initiator has had no answer
 }
 
 // listen waits to be activated. It returns nil if no initiator came in time.
@@ -74,7 +75,7 @@ func (r *targetRadio) toChip(frame []byte) []byte {
 	return frame
 }
 
-// isCommand reports whether a frame of package dep has these two command bytes.
+// isCommand reports whether a frame of package dep starts so after its length.
 func (r *targetRadio) isCommand(frame []byte, command ...byte) bool {
 	at := 1
 	if r.rate == dep.Rate106A {
@@ -100,6 +101,9 @@ func (r *targetRadio) Exchange(frame []byte, wait time.Duration) ([]byte, error)
 		return nil, err
 	}
 	request = r.fromChip(request)
+	if r.isCommand(request, 0xd4, 0x06, 0x80) { // Attention
+		r.attentions++
+	}
 	if r.chipAddsStart && r.isCommand(request, 0xd4, 0x06) { // DEP_REQ
 		r.chipAddsStart = false
 		err = r.chip.set(r.ctx, setting{regMode, modePassesStartByte})

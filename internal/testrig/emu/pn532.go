@@ -14,10 +14,9 @@ import (
 const (
 	pn532Mode, pn532TxMode, pn532RxMode = 0x6301, 0x6302, 0x6303
 
-	pn532OK, pn532Timeout, pn532BadCRC, pn532Overflow, pn532WrongState, pn532Released = 0x00, 0x01, 0x02, 0x09, 0x27, 0x29
+	pn532OK, pn532Timeout, pn532BadCRC, pn532WrongState, pn532Released = 0x00, 0x01, 0x02, 0x27, 0x29
 
-	pn532FIFO = 64
-	forEver   = 24 * time.Hour
+	forEver = 24 * time.Hour
 )
 
 // A pn532 has the commands that pass raw frames in passive mode. It lacks the
@@ -188,8 +187,6 @@ func (c *pn532) getInitiatorCommand(ctx context.Context) []byte {
 		case errors.Is(early.err, errFieldLost):
 			return c.received(ctx, nil, early.err)
 		case c.options.LosesEarlyFrames:
-		case len(early.frame) > pn532FIFO:
-			return []byte{pn532Overflow}
 		default:
 			return c.received(ctx, early.frame, early.err)
 		}

@@ -17,7 +17,7 @@ const (
 // PN532Options choose among the outcomes that the chip's documents leave open.
 type PN532Options struct {
 	// LosesEarlyFrames drops a frame that arrives while the host has no
-	// TgGetInitiatorCommand running. Otherwise the FIFO keeps one of up to 64 bytes.
+	// TgGetInitiatorCommand running. Otherwise the chip keeps it.
 	LosesEarlyFrames bool
 
 	// HidesFieldLoss lets TgGetInitiatorCommand go on waiting when the field has gone.
