@@ -44,8 +44,8 @@ func (c *call) request(name string) (cl *client, r broker.Request, err error) {
 		if !ok {
 			return nil, r, fault.Quoting(fault.BadRequest, "unknown option or wrong type for %.40q; the options are b paired, s peer, s adapter, u timeout and, for Pair, s label", key)
 		}
-		if variant.Value() == "" {
-			return nil, r, fault.Quoting(fault.BadRequest, "the option %q is empty; give it a value, or leave it out", key)
+		if key == "peer" && r.Peer == "" {
+			return nil, r, fault.New(fault.BadRequest, "the option peer is empty; give a label or an ID, or leave it out to allow any peer")
 		}
 	}
 	return cl, r, nil

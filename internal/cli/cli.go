@@ -121,10 +121,8 @@ func (a *app) withWaitFlags(cmd *cobra.Command) *cobra.Command {
 // choosePeer turns --peer into a whole ID before the command starts. A command that
 // runs for long then stays with that device, whatever becomes of the label.
 func (a *app) choosePeer(cmd *cobra.Command) error {
-	for name, value := range map[string]string{"peer": a.client.Peer, "adapter": a.client.Adapter} {
-		if cmd.Flags().Changed(name) && value == "" {
-			return fmt.Errorf("--%s is empty; give it a value, or leave it out to allow any", name)
-		}
+	if cmd.Flags().Changed("peer") && a.client.Peer == "" {
+		return errors.New("--peer is empty; give a label or an ID, or leave it out to allow any peer")
 	}
 	if a.client.Peer == "" {
 		return nil
