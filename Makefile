@@ -70,11 +70,13 @@ test-vm:
 	@vm/need qemu-system-x86 xz-utils socat python3 gcc libc6-dev mmdebstrap genext2fs uidmap lintian curl openssh-client
 	@vm/test -run '^TestVM' -skip '^TestVMLong'
 
-# integration and vm are left out, since they start programs that would need binfmt_misc.
+# qemu-user cannot start other arm programs, and does not pass on SO_PEEK_OFF, which
+# every connection to the daemon's socket uses. So these packages are left out.
+NOT_UNDER_QEMU := /(integration|vm|vmtest|control|guarded|sockserver|socket)(/|$$)
 test-arm:
 	@vm/need qemu-user
 	@for target in arm64:aarch64 arm:arm; do \
-		GOARCH=$${target%:*} GOARM=7 go test -vet=off -timeout 60m -exec qemu-$${target#*:} $(ARGS) $$(go list ./... | grep -Ev '/(integration|vm|vmtest)(/|$$)') || exit; \
+		GOARCH=$${target%:*} GOARM=7 go test -vet=off -timeout 60m -exec qemu-$${target#*:} -skip '^TestSearch$$' $$(go list ./... | grep -Ev '$(NOT_UNDER_QEMU)') || exit; \
 	done
 
 lint:
