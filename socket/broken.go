@@ -40,6 +40,11 @@ func (c *Conn) explain(op string, err error) error {
 	return &net.OpError{Op: op, Net: "nfcsec", Err: err}
 }
 
+func (c *Conn) breakError() error {
+	c.askOnce.Do(func() { c.broken = c.askWhyBroken() })
+	return c.broken
+}
+
 // askWhyBroken returns an error that matches ECONNRESET, with the cause that the
 // daemon's status gives.
 func (c *Conn) askWhyBroken() error {

@@ -33,8 +33,9 @@ type Conn struct {
 	name string
 	peer Peer
 
-	daemonPath, key            string       // for asking the daemon about the channel
-	breakError                 func() error // asks the daemon once
+	daemonPath, key            string // for asking the daemon about the channel
+	askOnce                    sync.Once
+	broken                     error // the answer to that question
 	wrote, writeClosed, closed atomic.Bool
 	writeDeadline              atomic.Pointer[time.Time]
 }
@@ -42,9 +43,7 @@ type Conn struct {
 var _ net.Conn = (*Conn)(nil)
 
 func newConn(conn *guarded.Conn, daemonPath, name string, fields map[string]string) *Conn {
-	c := &Conn{conn: conn, name: name, peer: peerOf(fields), daemonPath: daemonPath, key: fields["channel"]}
-	c.breakError = sync.OnceValue(c.askWhyBroken)
-	return c
+	return &Conn{conn: conn, name: name, peer: peerOf(fields), daemonPath: daemonPath, key: fields["channel"]}
 }
 
 // Peer describes the other end.
