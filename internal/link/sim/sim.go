@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"syscall"
 	"time"
@@ -18,11 +19,12 @@ import (
 )
 
 const (
-	network      = "unixpacket"
-	writeTimeout = 5 * time.Second
-	maxReceive   = 64 << 10
-	minRetry     = 10 * time.Millisecond
-	maxRetry     = 250 * time.Millisecond
+	network       = "unixpacket"
+	writeTimeout  = 5 * time.Second
+	hangUpTimeout = 500 * time.Millisecond
+	maxReceive    = 64 << 10
+	minRetry      = 10 * time.Millisecond
+	maxRetry      = 250 * time.Millisecond
 )
 
 // A Transport is one end of the simulated field.
@@ -66,12 +68,21 @@ func (t *Transport) serve(ctx context.Context, host link.Host) {
 		if err == nil {
 			show(link.Linked, nil)
 			err = host.Serve(ctx, &packetLink{conn, t.role == link.Initiator, make([]byte, maxReceive+1)})
-			conn.Close()
+			hangUp(conn.(*net.UnixConn))
 			retry.Reset()
 		}
 		if ctx.Err() == nil && !errors.Is(err, syscall.ENOENT) && !errors.Is(err, syscall.ECONNREFUSED) {
 			show(link.Polling, err)
 		}
+	}
+}
+
+// hangUp lets the peer read the last PDUs. If the socket were closed with some of the
+// peer's unread, the peer would get an error ahead of them.
+func hangUp(conn *net.UnixConn) {
+	defer conn.Close()
+	if conn.CloseWrite() == nil && conn.SetReadDeadline(time.Now().Add(hangUpTimeout)) == nil {
+		_, _ = io.Copy(io.Discard, conn)
 	}
 }
 

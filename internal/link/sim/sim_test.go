@@ -2,8 +2,10 @@ package sim
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"path/filepath"
+	"runtime"
 	"sync"
 	"testing"
 
@@ -55,5 +57,22 @@ func TestLinkUntilOff(t *testing.T) {
 func TestRoleAutoIsRefused(t *testing.T) {
 	if _, err := Open("air", link.Auto); err == nil {
 		t.Error("it was taken")
+	}
+}
+
+func TestLastPDUArrivesAlthoughThePeersWasNotRead(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "air")
+	initiators, adapters := start(t, path, link.Initiator)
+	targets, _ := start(t, path, link.Target)
+	a, b := <-initiators, <-targets
+	if err := errors.Join(b.WritePDU([]byte("unread")), a.WritePDU([]byte("goodbye"))); err != nil {
+		t.Fatal(err)
+	}
+	adapters.Override(report.SimAdapter, func(s *link.AdapterSettings) { s.Off = true })
+	for adapters.List()[0].State != string(link.Off) {
+		runtime.Gosched()
+	}
+	if got, err := b.ReadPDU(); string(got) != "goodbye" {
+		t.Errorf("read %q, %v", got, err)
 	}
 }
