@@ -23,16 +23,28 @@ func withEmulated(ctx context.Context, air *emu.Air, kind emu.Kind, m medium, me
 	return measure(m)
 }
 
+// plugged measures on the readers that m.freshPN533s asks for.
+func (m medium) plugged(ctx context.Context, measure func(medium) error) error {
+	air := m.freshPN533s
+	m.freshPN533s = nil
+	return withEmulated(ctx, air, emu.PN533, m, measure)
+}
+
 // controllers returns the part that measures streams and taps on a kind of controller.
 func controllers(kind emu.Kind) func(context.Context, *table) error {
 	return func(ctx context.Context, t *table) error {
 		air, m := new(emu.Air), medium{name: string(kind), airRate: 424 / 8, oneFrameWrites: kind == emu.PN533}
-		return withEmulated(ctx, air, kind, m, func(m medium) error {
-			if err := m.streams(ctx, t); err != nil {
-				return err
-			}
-			return m.taps(ctx, t, air)
-		})
+		var err error
+		if fresh := m; kind == emu.PN533 {
+			fresh.freshPN533s = air
+			err = fresh.streams(ctx, t)
+		} else {
+			err = withEmulated(ctx, air, kind, m, func(m medium) error { return m.streams(ctx, t) })
+		}
+		if err != nil {
+			return err
+		}
+		return m.taps(ctx, t, air, kind)
 	}
 }
 
@@ -47,35 +59,44 @@ func touchLater(air *emu.Air) <-chan time.Time {
 
 // taps measures the time from a touch to the first byte. The baseline always has
 // fixed roles, since polling for both would crash a pn533.
-func (m medium) taps(ctx context.Context, t *table, air *emu.Air) error {
+//
+// Each subject gets fresh controllers, for the reason that freshPN533s gives.
+func (m medium) taps(ctx context.Context, t *table, air *emu.Air, kind emu.Kind) error {
 	fixed, auto := row{name: m.name + ": touch to data, fixed roles (ms)"}, row{name: m.name + ": touch to data, role auto (ms)"}
 	for range *rounds {
-		touched := touchLater(air)
-		if err := m.withBaseline(ctx, func(_ *netlinkClient, _ time.Time, open opener) error {
-			err := firstByte(open)
-			took := milliseconds(<-touched)
-			t.add(fixed, baseline, took)
-			t.add(auto, baseline, took)
-			return err
-		}); err != nil {
-			return err
-		}
-	}
-	for r, roles := range map[row][2]string{fixed: {"initiator", "target"}, auto: {"auto", "auto"}} {
-		m.roles = roles
-		err := m.withProduct(ctx, nil, func(a *testrig.Device, open opener) (err error) {
-			for i := 0; i < 3**rounds && err == nil; i++ {
-				air.Part(true)
-				_, err = a.Await(ctx, testrig.Unlinked)
-				touched := touchLater(air)
-				err = errors.Join(err, firstByte(open))
-				t.add(r, product, milliseconds(<-touched))
-			}
-			return err
+		air.Part(true)
+		err := withEmulated(ctx, air, kind, m, func(m medium) error {
+			touched := touchLater(air)
+			return m.withBaseline(ctx, func(_ *netlinkClient, _ time.Time, open opener) error {
+				err := firstByte(open)
+				took := milliseconds(<-touched)
+				t.add(fixed, baseline, took)
+				t.add(auto, baseline, took)
+				return err
+			})
 		})
 		if err != nil {
 			return err
 		}
 	}
+	for r, roles := range map[row][2]string{fixed: {"initiator", "target"}, auto: {"auto", "auto"}} {
+		m.roles = roles
+		if err := withEmulated(ctx, air, kind, m, func(m medium) error { return m.productTaps(ctx, t, r, air) }); err != nil {
+			return err
+		}
+	}
 	return nil
+}
+
+func (m medium) productTaps(ctx context.Context, t *table, r row, air *emu.Air) error {
+	return m.withProduct(ctx, nil, func(a *testrig.Device, open opener) (err error) {
+		for i := 0; i < 3**rounds && err == nil; i++ {
+			air.Part(true)
+			_, err = a.Await(ctx, testrig.Unlinked)
+			touched := touchLater(air)
+			err = errors.Join(err, firstByte(open))
+			t.add(r, product, milliseconds(<-touched))
+		}
+		return err
+	})
 }

@@ -4,6 +4,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"flag"
 	"fmt"
 	"log"
@@ -42,11 +43,8 @@ func run(ctx context.Context) error {
 			return fmt.Errorf("unknown part %q; see -help", name)
 		}
 		var t table
-		if err := part(ctx, &t); err != nil {
+		if err := errors.Join(part(ctx, &t), t.print(os.Stdout)); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
-		}
-		if err := t.print(os.Stdout); err != nil {
-			return err
 		}
 	}
 	return nil

@@ -7,6 +7,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 
@@ -15,6 +16,10 @@ type medium struct {
 	name    string
 	devices [2]uint32
 	airRate float64 // in kB/s, or zero if frames cost the same at any length
+
+	// If freshPN533s is set, each subject gets new pn533 readers on that air, since the
+	// end of the baseline's link can jam their driver.
+	freshPN533s *emu.Air
 
 	oneFrameWrites bool      // the driver cannot send longer ones
 	roles          [2]string // of the daemons; empty for auto

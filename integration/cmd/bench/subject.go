@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"time"
@@ -22,8 +23,14 @@ func (p pair) close() { _, _ = p.initiator.Close(), p.target.Close() }
 // An opener opens one more stream.
 type opener func() (pair, error)
 
+// linkLimit bounds the wait for a first link, which a jammed driver never gives.
+const linkLimit = 30 * time.Second
+
 // withBaseline measures plain LLCP streams, with no daemon running.
 func (m medium) withBaseline(ctx context.Context, measure func(k *netlinkClient, up time.Time, open opener) error) error {
+	if m.freshPN533s != nil {
+		return m.plugged(ctx, func(m medium) error { return m.withBaseline(ctx, measure) })
+	}
 	k, err := m.dial()
 	if err != nil {
 		return err
@@ -36,9 +43,11 @@ func (m medium) withBaseline(ctx context.Context, measure func(k *netlinkClient,
 		return err
 	}
 	defer l.Close()
-	up, err := k.link(ctx, false)
+	linking, cancel := context.WithTimeout(ctx, linkLimit)
+	defer cancel()
+	up, err := k.link(linking, false)
 	if err != nil {
-		return err
+		return fmt.Errorf("the baseline got no link: %w", err)
 	}
 	return measure(k, time.Now(), func() (pair, error) {
 		initiator, err := llcp.Dial(ctx, m.devices[0], up.Target, service)
@@ -53,6 +62,9 @@ func (m medium) withBaseline(ctx context.Context, measure func(k *netlinkClient,
 // withProduct measures channels between two daemons that have default settings,
 // but for args.
 func (m medium) withProduct(ctx context.Context, args []string, measure func(a *testrig.Device, open opener) error) (err error) {
+	if m.freshPN533s != nil {
+		return m.plugged(ctx, func(m medium) error { return m.withProduct(ctx, args, measure) })
+	}
 	a := testrig.NewDevice(os.TempDir(), "a", append([]string{"--adapter", m.adapter(0), "--role", cmp.Or(m.roles[0], "auto")}, args...)...)
 	b := testrig.NewDevice(os.TempDir(), "b", append([]string{"--adapter", m.adapter(1), "--role", cmp.Or(m.roles[1], "auto")}, args...)...)
 	for _, d := range []*testrig.Device{b, a} {
@@ -61,8 +73,10 @@ func (m medium) withProduct(ctx context.Context, args []string, measure func(a *
 		}
 		defer func() { err = errors.Join(err, d.Stop()) }()
 	}
-	if _, err := a.Await(ctx, testrig.Linked); err != nil {
-		return err
+	linking, cancel := context.WithTimeout(ctx, linkLimit)
+	defer cancel()
+	if _, err := a.Await(linking, testrig.Linked); err != nil {
+		return fmt.Errorf("%w\nthe log of a:\n%sthe log of b:\n%s", err, a.Log(), b.Log())
 	}
 	if initiator, err := m.isInitiator(); err != nil {
 		return err

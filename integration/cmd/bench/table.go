@@ -59,6 +59,9 @@ func (t *table) print(out io.Writer) error {
 	fmt.Fprintln(w, "| Median (least to most)\t| Baseline\t| nfcsecd\t| Ratio\t| Share of the air\t|")
 	for _, r := range t.rows {
 		b, p, share := t.samples[r][baseline], t.samples[r][product], ""
+		if len(b) == 0 || len(p) == 0 { // The part failed before it had both.
+			continue
+		}
 		if r.airRate > 0 {
 			share = fmt.Sprintf("%.0f%%", 100*p.median()/r.airRate)
 		}
