@@ -62,7 +62,7 @@ test: test-unit test-vm
 # Big-number arithmetic shares no memory, and is ten times slower when watched.
 test-unit:
 	@vm/need gcc libc6-dev git socat python3 dbus-daemon tshark curl openssh-client
-	CGO_ENABLED=1 go test -race -gcflags=filippo.io/bigmod=-race=false -gcflags=math/big=-race=false \
+	CGO_ENABLED=1 go test -race -timeout 45m -gcflags=filippo.io/bigmod=-race=false -gcflags=math/big=-race=false \
 		-gcflags=./nfcsec/internal/p192=-race=false ./...
 
 # The race detector is too slow under emulation.

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"log/slog"
 	"path/filepath"
-	"runtime"
 	"sync"
 	"testing"
 
@@ -25,22 +24,28 @@ func (s server) Serve(ctx context.Context, l link.Link) error {
 	return nil
 }
 
-func start(t *testing.T, path string, role link.Role) (server, *link.Adapters) {
+func start(t *testing.T, path string, role link.Role) (server, *link.Adapters, <-chan struct{}) {
 	transport, err := Open(path, role)
 	if err != nil {
 		t.Fatal(err)
 	}
-	links, adapters := make(server), link.NewAdapters(slog.New(slog.DiscardHandler), func() {})
+	changed := make(chan struct{}, 100)
+	links, adapters := make(server), link.NewAdapters(slog.New(slog.DiscardHandler), func() {
+		select {
+		case changed <- struct{}{}:
+		default:
+		}
+	})
 	var running sync.WaitGroup
 	running.Go(func() { transport.Run(t.Context(), link.Host{Server: links, Registry: adapters}) })
 	t.Cleanup(running.Wait)
-	return links, adapters
+	return links, adapters, changed
 }
 
 func TestLinkUntilOff(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "air")
-	initiators, adapters := start(t, path, link.Initiator) // before its target exists
-	targets, _ := start(t, path, link.Target)
+	initiators, adapters, _ := start(t, path, link.Initiator) // before its target exists
+	targets, _, _ := start(t, path, link.Target)
 	a, b := <-initiators, <-targets
 	if err := a.WritePDU([]byte("pdu")); err != nil || !a.Info().Initiator || b.Info().Initiator {
 		t.Fatalf("got %v, between %+v and %+v", err, a.Info(), b.Info())
@@ -62,15 +67,15 @@ func TestRoleAutoIsRefused(t *testing.T) {
 
 func TestLastPDUArrivesAlthoughThePeersWasNotRead(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "air")
-	initiators, adapters := start(t, path, link.Initiator)
-	targets, _ := start(t, path, link.Target)
+	initiators, adapters, changed := start(t, path, link.Initiator)
+	targets, _, _ := start(t, path, link.Target)
 	a, b := <-initiators, <-targets
 	if err := errors.Join(b.WritePDU([]byte("unread")), a.WritePDU([]byte("goodbye"))); err != nil {
 		t.Fatal(err)
 	}
 	adapters.Override(report.SimAdapter, func(s *link.AdapterSettings) { s.Off = true })
 	for adapters.List()[0].State != string(link.Off) {
-		runtime.Gosched()
+		<-changed
 	}
 	if got, err := b.ReadPDU(); string(got) != "goodbye" {
 		t.Errorf("read %q, %v", got, err)
