@@ -11,7 +11,7 @@ import (
 )
 
 // goodputRow matches a row of the default suite: its medium, measure and two medians.
-var goodputRow = regexp.MustCompile(`(?m)^\| ([^:,]+): (.+) \(kB/s\) *\| ([\d.]+) [^|]*\| ([\d.]+) `)
+var goodputRow = regexp.MustCompile(`(?m)^\| ([^:,\n]+): (.+) \(kB/s\) *\| ([\d.]+) [^|]*\| ([\d.]+) `)
 
 // drawPlot draws a pair of bars for each measure of goodput.
 func drawPlot(in io.Reader, out io.Writer) error {
