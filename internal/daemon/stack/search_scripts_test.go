@@ -130,7 +130,14 @@ func readAll(s *side) error {
 	return err
 }
 
-func pause(*side) error    { time.Sleep(15 * time.Millisecond); return nil }
+func pause(s *side) error {
+	select {
+	case <-time.After(15 * time.Millisecond):
+	case <-s.program.Done():
+	}
+	return s.program.Err()
+}
+
 func unpair(s *side) error { s.unpair(); return nil }
 
 func agreeSecret(s *side) (err error) {
