@@ -17,7 +17,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
 )
 
-// A device is everything from the carrier up to a session's host.
+// A device is everything from the secure layer up to a session's observer.
 type device struct {
 	manager      *Manager
 	suite        nfcsec.Suite

@@ -43,7 +43,7 @@ func Background(op func() error) (wait func() error) {
 }
 
 // Exchange sends out and expects in, both at once, and closes conn. It returns
-// nil only if the peer's daemon acknowledged all of out.
+// nil only if all of out was delivered.
 func Exchange(conn *socket.Conn, out, in []byte) error {
 	sent := Background(func() error {
 		_, err := conn.Write(out)
