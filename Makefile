@@ -97,7 +97,7 @@ search:
 
 bench: tools
 	@vm/need gcc libc6-dev
-	@$(IN_VM) $(WITH_NCI) -timeout 90m -- bin/tools/bench $(ARGS)
+	@$(IN_VM) $(WITH_NCI) -processors 2 -timeout 90m -- bin/tools/bench $(ARGS)
 	@[ -n "$(ARGS)" ] || $(MAKE) -s bench-pn532
 
 bench-pn532: tools

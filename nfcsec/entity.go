@@ -35,6 +35,9 @@ type Config struct {
 	// has none: the Sender's is then ten bytes 'A' and the Recipient's ten 'B'.
 	LocalID, PeerID NFCID3
 
+	// Notes, if set, is asked for a note in each handshake of an SCH.
+	Notes Notes
+
 	// Rand is the source of keys and nonces. Nil means crypto/rand.
 	Rand io.Reader
 }

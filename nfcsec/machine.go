@@ -77,6 +77,9 @@ func (m *machine) start(pid PID, role Role) (err error) {
 func (m *machine) params(role Role) Params {
 	c := m.config
 	p := Params{Service: m.service, Role: role, Rand: c.Rand, SenderID: c.LocalID, RecipientID: c.PeerID}
+	if m.service == SCH {
+		p.Notes = c.Notes
+	}
 	switch {
 	case c.LocalID == NFCID3{} && c.PeerID == NFCID3{}:
 		p.SenderID = NFCID3(bytes.Repeat([]byte{'A'}, len(NFCID3{})))

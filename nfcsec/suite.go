@@ -21,6 +21,7 @@ type Params struct {
 	Rand        io.Reader
 	SenderID    NFCID3
 	RecipientID NFCID3
+	Notes       Notes // nil for an SSE, and if the user has none
 }
 
 // A Suite is the cryptography that a PID names.
@@ -67,7 +68,7 @@ type Keys interface {
 	Wipe()
 }
 
-// Info is what is public about a confirmed service.
+// Info describes a confirmed service.
 type Info struct {
 	PID PID
 
@@ -78,6 +79,9 @@ type Info struct {
 	// PeerKey is the long-term public key that the peer proved it holds, or
 	// nil if the suite has none.
 	PeerKey []byte
+
+	// Note is what the peer's VFY PDU carried; see [Notes]. It is secret.
+	Note []byte
 
 	// Overhead is how much longer than its data an ENC's payload is.
 	Overhead int

@@ -14,6 +14,7 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
@@ -50,12 +51,31 @@ func (c Client) WithPeer(peer string) Client {
 
 // Connect waits for a tap and opens a channel to the peer's service name.
 func (c Client) Connect(ctx context.Context, name string) (*Conn, error) {
-	return c.open(ctx, line.Connect, name)
+	return c.open(ctx, line.Connect, name, Early{})
+}
+
+// MaxEarly is the most that [Early] can hold.
+const MaxEarly = 4 << 10
+
+// Early is the start of what a client has to say.
+type Early struct {
+	Data []byte
+	Last bool // nothing follows, as after CloseWrite
+}
+
+// ConnectWith is Connect and then Write, but saves a round trip: the bytes leave without
+// waiting for the peer's answer. So the peer's daemon may get them even if it refuses the
+// channel, and once they have left, no other device can take the peer's place.
+func (c Client) ConnectWith(ctx context.Context, name string, early Early) (*Conn, error) {
+	if len(early.Data) > MaxEarly {
+		return nil, &Error{string(fault.TooLong), fmt.Sprintf("%d early bytes are over the limit of %d; write the rest to the channel", len(early.Data), MaxEarly)}
+	}
+	return c.open(ctx, line.Connect, name, early)
 }
 
 // Accept holds name until one channel arrives.
 func (c Client) Accept(ctx context.Context, name string) (*Conn, error) {
-	return c.open(ctx, line.Accept, name)
+	return c.open(ctx, line.Accept, name, Early{})
 }
 
 // Secret waits until a program on the peer asks for a secret of the same name.
@@ -77,16 +97,20 @@ func (c Client) Secret(ctx context.Context, name string) ([]byte, Peer, error) {
 	return secret, peerOf(fields), nil
 }
 
-func (c Client) open(ctx context.Context, verb line.Verb, name string) (*Conn, error) {
+func (c Client) open(ctx context.Context, verb line.Verb, name string, early Early) (*Conn, error) {
 	r, err := c.request(verb, name)
 	if err != nil {
 		return nil, err
 	}
+	r.Early, r.EarlyIsAll = string(early.Data), early.Last
 	conn, fields, err := control.Do(ctx, c.Path, r)
 	if err != nil {
 		return nil, public(err)
 	}
-	return newConn(conn, c.Path, name, fields), nil
+	channel := newConn(conn, c.Path, name, fields)
+	channel.wrote.Store(len(early.Data) > 0)
+	channel.writeClosed.Store(early.Last)
+	return channel, nil
 }
 
 func (c Client) request(verb line.Verb, name string) (line.Request, error) {

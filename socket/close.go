@@ -21,7 +21,10 @@ var errUnconfirmed = fmt.Errorf("the peer has not confirmed delivery, and the da
 // error that matches os.ErrDeadlineExceeded. The daemon then goes on sending. To
 // close without waiting, first set a write deadline that has passed.
 func (c *Conn) Close() error {
-	if c.closed.Swap(true) || !c.wrote.Load() {
+	switch {
+	case c.closed.Swap(true): // The first Close may still be waiting.
+		return &net.OpError{Op: "close", Net: "nfcsec", Err: net.ErrClosed}
+	case !c.wrote.Load():
 		return c.conn.Finish()
 	}
 	c.conn.ShutDown()

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"strconv"
 	"strings"
 	"sync"
 	"syscall"
@@ -15,9 +16,6 @@ import (
 
 const (
 	guestMemory = "1G"
-
-	// One processor costs the host least: emulated ones spin on each other's locks.
-	guestProcessors = "1"
 
 	// A panic ends QEMU at once. The rest drops work that a throw-away guest
 	// does not need, and checks that misfire when the host is busy.
@@ -46,7 +44,7 @@ func findQEMU() (string, error) {
 func (m machine) arguments(cfg Config) []string {
 	args := []string{
 		"-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-nic", "none",
-		"-machine", "pc,smm=off", "-cpu", "max,la57=off", "-smp", guestProcessors, "-m", guestMemory,
+		"-machine", "pc,smm=off", "-cpu", "max,la57=off", "-smp", strconv.Itoa(max(1, cfg.Processors)), "-m", guestMemory,
 		"-kernel", m.kernel.image(), "-initrd", "/dev/fd/3", "-append", kernelArguments,
 		"-serial", "file:/dev/fd/1",
 		"-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",

@@ -49,6 +49,10 @@ type Config struct {
 	// The guest has it as modules/NAME.ko in [GuestDir], not yet loaded.
 	Modules map[string][]byte
 
+	// Processors is how many the guest has. Zero means one, which costs the host least:
+	// emulated ones spin on each other's locks.
+	Processors int
+
 	// Timeout covers the boot and the command, not the kernel's download.
 	Timeout time.Duration
 

@@ -19,20 +19,35 @@ func (b *Broker) Connect(ctx context.Context, r Request) (*Channel, error) {
 	if err := b.mode.checkName(r.Name); err != nil {
 		return nil, err
 	}
-	return b.mode.connect(ctx, r)
+	c, err := b.mode.connect(ctx, r)
+	if err == nil {
+		r.Early.join(c.stream)
+	}
+	return c, err
 }
 
 func (m sessionMode) connect(ctx context.Context, r Request) (c *Channel, err error) {
 	err = m.withPeer(ctx, r, func(ctx context.Context, s *session.Session) (err error) {
 		c, err = m.newChannel(r, s, func() (*session.Stream, error) { return m.openStream(ctx, r, s, r.Name) })
+		if err != nil && !r.Early.withdraw() {
+			return noRetry{explainUnanswered(err, s)}
+		}
 		return err
 	})
 	return c, err
 }
 
+// explainUnanswered warns of early bytes whose fate is unknown, since the session ended.
+func explainUnanswered(err error, s *session.Session) error {
+	if ended := s.Err(); ended == nil || !errors.Is(err, ended) {
+		return err
+	}
+	return fmt.Errorf("the peer did not answer (%w), but may have got the first bytes; check there before you send them again", err)
+}
+
 // openStream opens a stream and waits until the peer has accepted it.
 func (b *Broker) openStream(ctx context.Context, r Request, s *session.Session, name string) (*session.Stream, error) {
-	st, err := b.useStream(r, s, func() (*session.Stream, error) { return s.Open(name) })
+	st, err := b.useStream(r, s, func() (*session.Stream, error) { return r.Early.open(s, name) })
 	if err == nil {
 		if err = st.Accepted(ctx); err == nil {
 			return st, nil

@@ -19,6 +19,7 @@ type Request struct {
 	Peer    string // see Broker.Resolve; empty if the caller named none
 	Adapter string
 	Label   string        // for Pair, the label that the user chose
+	Early   *Early        // for Connect; prepare fills in an empty one
 	Timeout time.Duration // zero means for as long as the client stays
 
 	pairing bool
@@ -51,7 +52,7 @@ func (b *Broker) prepare(ctx context.Context, r *Request, holds bool) (release f
 		releaseQuota()
 		return nil, err
 	}
-	r.Paired = r.Paired || viaPairing
+	r.Paired, r.Early = r.Paired || viaPairing, cmp.Or(r.Early, new(Early))
 	p := &pending{request: *r}
 	p.revoked, p.revoke = context.WithCancelCause(context.Background())
 	r.pending = p

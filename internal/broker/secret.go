@@ -37,11 +37,13 @@ func (b *Broker) Secret(ctx context.Context, r Request) (secret []byte, with Pee
 }
 
 func (m sessionMode) agreeSecret(ctx context.Context, r Request, s *session.Session) ([]byte, error) {
+	request := s.RequestSecret(ctx)
+	defer request.Close()
 	st, err := m.rendezvousStream(ctx, r, s, m.secretName(r.Name))
 	if err != nil {
 		return nil, err
 	}
-	secret, err := st.AgreeSecret(ctx)
+	secret, err := request.Agree(ctx, st)
 	if err != nil {
 		clear(secret)
 		return nil, noRetry{err}

@@ -73,7 +73,7 @@ func (b *Broker) findPeer(r Request) (_ *session.Session, refusal error) {
 }
 
 // untilOvertaken returns a context that ends with errOvertaken if s has lost its
-// link while another peer that will do for r is linked.
+// link while another peer that will do for r is linked, unless r has sent bytes to s.
 func (b *Broker) untilOvertaken(ctx context.Context, r Request, s *session.Session) (_ context.Context, stop func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	overtaken := func() bool {
@@ -81,7 +81,7 @@ func (b *Broker) untilOvertaken(ctx context.Context, r Request, s *session.Sessi
 		return other != nil && s.Peer().Waiting
 	}
 	go func() {
-		if b.await(ctx, overtaken) == nil {
+		if b.await(ctx, overtaken) == nil && r.Early.withdraw() {
 			cancel(errOvertaken)
 		}
 	}()

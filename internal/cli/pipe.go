@@ -25,7 +25,11 @@ func (a *app) listenCommand() *cobra.Command {
 		Example: "  nfcsec listen notes </dev/null >notes.txt", Args: exactly(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			defer a.waitFor(cmd.Context(), fmt.Sprintf("a peer to connect to %q", args[0]))()
-			return a.pipe(a.client.Accept(cmd.Context(), args[0]))
+			conn, err := a.client.Accept(cmd.Context(), args[0])
+			if err != nil {
+				return err
+			}
+			return a.pipe(conn)
 		},
 	})
 }
@@ -36,15 +40,20 @@ func (a *app) connectCommand() *cobra.Command {
 		Example: "  nfcsec connect notes <notes.txt", Args: exactly(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			defer a.waitFor(cmd.Context(), fmt.Sprintf("a peer that offers %q", args[0]))()
-			return a.pipe(a.client.Connect(cmd.Context(), args[0]))
+			early := peek(os.Stdin)
+			conn, err := a.client.ConnectWith(cmd.Context(), args[0], early)
+			if err != nil {
+				return err
+			}
+			if err := skipEarly(os.Stdin, early); err != nil {
+				return errors.Join(err, conn.Abort())
+			}
+			return a.pipe(conn)
 		},
 	})
 }
 
-func (a *app) pipe(conn *socket.Conn, err error) error {
-	if err != nil {
-		return err
-	}
+func (a *app) pipe(conn *socket.Conn) error {
 	a.say("connected to " + describe(conn.Peer()))
 	return explainBreak(join(conn, os.Stdin, os.Stdout, func() error {
 		if term.IsTerminal(int(os.Stdin.Fd())) {

@@ -64,7 +64,7 @@ func (p *pipe) queue(pdu []byte) {
 	if pdu == nil {
 		return
 	}
-	// The session pads its packets, and no handshake PDU has an unsendable length.
+	// Packets and greetings are padded, and no other handshake PDU has an unsendable length.
 	// That leaves ERROR, whose text is shortened by one character.
 	if p.link.Info().Unsendable.Has(len(pdu)) {
 		if parsed, err := nfcsec.ParsePDU(pdu); err == nil && parsed.Type == nfcsec.TypeError {

@@ -58,9 +58,9 @@ func (e *endpoint) setUpSCH(now time.Time) error {
 func (e *endpoint) confirmed(now time.Time, sender bool) {
 	info, maxData := e.entity.Info(nfcsec.SCH), e.entity.MaxData()
 	overhead := e.link.MaxPDU - maxData
-	e.confirmedAt, e.secrets = now, newSecrets()
+	e.confirmedAt, e.secrets = now, newSecrets(sender)
 	e.turns.confirmed(now, info.LockStep, sender)
-	e.protocol = e.Start(SCH{
+	e.startProtocol(now, SCH{
 		Info: info, Adapter: e.link.Adapter, Sender: sender, Secrets: e.secrets,
 		FrameData: e.link.FramePDU - overhead, MaxData: maxData, Unsendable: e.link.Unsendable.Less(overhead),
 	})
@@ -75,6 +75,7 @@ func (e *endpoint) terminate(now time.Time, reason error) {
 // ended handles an SCH or a handshake that has fallen to Idle, and plans the next.
 func (e *endpoint) ended(now time.Time, reason error) {
 	e.turns.ended()
+	e.interruptGreeting()
 	onPurpose := errors.Is(reason, ErrDone) || errors.Is(reason, nfcsec.ErrTerminated)
 	if e.protocol != nil {
 		e.protocol.Close(reason)

@@ -24,6 +24,9 @@ type Secret struct {
 // Secrets runs the Shared Secret Service (SSE) beside one SCH. It gives only secrets that were agreed with
 // that SCH's suite and, if the suite has identities, with its peer.
 type Secrets struct {
+	// SCHSender says that this side invoked the SCH, and so was the last to see it confirmed.
+	SCHSender bool
+
 	requests chan chan<- outcome
 	received chan Secret // the latest that the peer invoked
 	ended    chan struct{}
@@ -34,8 +37,8 @@ type outcome struct {
 	err    error
 }
 
-func newSecrets() *Secrets {
-	return &Secrets{requests: make(chan chan<- outcome), received: make(chan Secret, 1), ended: make(chan struct{})}
+func newSecrets(sender bool) *Secrets {
+	return &Secrets{SCHSender: sender, requests: make(chan chan<- outcome), received: make(chan Secret, 1), ended: make(chan struct{})}
 }
 
 // Invoke agrees a fresh secret as Sender. It takes at most handshakeTimeout once
@@ -54,6 +57,7 @@ func (s *Secrets) Invoke(ctx context.Context) (Secret, error) {
 }
 
 // Await waits for a secret that the peer invoked. Each is given out once.
+// One that is already there is returned even if ctx has ended.
 func (s *Secrets) Await(ctx context.Context) (Secret, error) {
 	select {
 	case secret := <-s.received:
@@ -61,6 +65,11 @@ func (s *Secrets) Await(ctx context.Context) (Secret, error) {
 	case <-s.ended:
 		return Secret{}, errNoChannel
 	case <-ctx.Done():
+	}
+	select {
+	case secret := <-s.received:
+		return secret, nil
+	default:
 		return Secret{}, context.Cause(ctx)
 	}
 }

@@ -31,6 +31,10 @@ type Config struct {
 	// Start is called for each SCH, once it is confirmed.
 	Start func(SCH) Protocol
 
+	// Greet, if set, is called during a handshake that can carry a greeting. The SCH has
+	// only its suite, the peer's key, the adapter, the role and the binding so far.
+	Greet func(SCH) Greeting
+
 	// Alive, if set, is called again within the time that it is given.
 	Alive func(within time.Duration)
 
@@ -50,6 +54,7 @@ type endpoint struct {
 	// These apply while there is no confirmed SCH.
 	retry    backoff.Delay
 	deadline time.Time // when to invoke an SCH, or give up waiting for one
+	greeting Greeting  // nil unless this handshake has carried one
 
 	// These apply while there is one. Otherwise the pointers are nil.
 	protocol    Protocol
@@ -61,17 +66,18 @@ type endpoint struct {
 // Run serves l until it fails or ctx ends, and returns the reason.
 func Run(ctx context.Context, l link.Link, config Config) error {
 	info := l.Info()
+	e := &endpoint{
+		Config: config, link: info,
+		turns: turns{asksTarget: info.Turns && info.Initiator, answersInitiator: info.Turns && !info.Initiator, plain: config.Plain},
+		retry: backoff.Delay{Min: minRetry, Max: maxRetry},
+	}
 	entity, err := nfcsec.NewEntity(nfcsec.Config{
-		Suites: config.Suites, MaxPDU: info.MaxPDU, LockStep: info.Turns, LocalID: info.LocalID, PeerID: info.PeerID,
+		Suites: config.Suites, MaxPDU: info.MaxPDU, LockStep: info.Turns, LocalID: info.LocalID, PeerID: info.PeerID, Notes: e,
 	})
 	if err != nil {
 		return err
 	}
-	e := &endpoint{
-		Config: config, link: info, entity: entity, pipe: startPipe(l),
-		turns: turns{asksTarget: info.Turns && info.Initiator, answersInitiator: info.Turns && !info.Initiator, plain: config.Plain},
-		retry: backoff.Delay{Min: minRetry, Max: maxRetry},
-	}
+	e.entity, e.pipe = entity, startPipe(l)
 	e.planSCH(time.Now(), 0)
 	err = e.loop(ctx)
 	e.close(err)
@@ -83,6 +89,7 @@ func (e *endpoint) close(reason error) {
 		e.pipe.queue(e.entity.Terminate(nfcsec.SCH).PDU)
 	}
 	e.entity.LinkDown()
+	e.interruptGreeting()
 	if e.protocol != nil {
 		e.protocol.Close(reason)
 		e.closeSecrets()

@@ -13,6 +13,10 @@ const (
 	ackEvery = 2
 	ackDelay = 100 * time.Millisecond
 
+	// A frame that nobody is waiting for is held this long, so that it can share a packet
+	// with what a program is about to write. Each packet costs a trip on the radio.
+	holdTime = 20 * time.Millisecond
+
 	// A link stays up after the peer's daemon is killed, so a peer that has sent
 	// nothing for pingAfter is sent a PING.
 	pingAfter = time.Second
@@ -26,18 +30,22 @@ type conn struct {
 	epoch   epoch    // the session's epoch when it came to this conn
 	wake    <-chan struct{}
 
-	greeting   greeting
-	candidates []candidate // the sessions that the greeting offers
-	greeted    bool
+	greeting     greeting
+	candidates   []candidate // the sessions that the greeting offers
+	greeted      bool
+	greetedEarly bool // in the handshake
 
 	heard   time.Time
 	pacer   pacer
 	unacked int       // link frames received and not acknowledged
 	ackAt   time.Time // when to acknowledge them
+
+	heldUntil time.Time // when to send frames that wait for company; zero if none do
 }
 
 func newConn(m *Manager, sch secure.SCH) *conn {
-	c := &conn{manager: m, sch: sch, heard: time.Now(), pacer: pacer{sch: &sch}, candidates: m.candidates(sch)}
+	c := &conn{manager: m, sch: sch, heard: time.Now(), candidates: m.candidates(sch)}
+	c.pacer.sch = &c.sch
 	c.greeting = newGreeting(sch, c.candidates)
 	return c
 }
@@ -72,6 +80,8 @@ func (c *conn) checkAttached() error {
 
 func (c *conn) Deadline() time.Time {
 	switch {
+	case !c.heldUntil.IsZero() && (c.unacked == 0 || c.heldUntil.Before(c.ackAt)):
+		return c.heldUntil
 	case c.unacked > 0:
 		return c.ackAt
 	case c.session != nil && c.pacer.inFlight() == 0:
@@ -115,6 +125,7 @@ func (c *conn) apply(now time.Time, ack uint8, frames []frame) (e events, err er
 	if err := c.checkAttached(); err != nil {
 		return e, err
 	}
+	s.knownToPeer = true
 	if len(frames) > 0 {
 		s.received++
 	}
@@ -143,7 +154,7 @@ func (c *conn) planAck(now time.Time, size int, frames []frame) {
 		case frameData:
 			c.pacer.packetsUntilBulk = bulkAfter
 		case frameFin:
-			if !c.session.confirmsDelivery { // The peer's program is waiting for this acknowledgement.
+			if !c.session.confirmsDelivery() { // The peer's program is waiting for this acknowledgement.
 				c.ackAt = now
 			}
 		}
@@ -174,6 +185,9 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 		return nil, errLeaving
 	}
 	acknowledging := c.unacked > 0 && (flush || !now.Before(c.ackAt))
+	if c.holds(now, flush || acknowledging) {
+		return nil, nil
+	}
 	if acknowledging || len(s.control) > 0 || len(s.ready) > 0 { // A packet is going out anyway, so deferred credit can join it.
 		s.control, s.deferredCredit = append(s.control, s.deferredCredit...), nil
 	}
@@ -191,6 +205,22 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 		c.pacer.sent(now, len(packet))
 	}
 	return packet, nil
+}
+
+// holds reports whether all that there is to send can wait for company. The session's
+// lock must be held.
+func (c *conn) holds(now time.Time, mustSend bool) bool {
+	s := c.session
+	if s.patient > 0 && s.patient == len(s.control) && len(s.ready) == 0 && !mustSend {
+		if c.heldUntil.IsZero() {
+			c.heldUntil = now.Add(holdTime)
+		}
+		if now.Before(c.heldUntil) {
+			return true
+		}
+	}
+	s.patient, c.heldUntil = 0, time.Time{}
+	return false
 }
 
 func (c *conn) pack(now time.Time, acknowledging bool) []frame {

@@ -62,7 +62,7 @@ func tap(t *testing.T, air *linktest.Air, initiator, target *device) (wait func(
 	run := func(d *device, l link.Link) {
 		ends.Go(func() {
 			defer air.Cut()
-			_ = secure.Run(context.Background(), l, secure.Config{Suites: []nfcsec.Suite{d.suite}, Start: d.manager.Start, Failed: func(error) {}})
+			_ = secure.Run(context.Background(), l, secure.Config{Suites: []nfcsec.Suite{d.suite}, Start: d.manager.Start, Greet: d.manager.Greet, Failed: func(error) {}})
 		})
 	}
 	a, b := air.Ends()

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -12,21 +13,28 @@ const yes, no = 'y', 'n'
 // runExchange runs a dialogue between the two daemons on st. If it succeeds,
 // runExchange waits until the peer has every byte. If it fails or ctx ends, st is reset.
 func (st *Stream) runExchange(ctx context.Context, exchange func() error) error {
-	defer context.AfterFunc(ctx, func() { st.Reset(Aborted) })()
-	err := exchange()
-	if err == nil {
+	return st.resetOnFailure(ctx, func() error {
+		if err := exchange(); err != nil {
+			return err
+		}
 		st.CloseWrite()
 		// The exchange has succeeded even if the FIN is never acknowledged.
 		if st.Flush(ctx) == nil {
 			st.CloseRead()
 		}
 		return nil
+	})
+}
+
+// resetOnFailure runs steps, and resets st if they fail or if ctx ends meanwhile.
+func (st *Stream) resetOnFailure(ctx context.Context, steps func() error) error {
+	defer context.AfterFunc(ctx, func() { st.Reset(Aborted) })()
+	err := steps()
+	if err == nil {
+		return nil
 	}
 	st.Reset(Aborted)
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
-	}
-	return err
+	return cmp.Or(context.Cause(ctx), err)
 }
 
 // writeThenRead writes out, then reads n bytes.

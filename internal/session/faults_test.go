@@ -92,8 +92,8 @@ func TestSecretIsRefusedFromAnotherDevice(t *testing.T) {
 		}
 		tap(t, air, a, b)
 		x, y := open(t, <-a.sessions, b)
-		go func() { _, _ = y.AgreeSecret(t.Context()) }()
-		if secret, err := x.AgreeSecret(t.Context()); secret != nil || err == nil || agreed != maxSecretTries {
+		go func() { _, _ = agreeStepByStep(t, y) }()
+		if secret, err := agreeStepByStep(t, x); secret != nil || err == nil || agreed != maxSecretTries {
 			t.Errorf("got %x, %v, after %d SSEs with the intruder", secret, err, agreed)
 		}
 	})
@@ -112,9 +112,14 @@ func TestSecretOutlastsALostHandshake(t *testing.T) {
 		tap(t, air, a, b)
 		x, y := open(t, <-a.sessions, b)
 		theirs := make(chan []byte, 1)
-		go func() { secret, _ := y.AgreeSecret(t.Context()); theirs <- secret }()
-		if ours, err := x.AgreeSecret(t.Context()); err != nil || len(ours) != 32 || !bytes.Equal(ours, <-theirs) {
+		go func() { secret, _ := agreeStepByStep(t, y); theirs <- secret }()
+		if ours, err := agreeStepByStep(t, x); err != nil || len(ours) != 32 || !bytes.Equal(ours, <-theirs) {
 			t.Errorf("got %x, %v", ours, err)
 		}
 	})
+}
+
+// agreeStepByStep agrees a secret as with a peer that has no quick round.
+func agreeStepByStep(t *testing.T, st *Stream) ([]byte, error) {
+	return (&SecretRequest{session: st.session}).Agree(t.Context(), st)
 }

@@ -6,13 +6,13 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"slices"
-
-	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 const (
-	// Version 2 adds the confirmation of delivery; see Stream.confirmDelivery.
-	oldestVersion, version = 1, 2
+	oldestVersion, version = 1, 3
+
+	versionWithDelivery    = 2 // see Stream.confirmDelivery
+	versionWithQuickSecret = 3 // see SecretRequest
 
 	// A greeting repeats this much of the channel binding. nfc-sec-01 does not
 	// authenticate all of its nonces, so only this shows that both sides decrypt alike.
@@ -81,11 +81,16 @@ func labelledMAC(key []byte, label string, parts ...[]byte) []byte {
 	return mac.Sum(nil)
 }
 
-func newToken(sch secure.SCH, ours, theirs greeting) token {
-	if !sch.Sender {
-		ours, theirs = theirs, ours
+// newToken returns the token of the session that c begins.
+func (c *conn) newToken(theirs greeting) token {
+	senders, recipients := c.greeting.nonce, theirs.nonce
+	if !c.sch.Sender {
+		senders, recipients = recipients, senders
 	}
-	return token(labelledMAC(slices.Concat(ours.nonce, theirs.nonce), "token", sch.Binding))
+	if c.greetedEarly { // The Sender must know the token even if the answer is lost.
+		recipients = nil
+	}
+	return token(labelledMAC(slices.Concat(senders, recipients), "token", c.sch.Binding))
 }
 
 func bit(b bool) byte {

@@ -94,14 +94,15 @@ func (m *Manager) newSession(sch secure.SCH) *Session {
 	}
 }
 
-// begin gives c a new session.
-func (m *Manager) begin(c *conn, theirs greeting) {
+// begin gives c a new session. Without an answer from the peer, theirs is zero.
+func (m *Manager) begin(c *conn, theirs greeting) *Session {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	s := m.newSession(c.sch)
-	s.token, s.confirmsDelivery = newToken(c.sch, c.greeting, theirs), theirs.version >= 2
+	s.token, s.version, s.knownToPeer = c.newToken(theirs), min(version, theirs.version), c.greetedEarly
 	c.attach(s)
 	m.sessions = append(m.sessions, s)
+	return s
 }
 
 func (m *Manager) forget(s *Session) {

@@ -17,17 +17,20 @@ type candidate struct {
 	position   position
 	epoch      epoch
 	hasStreams bool
+	unanswered bool // see earlyGreeting.Interrupted
 }
 
 // candidates returns the sessions that the peer of an SCH may be able to resume.
 func (m *Manager) candidates(sch secure.SCH) []candidate {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	var busy, idle []candidate
+	var busy, idle, unanswered []candidate
 	for _, s := range m.sessions {
 		switch c, ok := s.candidateFor(sch); {
 		case ok && c.hasStreams:
 			busy = append(busy, c)
+		case ok && c.unanswered:
+			unanswered = append(unanswered, c)
 		case ok:
 			idle = append(idle, c)
 		}
@@ -35,14 +38,15 @@ func (m *Manager) candidates(sch secure.SCH) []candidate {
 	// Sessions with streams come first, oldest first, so that no newcomer can push
 	// one out. Of the others, the newest is the likeliest to be known to the peer.
 	slices.Reverse(idle)
-	list := append(busy, idle...)
+	slices.Reverse(unanswered)
+	list := slices.Concat(busy, idle, unanswered)
 	return list[:min(len(list), maxOffers)]
 }
 
 func (s *Session) candidateFor(sch secure.SCH) (candidate, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	c := candidate{s, s.token, s.peer.Opener, position{s.received, s.life.phase == waiting}, s.life.epoch, len(s.streams) > 0}
+	c := candidate{s, s.token, s.peer.Opener, position{s.received, s.life.phase == waiting}, s.life.epoch, len(s.streams) > 0, s.version == 0}
 	return c, s.life.phase != ended && s.peer.ID == hex.EncodeToString(sch.PeerKey) && s.peer.Suite == sch.PID.String()
 }
 
@@ -97,6 +101,8 @@ func decide(sch secure.SCH, ours []candidate, theirs []offer) (d decision) {
 				d.forgotten = append(d.forgotten, c)
 			}
 			continue
+		case d.verdict != beginNew:
+			continue
 		case c.position.waiting && peer.waiting:
 			d.verdict, d.peerReceived = resumeChosen, peer.received
 		case peer.waiting:
@@ -107,7 +113,6 @@ func decide(sch secure.SCH, ours []candidate, theirs []offer) (d decision) {
 			continue
 		}
 		d.chosen = c
-		return d
 	}
 	return d
 }

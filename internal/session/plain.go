@@ -29,6 +29,7 @@ func (m *Manager) StartPlain(sch secure.SCH) secure.Protocol {
 	m.mu.Lock()
 	s := m.newSession(sch)
 	m.mu.Unlock()
+	s.version = oldestVersion // It confirms nothing.
 	s.useSCH(sch)
 	c := &plainConn{session: s, stream: s.addStream(0, PlainName), sch: sch}
 	c.stream.accepted = true

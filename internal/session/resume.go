@@ -29,25 +29,28 @@ func (c *conn) carryOut(d decision, theirs greeting) error {
 	}
 	switch d.verdict {
 	case resumeChosen:
-		if err := d.chosen.session.resume(c, d.chosen.epoch, d.peerReceived); err != nil {
+		if err := d.chosen.session.resume(c, d.chosen.epoch, d.peerReceived, theirs.version); err != nil {
 			return err
 		}
-		c.manager.observer.Changed(c.session, Resumed)
+		change := Resumed
+		if d.chosen.unanswered {
+			change = Began
+		}
+		c.manager.observer.Changed(c.session, change)
 	case releaseChosen:
 		d.chosen.session.suspend(d.chosen.epoch, errRestartHandshake)
 		return errRestartHandshake
 	case awaitRelease:
 		return errRestartHandshake
 	case beginNew:
-		c.manager.begin(c, theirs)
-		c.manager.observer.Changed(c.session, Began)
+		c.manager.observer.Changed(c.manager.begin(c, theirs), Began)
 	}
 	return nil
 }
 
 // resume moves a waiting session to c. What the peer has not received is sent
 // again, before anything new.
-func (s *Session) resume(c *conn, seen epoch, peerReceived uint8) error {
+func (s *Session) resume(c *conn, seen epoch, peerReceived, peerVersion uint8) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	next := s.life
@@ -57,7 +60,7 @@ func (s *Session) resume(c *conn, seen epoch, peerReceived uint8) error {
 	if err := s.acknowledge(peerReceived); err != nil {
 		return err
 	}
-	s.life = next
+	s.life, s.knownToPeer, s.version = next, true, cmp.Or(s.version, min(version, peerVersion))
 	s.control, s.inFlight = append(slices.Concat(s.inFlight...), s.control...), nil
 	s.expiry.Stop()
 	c.attach(s)
@@ -67,7 +70,10 @@ func (s *Session) resume(c *conn, seen epoch, peerReceived uint8) error {
 // useSCH points the session at the SCH that now carries it. The lock must be held.
 func (s *Session) useSCH(sch secure.SCH) {
 	s.secrets, s.peer.Adapter = sch.Secrets, sch.Adapter
-	s.wake = make(chan struct{}, 1)
+	if s.relinked != nil {
+		close(s.relinked)
+	}
+	s.wake, s.relinked = make(chan struct{}, 1), make(chan struct{})
 }
 
 // suspend follows the end of the SCH that the session had in the given epoch. The
@@ -90,7 +96,7 @@ func (s *Session) suspend(seen epoch, reason error) {
 	s.mu.Unlock()
 	switch {
 	case suspended && resumable:
-		s.manager.observer.Changed(s, Parted)
+		s.announce(Parted)
 		if extra := s.manager.surplus(s); extra != nil {
 			extra.end(errCrowded)
 		}

@@ -22,40 +22,52 @@ func (s *Session) currentSecrets() *secure.Secrets {
 	return s.secrets
 }
 
-// AgreeSecret runs an SSE for the callers at the two ends of st, and finishes st.
-// The opener invokes it and names it by its binding, inside the SCH; the other
-// side says whether that is the one it has.
-func (st *Stream) AgreeSecret(ctx context.Context) (secret []byte, err error) {
-	err = st.runExchange(ctx, func() error {
-		step := st.takeSecret
-		if st.id.local() {
-			step = func() ([]byte, error) { return st.offerSecret(ctx) }
+// agreeStepByStep runs an SSE for the callers at the two ends of st. The opener invokes
+// it and names it by its binding, inside the SCH; the other side says whether that is
+// the one it has.
+func (st *Stream) agreeStepByStep(ctx context.Context) ([]byte, error) {
+	step := st.takeSecret
+	if st.id.local() {
+		step = func() ([]byte, error) { return st.offerSecret(ctx) }
+	}
+	for range maxSecretTries {
+		if secret, err := step(); secret != nil || err != nil {
+			return secret, err
 		}
-		for range maxSecretTries {
-			if secret, err = step(); secret != nil || err != nil {
-				return err
-			}
-		}
-		return errNoSecret
-	})
-	return secret, err
+	}
+	return nil, errNoSecret
+}
+
+// oneSSEAtATime waits until no other SSE of this side is under way or unclaimed, because
+// the peer keeps only the latest secret.
+func (s *Session) oneSSEAtATime(ctx context.Context) (release func(), err error) {
+	select {
+	case s.oneSSE <- struct{}{}:
+		return func() { <-s.oneSSE }, nil
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
+	}
+}
+
+// paddedBinding returns the secret's binding, or zeros if there is no secret.
+func paddedBinding(secret secure.Secret) []byte {
+	binding := make([]byte, bindingLen)
+	copy(binding, secret.Binding)
+	return binding
 }
 
 // offerSecret returns nil, and no error, if the try failed.
 func (st *Stream) offerSecret(ctx context.Context) ([]byte, error) {
 	s := st.session
-	select { // Run one SSE at a time, because the peer keeps only the latest secret.
-	case s.oneSSE <- struct{}{}:
-		defer func() { <-s.oneSSE }()
-	case <-ctx.Done():
-		return nil, context.Cause(ctx)
+	release, err := s.oneSSEAtATime(ctx)
+	if err != nil {
+		return nil, err
 	}
+	defer release()
 	// After a failure, send a binding of zeros. The peer's "no" arrives only once the
 	// link is back, which is when to try again.
 	secret, _ := s.currentSecrets().Invoke(ctx)
-	binding := make([]byte, bindingLen)
-	copy(binding, secret.Binding)
-	answer, err := st.writeThenRead(binding, 1)
+	answer, err := st.writeThenRead(paddedBinding(secret), 1)
 	if err != nil || answer[0] != yes {
 		clear(secret.Value)
 		return nil, err

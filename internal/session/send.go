@@ -95,7 +95,7 @@ func (s *Session) acknowledge(count uint8) error {
 	}
 	for _, packet := range s.inFlight[:n] {
 		for _, f := range packet {
-			if st := s.streams[f.stream]; st != nil && f.typ == frameFin && !s.confirmsDelivery {
+			if st := s.streams[f.stream]; st != nil && f.typ == frameFin && !s.confirmsDelivery() {
 				st.finConfirmed = true
 				st.afterChange()
 			}

@@ -48,19 +48,20 @@ type Session struct {
 	token   token
 	binding []byte // of its first SCH
 
-	// confirmsDelivery says that both sides speak version 2 or later.
-	confirmsDelivery bool
-
 	oneSSE chan struct{} // holds a value while an SSE runs
 	done   chan struct{} // closed once the session has ended
 
-	mu        sync.Mutex // also guards every Stream of the session
-	life      lifecycle
-	wake      chan struct{} // tells the conn that there may be something to send
-	secrets   *secure.Secrets
-	expiry    *time.Timer // ends the wait for the next tap
-	leaving   bool        // BYE is queued
-	labelSent bool
+	mu             sync.Mutex // also guards every Stream of the session
+	life           lifecycle
+	version        byte          // the lower of the two sides'; zero until the peer's greeting has come
+	knownToPeer    bool          // the peer has the session too, or will offer it at the next tap
+	wake           chan struct{} // tells the conn that there may be something to send
+	secrets        *secure.Secrets
+	relinked       chan struct{} // closed when the session comes to another SCH
+	secretRequests int           // not yet closed
+	expiry         *time.Timer   // ends the wait for the next tap
+	leaving        bool          // BYE is queued
+	labelSent      bool
 
 	peer    Peer  // its Waiting is not kept here, but in life
 	err     error // why the session ended
@@ -69,6 +70,7 @@ type Session struct {
 	open    [2]int    // those still in streams
 
 	control        []frame   // to be sent before any stream's data
+	patient        int       // how many of those can wait for company; see holdTime
 	deferredCredit []frame   // credit that is not urgent, and goes out with the next packet
 	ready          []*Stream // streams with something to send, served round-robin
 	inFlight       [][]frame // packets sent and not acknowledged, oldest first
@@ -98,13 +100,26 @@ func (s *Session) SendLabel(label string) {
 	defer s.mu.Unlock()
 	if !s.labelSent && s.err == nil {
 		s.labelSent = true
-		s.queue(frame{typ: frameLabel, body: []byte(label)})
+		s.queuePatient(frame{typ: frameLabel, body: []byte(label)})
 	}
+}
+
+// TakesEarlyBytes reports whether a stream can be written before it is accepted. That is
+// so once a lost link can no longer leave the session on this side only. Such a session
+// ends at the next tap, and nobody could tell whether its bytes had arrived.
+func (s *Session) TakesEarlyBytes() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.knownToPeer
 }
 
 // Open asks the peer for a stream to the named service. [Stream.Accepted] waits
 // for the answer.
-func (s *Session) Open(name string) (*Stream, error) {
+func (s *Session) Open(name string) (*Stream, error) { return s.OpenWith(name, nil, false) }
+
+// OpenWith is Open, Write and, with last, CloseWrite, so that they share a packet. It
+// does not block, and data may be up to [SendBuffer] bytes long.
+func (s *Session) OpenWith(name string, data []byte, last bool) (*Stream, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
@@ -116,7 +131,9 @@ func (s *Session) Open(name string) (*Stream, error) {
 		return nil, ErrTooManyStreams
 	}
 	st := s.addStream(1, name)
+	st.out, st.written, st.closing = slices.Clone(data), uint64(len(data)), last
 	s.queue(frame{frameOpen, st.id, []byte(name)})
+	s.schedule(st)
 	return st, nil
 }
 
@@ -143,6 +160,15 @@ func (s *Session) queue(f frame) {
 	s.control = append(s.control, f)
 	s.signal()
 }
+
+// queuePatient is queue for a frame that nobody is waiting for.
+func (s *Session) queuePatient(f frame) {
+	s.patient++
+	s.queue(f)
+}
+
+// confirmsDelivery reports whether a reader confirms a stream's end. The lock must be held.
+func (s *Session) confirmsDelivery() bool { return s.version >= versionWithDelivery }
 
 func (s *Session) signal() {
 	select {
@@ -184,6 +210,16 @@ func (s *Session) finishLocked(event lifeEvent, seen epoch, reason error) bool {
 
 func (s *Session) announceEnd() {
 	s.manager.forget(s)
-	s.manager.observer.Changed(s, Ended)
+	s.announce(Ended)
 	close(s.done)
+}
+
+// announce tells the observer of a change, unless it was never told that s began.
+func (s *Session) announce(change Change) {
+	s.mu.Lock()
+	unanswered := s.version == 0
+	s.mu.Unlock()
+	if !unanswered {
+		s.manager.observer.Changed(s, change)
+	}
 }

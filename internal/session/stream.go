@@ -12,8 +12,8 @@ const (
 	// the most that waits for a stalled reader.
 	window = 16 << 10
 
-	// sendBuffer is the most that Write holds for the link.
-	sendBuffer = 4 << 10
+	// SendBuffer is the most that Write holds for the link.
+	SendBuffer = 4 << 10
 
 	maxCredit = 1 << 30
 )
@@ -94,10 +94,19 @@ func (st *Stream) Accept() error {
 	defer st.lock()()
 	if st.err == nil && !st.accepted {
 		st.accepted = true
-		st.session.queue(frame{typ: frameAccept, stream: st.id})
+		st.queueAnswer(frame{typ: frameAccept, stream: st.id}, len(st.in) > 0 || st.finReceived)
 		st.afterChange()
 	}
 	return st.err
+}
+
+// queueAnswer queues f, and lets it wait for the program's reply if one is likely.
+func (st *Stream) queueAnswer(f frame, replyLikely bool) {
+	if replyLikely {
+		st.session.queuePatient(f)
+	} else {
+		st.session.queue(f)
+	}
 }
 
 // Accepted waits for the peer's answer to Open.
@@ -168,9 +177,9 @@ func (st *Stream) consume(n int) {
 // An acknowledgement would not do: bytes that have arrived can still be discarded.
 func (st *Stream) confirmDelivery() {
 	delivered := st.accepted && st.finReceived && len(st.in) == 0 && !st.stopped && st.err == nil
-	if delivered && st.session.confirmsDelivery && !st.confirmed {
+	if delivered && st.session.confirmsDelivery() && !st.confirmed {
 		st.confirmed = true
-		st.session.queue(numberFrame(frameStop, st.id, st.read))
+		st.queueAnswer(numberFrame(frameStop, st.id, st.read), !st.closing)
 	}
 }
 
@@ -189,7 +198,7 @@ func (st *Stream) CloseRead() {
 func (st *Stream) Write(b []byte) (int, error) {
 	defer st.lock()()
 	for n := 0; ; {
-		_ = st.wait(context.Background(), func() bool { return len(st.out) < sendBuffer })
+		_ = st.wait(context.Background(), func() bool { return len(st.out) < SendBuffer })
 		if st.peerStopped && n < len(b) {
 			st.failOut(ErrPeerClosed)
 		}
@@ -199,7 +208,7 @@ func (st *Stream) Write(b []byte) (int, error) {
 		case st.closing:
 			return n, errClosed
 		}
-		part := b[n:min(len(b), n+sendBuffer-len(st.out))]
+		part := b[n:min(len(b), n+SendBuffer-len(st.out))]
 		st.out = append(st.out, part...)
 		st.written += uint64(len(part))
 		st.session.schedule(st)
@@ -251,7 +260,7 @@ func (st *Stream) fail(err error) {
 
 // inDone and outDone report whether no more frames are needed in that direction.
 func (st *Stream) inDone() bool {
-	return st.stopped || st.confirmed || st.finReceived && !st.session.confirmsDelivery
+	return st.stopped || st.confirmed || st.finReceived && !st.session.confirmsDelivery()
 }
 
 func (st *Stream) outDone() bool { return st.finConfirmed || st.peerStopped || st.err != nil }

@@ -95,7 +95,7 @@ func TestBreakIsNeverEndOfFile(t *testing.T) {
 		a, b, air := newDevice(t), newDevice(t), newAir(249, 10_000)
 		tap(t, air, a, b)
 		x, y := open(t, <-a.sessions, b)
-		_, err := x.Write(make([]byte, sendBuffer))
+		_, err := x.Write(make([]byte, SendBuffer))
 		must(t, err)
 		x.CloseWrite()
 		time.Sleep(100 * time.Millisecond)

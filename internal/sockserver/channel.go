@@ -15,16 +15,20 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
 )
 
-// channel serves CONNECT and ACCEPT: the connection becomes the channel.
-func (c *client) channel(ctx context.Context, open func(context.Context, broker.Request) (*broker.Channel, error)) error {
+// accept serves ACCEPT.
+func (c *client) accept(ctx context.Context) error {
 	waiting, stop := c.whilePresent(ctx)
-	ch, err := open(waiting, c.brokerRequest())
-	stop()
-	if err != nil {
+	ch, err := c.broker.Accept(waiting, c.brokerRequest())
+	if stop(); err != nil {
 		return err
 	}
-	// A client that has left may have left data behind, which is still sent.
-	if err := c.reply(channelLine(ch)); err != nil && (c.request.Guard || !c.conn.Unread()) {
+	return c.serveChannel(ctx, ch, false)
+}
+
+// serveChannel makes the connection the channel. A client that has left may have left
+// bytes behind, which are still sent.
+func (c *client) serveChannel(ctx context.Context, ch *broker.Channel, tookBytes bool) error {
+	if err := c.reply(channelLine(ch)); err != nil && (c.request.Guard || !tookBytes && !c.conn.Unread()) {
 		ch.Abort()
 		return err
 	}

@@ -26,10 +26,6 @@ const (
 	requestTimeout = 30 * time.Second // for the request line to arrive
 	replyTimeout   = 10 * time.Second // for a client to make room for a reply
 	lingerTimeout  = time.Second      // for a refused client to stop writing
-
-	// A client that writes its request and some data and leaves at once still
-	// gets them delivered, if a peer takes them within orphanGrace.
-	orphanGrace = 5 * time.Second
 )
 
 // Serve answers the clients of l until ctx ends, then closes l and them.
@@ -118,9 +114,9 @@ func (c *client) readRequest() (line.Request, error) {
 func (c *client) dispatch(ctx context.Context) error {
 	switch c.request.Verb {
 	case line.Connect:
-		return c.channel(ctx, c.broker.Connect)
+		return c.connect(ctx)
 	case line.Accept:
-		return c.channel(ctx, c.broker.Accept)
+		return c.accept(ctx)
 	case line.Listen:
 		return c.listen(ctx)
 	case line.Secret:
@@ -179,9 +175,7 @@ func (c *client) whilePresent(ctx context.Context) (_ context.Context, stop func
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
 		defer cancel()
-		if c.conn.AwaitHangUp(ctx) && c.request.Verb == line.Connect && c.conn.Unread() {
-			(&backoff.Delay{Min: orphanGrace, Max: orphanGrace}).Sleep(ctx)
-		}
+		c.conn.AwaitHangUp(ctx)
 	})
 	return ctx, func() { cancel(); watcher.Wait() }
 }

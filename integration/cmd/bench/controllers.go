@@ -30,22 +30,25 @@ func (m medium) plugged(ctx context.Context, measure func(medium) error) error {
 	return withEmulated(ctx, air, emu.PN533, m, measure)
 }
 
-// controllers returns the part that measures streams and taps on a kind of controller.
-func controllers(kind emu.Kind) func(context.Context, *table) error {
+func emulated(kind emu.Kind) medium {
+	return medium{name: string(kind), airRate: 424 / 8, oneFrameWrites: kind == emu.PN533}
+}
+
+// controllerStreams returns the part that measures streams on a kind of controller.
+func controllerStreams(kind emu.Kind) part {
 	return func(ctx context.Context, t *table) error {
-		air, m := new(emu.Air), medium{name: string(kind), airRate: 424 / 8, oneFrameWrites: kind == emu.PN533}
-		var err error
-		if fresh := m; kind == emu.PN533 {
-			fresh.freshPN533s = air
-			err = fresh.streams(ctx, t)
-		} else {
-			err = withEmulated(ctx, air, kind, m, func(m medium) error { return m.streams(ctx, t) })
+		air, m := new(emu.Air), emulated(kind)
+		if kind == emu.PN533 {
+			m.freshPN533s = air
+			return m.streams(ctx, t)
 		}
-		if err != nil {
-			return err
-		}
-		return m.taps(ctx, t, air, kind)
+		return withEmulated(ctx, air, kind, m, func(m medium) error { return m.streams(ctx, t) })
 	}
+}
+
+// controllerTaps returns the part that measures taps on a kind of controller.
+func controllerTaps(kind emu.Kind) part {
+	return func(ctx context.Context, t *table) error { return emulated(kind).taps(ctx, t, new(emu.Air), kind) }
 }
 
 // touchLater parts the devices for a random time, so that the touch falls anywhere

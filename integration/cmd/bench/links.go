@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"os/exec"
 	"sync"
@@ -21,12 +22,13 @@ var (
 )
 
 func firstByte(open opener) error {
-	p, err := open()
+	first := testrig.Pattern(1, 1)
+	p, err := open(first...)
 	if err != nil {
 		return err
 	}
 	go p.closeLater()
-	return move(p.initiator, p.target, 1, 1)
+	return testrig.Expect(io.LimitReader(p.target, 1), first)
 }
 
 // closeLater keeps the frames of a close out of the measurement.

@@ -16,9 +16,12 @@ import (
 
 var (
 	rounds = flag.Int("rounds", 5, "how often to run baseline and product in turn")
-	parts  = flag.String("parts", "polls,streams,links,memory,readers,pn533,nci,trace", "what to measure")
+	parts  = flag.String("parts", "polls,streams,links,memory,rcs380,rcs380-106,pn533,pn533-taps,nci,nci-taps,trace,trace-reader", "what to measure")
 	plot   = flag.Bool("plot", false, "measure nothing; turn this program's output on stdin into an SVG")
 )
+
+// A part adds its measurements to a table.
+type part func(context.Context, *table) error
 
 func main() {
 	flag.Parse()
@@ -34,16 +37,23 @@ func main() {
 }
 
 func run(ctx context.Context) error {
+	if *parts != "pn532" { // That part runs on the host.
+		if err := keepAirProcessor(); err != nil {
+			return err
+		}
+	}
 	for name := range strings.SplitSeq(*parts, ",") {
-		part := map[string]func(context.Context, *table) error{
-			"streams": nfcsim.streams, "links": links, "polls": polls, "memory": memory, "readers": readers, "trace": trace,
-			"pn533": controllers(emu.PN533), "nci": controllers(emu.NCI), "pn532": boards,
+		measure := map[string]part{
+			"streams": nfcsim.streams, "links": links, "polls": polls, "memory": memory, "trace": trace, "trace-reader": traceReader,
+			"rcs380": readers(424), "rcs380-106": readers(106), "pn532": boards,
+			"pn533": controllerStreams(emu.PN533), "pn533-taps": controllerTaps(emu.PN533),
+			"nci": controllerStreams(emu.NCI), "nci-taps": controllerTaps(emu.NCI),
 		}[name]
-		if part == nil {
+		if measure == nil {
 			return fmt.Errorf("unknown part %q; see -help", name)
 		}
 		var t table
-		if err := errors.Join(part(ctx, &t), t.print(os.Stdout)); err != nil {
+		if err := errors.Join(measure(ctx, &t), t.print(os.Stdout)); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
 	}

@@ -100,16 +100,13 @@ func echoBesideBulk(p pair, open opener) ([]float64, error) {
 	return echoes(p)
 }
 
-// readers repeats streams on emulated readers, whose air charges by the byte.
-func readers(ctx context.Context, t *table) error {
-	for _, kbits := range []int{424, 106} {
+// readers returns the part that measures streams on emulated RC-S380s at a bit rate.
+func readers(kbits int) part {
+	return func(ctx context.Context, t *table) error {
 		air, m := new(emu.Air), medium{name: fmt.Sprintf("RC-S380 at %d", kbits), airRate: float64(kbits) / 8}
 		air.SetRate(kbits)
-		if err := withEmulated(ctx, air, emu.RCS380, m, func(m medium) error { return m.streams(ctx, t) }); err != nil {
-			return err
-		}
+		return withEmulated(ctx, air, emu.RCS380, m, func(m medium) error { return m.streams(ctx, t) })
 	}
-	return nil
 }
 
 // memory prints a daemon's resident size, after traffic on every stream.

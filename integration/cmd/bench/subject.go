@@ -7,10 +7,12 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"sync"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/llcp"
+	"github.com/nfcsecd/nfcsecd/socket"
 )
 
 const service = "urn:nfc:xsn:nfcsec.org:baseline"
@@ -20,8 +22,9 @@ type pair struct{ initiator, target io.ReadWriteCloser }
 
 func (p pair) close() { _, _ = p.initiator.Close(), p.target.Close() }
 
-// An opener opens one more stream.
-type opener func() (pair, error)
+// An opener opens one more stream, and writes any first bytes from the initiator as soon
+// as the subject allows.
+type opener func(first ...byte) (pair, error)
 
 // linkLimit bounds the wait for a first link, which a jammed driver never gives.
 const linkLimit = 30 * time.Second
@@ -49,8 +52,11 @@ func (m medium) withBaseline(ctx context.Context, measure func(k *netlinkClient,
 	if err != nil {
 		return fmt.Errorf("the baseline got no link: %w", err)
 	}
-	return measure(k, time.Now(), func() (pair, error) {
+	return measure(k, time.Now(), func(first ...byte) (pair, error) {
 		initiator, err := llcp.Dial(ctx, m.devices[0], up.Target, service)
+		if err == nil && len(first) > 0 {
+			_, err = initiator.Write(first)
+		}
 		if err != nil {
 			return pair{}, err
 		}
@@ -68,7 +74,7 @@ func (m medium) withProduct(ctx context.Context, args []string, measure func(a *
 	a := testrig.NewDevice(os.TempDir(), "a", append([]string{"--adapter", m.adapter(0), "--role", cmp.Or(m.roles[0], "auto")}, args...)...)
 	b := testrig.NewDevice(os.TempDir(), "b", append([]string{"--adapter", m.adapter(1), "--role", cmp.Or(m.roles[1], "auto")}, args...)...)
 	for _, d := range []*testrig.Device{b, a} {
-		if err := d.Start(ctx); err != nil {
+		if err := startDaemon(ctx, d); err != nil {
 			return err
 		}
 		defer func() { err = errors.Join(err, d.Stop()) }()
@@ -88,12 +94,45 @@ func (m medium) withProduct(ctx context.Context, args []string, measure func(a *
 		return err
 	}
 	defer l.Close()
-	return measure(a, func() (pair, error) {
-		initiator, err := a.Client().Connect(ctx, "bench")
-		if err != nil {
-			return pair{}, err
-		}
+	return measure(a, func(first ...byte) (pair, error) {
+		initiator := new(pendingConn)
+		initiator.wait = sync.OnceValue(testrig.Background(func() (err error) {
+			if initiator.conn, err = a.Client().ConnectWith(ctx, "bench", socket.Early{Data: first}); err != nil {
+				l.Close() // No channel will come.
+			}
+			return err
+		}))
 		target, err := l.AcceptConn()
+		if err != nil || len(first) == 0 {
+			err = errors.Join(initiator.wait(), err)
+		}
 		return pair{initiator, target}, err
 	})
+}
+
+// A pendingConn is a channel whose first bytes may have arrived before ConnectWith returns.
+type pendingConn struct {
+	conn *socket.Conn
+	wait func() error
+}
+
+func (c *pendingConn) Read(b []byte) (int, error) {
+	if err := c.wait(); err != nil {
+		return 0, err
+	}
+	return c.conn.Read(b)
+}
+
+func (c *pendingConn) Write(b []byte) (int, error) {
+	if err := c.wait(); err != nil {
+		return 0, err
+	}
+	return c.conn.Write(b)
+}
+
+func (c *pendingConn) Close() error {
+	if err := c.wait(); err != nil {
+		return err
+	}
+	return c.conn.Close()
 }

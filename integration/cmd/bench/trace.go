@@ -4,38 +4,58 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 	"github.com/nfcsecd/nfcsecd/llcp"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 
-// trace prints the frames behind the two latencies.
+// trace prints the frames behind the two latencies on nfcsim.
 func trace(ctx context.Context, _ *table) error {
-	echo := func(who string, open opener) error {
-		p, err := open()
-		if err != nil {
-			return err
-		}
-		defer p.close()
-		if _, err := echoes(p); err != nil { // The first ones are slower.
-			return err
-		}
-		time.Sleep(300 * time.Millisecond)
-		return sniff(ctx, "one echo, "+who, func() (time.Time, error) { return time.Now(), roundTrip(p) })
-	}
+	m := nfcsim
 	return errors.Join(
-		nfcsim.withBaseline(ctx, func(_ *netlinkClient, _ time.Time, open opener) error { return echo("baseline", open) }),
-		nfcsim.withProduct(ctx, nil, func(a *testrig.Device, open opener) error {
-			return errors.Join(echo("nfcsecd", open), sniff(ctx, "link-up to first byte", func() (time.Time, error) { return relink(ctx, a, open) }))
+		m.withBaseline(ctx, func(_ *netlinkClient, _ time.Time, open opener) error { return m.traceStream(ctx, "baseline", open) }),
+		m.withProduct(ctx, nil, func(a *testrig.Device, open opener) error {
+			return errors.Join(m.traceStream(ctx, "nfcsecd", open), m.sniff(ctx, "link-up to first byte", func() (time.Time, error) { return relink(ctx, a, open) }))
 		}),
 	)
 }
 
-// sniff prints nfc0's frames from the time that run gives until it returns.
-func sniff(ctx context.Context, title string, run func() (time.Time, error)) error {
-	sniffer, err := llcp.Sniff(0)
+// traceReader prints the frames of an echo and of bulk data on the emulated RC-S380.
+func traceReader(ctx context.Context, _ *table) error {
+	return withEmulated(ctx, new(emu.Air), emu.RCS380, medium{roles: [2]string{"initiator", "target"}}, func(m medium) error {
+		return errors.Join(
+			m.withBaseline(ctx, func(_ *netlinkClient, _ time.Time, open opener) error { return m.traceStream(ctx, "baseline", open) }),
+			m.withProduct(ctx, nil, func(_ *testrig.Device, open opener) error { return m.traceStream(ctx, "nfcsecd", open) }),
+		)
+	})
+}
+
+func (m medium) traceStream(ctx context.Context, who string, open opener) error {
+	const size = 12_000
+	p, err := open()
+	if err != nil {
+		return err
+	}
+	defer p.close()
+	if _, err := echoes(p); err != nil { // The first ones are slower.
+		return err
+	}
+	time.Sleep(300 * time.Millisecond)
+	return errors.Join(
+		m.sniff(ctx, "one echo, "+who, func() (time.Time, error) { return time.Now(), roundTrip(p) }),
+		m.sniff(ctx, fmt.Sprintf("%d bytes, %s", size, who), func() (time.Time, error) {
+			return time.Now(), move(p.initiator, p.target, size, slices.Max(writeSizes))
+		}),
+	)
+}
+
+// sniff prints the first adapter's frames from the time that run gives until it returns.
+func (m medium) sniff(ctx context.Context, title string, run func() (time.Time, error)) error {
+	sniffer, err := llcp.Sniff(m.devices[0])
 	if err != nil {
 		return err
 	}
@@ -51,7 +71,7 @@ func sniff(ctx context.Context, title string, run func() (time.Time, error)) err
 		return err
 	})
 	start, err := run()
-	fmt.Printf("Frames on nfc0 for %s, which took %.0f ms:\n", title, milliseconds(start))
+	fmt.Printf("Frames on %s for %s, which took %.0f ms:\n", m.adapter(0), title, milliseconds(start))
 	stop()
 	_ = sniffed() // It ends by being stopped.
 	for i, f := range frames {

@@ -40,8 +40,12 @@ func Send(ctx context.Context, path string, r line.Request) (*net.UnixConn, erro
 	case err != nil:
 		return nil, fmt.Errorf("%w; start nfcsecd, or name its socket with --socket or NFCSEC_SOCKET", err)
 	}
+	_, err = io.WriteString(conn, r.String()+r.Early)
+	if err == nil && r.EarlyIsAll {
+		err = conn.CloseWrite()
+	}
 	// A daemon that refuses us may have closed already; its reply says why.
-	if _, err := io.WriteString(conn, r.String()); err != nil && !errors.Is(err, syscall.EPIPE) {
+	if err != nil && !errors.Is(err, syscall.EPIPE) {
 		conn.Close()
 		return nil, err
 	}

@@ -82,6 +82,11 @@ type Request struct {
 	Guard   bool
 	Watch   bool
 	Refused bool
+
+	// These are not part of the line. Early is sent right after it, and with EarlyIsAll
+	// the client then finishes writing.
+	Early      string
+	EarlyIsAll bool
 }
 
 // ParseRequest reads one line, with or without its ending.

@@ -53,6 +53,16 @@ var scripts = map[string]script{
 		b:     accept(readAll, write(reply), closeWrite),
 		check: checkStreams,
 	},
+	"early request from the initiator": {
+		a:     connectEarly(request, readAll),
+		b:     accept(readAll, write(reply), closeWrite),
+		check: checkStreams,
+	},
+	"early request from the target": {
+		a:     accept(readAll, write(reply), closeWrite),
+		b:     connectEarly(request, readAll),
+		check: checkStreams,
+	},
 	"half-close": {
 		a:     connect(readAll, write(request), closeWrite),
 		b:     accept(closeWrite, readAll),
@@ -90,6 +100,18 @@ type action func(*side) error
 
 func connect(actions ...action) action { return onChannel((*broker.Broker).Connect, actions) }
 func accept(actions ...action) action  { return onChannel((*broker.Broker).Accept, actions) }
+
+// connectEarly writes all of its data, and finishes writing, before it has a channel.
+func connectEarly(data []byte, actions ...action) action {
+	return func(s *side) error {
+		s.written, s.closedWrite = data, true
+		return onChannel(func(b *broker.Broker, ctx context.Context, r broker.Request) (*broker.Channel, error) {
+			r.Early = new(broker.Early)
+			r.Early.Add(data, true)
+			return b.Connect(ctx, r)
+		}, append([]action{closeWrite}, actions...))(s)
+	}
+}
 
 // onChannel returns nil where nfcsec connect would exit 0.
 func onChannel(open func(*broker.Broker, context.Context, broker.Request) (*broker.Channel, error), actions []action) action {

@@ -27,11 +27,17 @@ type spyKeys struct {
 }
 
 func (s spySuite) Start(p nfcsec.Params) (nfcsec.Handshake, error) {
+	if s.side.world.trial.version1 {
+		p.Notes = nil
+	}
 	h, err := s.Suite.Start(p)
 	return spyHandshake{h, s.side}, err
 }
 
-func (h spyHandshake) Keys() nfcsec.Keys { return &spyKeys{Keys: h.Handshake.Keys(), side: h.side} }
+func (h spyHandshake) Keys() nfcsec.Keys {
+	keys := h.Handshake.Keys()
+	return &spyKeys{Keys: keys, side: h.side, greeted: len(keys.Info().Note) > 0}
+}
 
 func (k *spyKeys) Seal(dst, packet []byte) ([]byte, error) {
 	w := k.side.world

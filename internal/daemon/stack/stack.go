@@ -35,6 +35,7 @@ type Stack struct {
 	config   Config
 	sessions *session.Manager
 	start    func(secure.SCH) secure.Protocol
+	greet    func(secure.SCH) secure.Greeting
 	suites   atomic.Pointer[[]nfcsec.Suite]
 	watchdog watchdog
 }
@@ -44,9 +45,9 @@ func New(c Config, settings Settings) *Stack {
 	s := &Stack{config: c}
 	s.Broker = broker.New(c)
 	s.sessions = session.NewManager(s.Broker.Observer())
-	s.start = s.sessions.Start
+	s.start, s.greet = s.sessions.Start, s.sessions.Greet
 	if c.Plain {
-		s.start = s.sessions.StartPlain
+		s.start, s.greet = s.sessions.StartPlain, nil
 	}
 	s.Configure(settings)
 	return s
@@ -70,7 +71,7 @@ func (s *Stack) Serve(ctx context.Context, l link.Link) error {
 	loop := "the link on " + adapter
 	defer s.watchdog.Alive(loop, 0)
 	return secure.Run(ctx, s.config.Monitor.Observe(l), secure.Config{
-		Suites: *s.suites.Load(), Plain: s.config.Plain, Start: s.start,
+		Suites: *s.suites.Load(), Plain: s.config.Plain, Start: s.start, Greet: s.greet,
 		Alive:  func(within time.Duration) { s.watchdog.Alive(loop, within) },
 		Failed: func(err error) { s.Broker.Adapters.ReportError(adapter, err) },
 	})

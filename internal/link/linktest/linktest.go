@@ -13,6 +13,7 @@ import (
 // An Air is the settings and the fate of one link.
 type Air struct {
 	Info    link.Info     // of the initiator
+	Delay   time.Duration // added to each PDU's time, without occupying the air
 	PerByte time.Duration // how long each byte takes; the two directions share the air
 
 	// Filter, if set, returns what arrives in place of each PDU.
@@ -102,7 +103,7 @@ func (e *end) WritePDU(pdu []byte) error {
 	for _, pdu := range arrives {
 		a.free = time.Now().Add(max(0, time.Until(a.free)) + time.Duration(len(pdu))*a.PerByte)
 		select {
-		case e.out <- arrival{pdu, a.free}:
+		case e.out <- arrival{pdu, a.free.Add(a.Delay)}:
 		default:
 			panic("the sender has overrun the link's queue")
 		}

@@ -10,25 +10,51 @@ import (
 // AwaitHangUp waits, in place of a read, until neither direction is open any
 // more, and reports false if ctx ended or c was closed first.
 func (c *Conn) AwaitHangUp(ctx context.Context) bool {
+	defer c.interruptReads(ctx)()
+	return c.raw.Read(func(fd uintptr) bool { return poll(int(fd))&unix.POLLHUP != 0 }) == nil
+}
+
+// ReadContext is Read, and fails once ctx has ended.
+func (c *Conn) ReadContext(ctx context.Context, b []byte) (int, error) {
+	defer c.interruptReads(ctx)()
+	return c.Read(b)
+}
+
+// interruptReads makes reads fail from the end of ctx until stop is called.
+func (c *Conn) interruptReads(ctx context.Context) (stop func()) {
 	interrupted := make(chan struct{})
-	stop := context.AfterFunc(ctx, func() {
+	cancel := context.AfterFunc(ctx, func() {
 		_ = c.SetReadDeadline(time.Unix(1, 0))
 		close(interrupted)
 	})
-	err := c.raw.Read(func(fd uintptr) bool {
-		fds := []unix.PollFd{{Fd: int32(fd)}}
-		for {
-			if _, err := unix.Poll(fds, 0); err != unix.EINTR { //nolint:errorlint // It is a bare errno.
-				return fds[0].Revents&unix.POLLHUP != 0
-			}
+	return func() {
+		if !cancel() {
+			<-interrupted
+			_ = c.SetReadDeadline(time.Time{})
 		}
-	})
-	if !stop() {
-		<-interrupted
-		_ = c.SetReadDeadline(time.Time{})
 	}
-	return err == nil
 }
+
+// poll returns the hang-ups that a socket has seen.
+func poll(fd int) int16 {
+	fds := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}
+	for {
+		if _, err := unix.Poll(fds, 0); err != unix.EINTR { //nolint:errorlint // It is a bare errno.
+			return fds[0].Revents
+		}
+	}
+}
+
+func (c *Conn) has(event int16) (found bool) {
+	_ = c.control(func(fd int) error { found = poll(fd)&event != 0; return nil })
+	return found
+}
+
+// HungUp reports whether neither direction is open any more.
+func (c *Conn) HungUp() bool { return c.has(unix.POLLHUP) }
+
+// Readable reports whether Read would return at once.
+func (c *Conn) Readable() bool { return c.Unread() || c.has(unix.POLLRDHUP) }
 
 // Unread reports whether bytes wait to be read.
 func (c *Conn) Unread() bool {

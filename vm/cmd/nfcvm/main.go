@@ -1,7 +1,7 @@
 // Command nfcvm runs a command in a virtual machine that has a pair of
 // simulated NFC adapters, nfc0 and nfc1.
 //
-//	nfcvm [-kernel 6.1|6.12|PATH] [-timeout D] [-module FILE.c] -- COMMAND [ARG...]
+//	nfcvm [-kernel 6.1|6.12|PATH] [-timeout D] [-processors N] [-module FILE.c] -- COMMAND [ARG...]
 //	go test -exec nfcvm ./...
 //
 // The command sees the host's files and the variables that start with NFCSEC_.
@@ -34,12 +34,13 @@ func run(args []string, stdout, stderr io.Writer) int {
 	flags.SetOutput(stderr)
 	flags.StringVar(&cfg.Kernel, "kernel", "6.12", "a `series` (6.1 or 6.12), or the path of a linux-image .deb or unpacked tree")
 	flags.DurationVar(&cfg.Timeout, "timeout", vm.DefaultTimeout, "limit for the boot and the command")
+	flags.IntVar(&cfg.Processors, "processors", 1, "how many processors the guest has")
 	flags.Func("module", "build a kernel module from this C `file`, for the command to load", func(path string) (err error) {
 		cfg.Modules[strings.TrimSuffix(filepath.Base(path), ".c")], err = os.ReadFile(path)
 		return err
 	})
 	flags.Usage = func() {
-		fmt.Fprintln(stderr, "usage: nfcvm [-kernel 6.1|6.12|PATH] [-timeout D] [-module FILE.c] -- COMMAND [ARG...]")
+		fmt.Fprintln(stderr, "usage: nfcvm [-kernel 6.1|6.12|PATH] [-timeout D] [-processors N] [-module FILE.c] -- COMMAND [ARG...]")
 		flags.PrintDefaults()
 	}
 	switch err := flags.Parse(args); {
