@@ -11,11 +11,16 @@ import (
 // paces itself by the peer's acknowledgements. A link frame is one frame on the
 // radio, not one of the session's frames.
 const (
-	// An answer is always too late for the kernel's next exchange, on each side. So
-	// to keep the link busy, this many link frames and this many packets must be on
-	// their way. Any more would only delay a short message behind a bulk stream.
-	linkFramesInFlight = 6
-	packetsInFlight    = 3
+	// An answer is always too late for the kernel's next exchange, on each side. So to
+	// keep the link busy, this many short packets must be on their way. One that fills
+	// several link frames is acknowledged sooner, and counts as two. Any more would only
+	// delay a short message behind a bulk stream.
+	minWindow = 6
+
+	// On a fast link, the two hosts' own delays span more packets. There the window is as
+	// many link frames as cross in windowTime, up to maxWindow.
+	windowTime = 120 * time.Millisecond
+	maxWindow  = 12
 
 	// A packet that fills several link frames has less overhead, but the link frames
 	// that answer it cannot carry data. So such packets are used only after this
@@ -24,7 +29,9 @@ const (
 
 	// A packet must cross in this time, because the kernel's timer for a lost link
 	// spans a whole packet each way.
-	packetTime = 150 * time.Millisecond
+	packetTime = 115 * time.Millisecond
+
+	maxLinkFramesPerPacket = 8
 )
 
 // A pacer counts the packets on their way, and learns the link's speed from them.
@@ -54,7 +61,7 @@ func (p *pacer) linkFrames(size int) int {
 func (p *pacer) sent(now time.Time, size int) {
 	n := p.linkFrames(size)
 	queue := p.inFlight() + n
-	if queue < linkFramesInFlight && (!p.sch.LockStep || size < p.sch.FrameData) {
+	if queue < minWindow && (!p.sch.LockStep || size < p.sch.FrameData) {
 		queue = 0
 	}
 	p.unacked = append(p.unacked, sentPacket{n, queue, now})
@@ -83,17 +90,29 @@ func (p *pacer) inFlight() (frames int) {
 // full reports whether the next packet must wait. If an acknowledgement is due, a
 // link frame is sent anyway, so data may go with it up to twice the usual limit.
 func (p *pacer) full(acknowledging bool) bool {
-	limit := linkFramesInFlight
+	limit := minWindow
+	if p.timePerFrame > 0 {
+		limit = int(min(max(minWindow, windowTime/p.timePerFrame), maxWindow))
+	}
 	if acknowledging {
 		limit *= 2
 	}
-	return p.inFlight() >= limit && len(p.unacked) >= packetsInFlight
+	used := 0
+	for _, f := range p.unacked {
+		used += min(f.frames, 2)
+	}
+	return used >= minWindow && p.inFlight() >= limit
 }
 
 // linkFramesPerPacket is how many link frames the next packet may fill.
 func (p *pacer) linkFramesPerPacket() int {
+	// After a pause the peer may be about to send too. On a slow link, a window of long
+	// packets would keep it waiting for long, so the first window has short ones.
+	if len(p.unacked) == 0 && p.timePerFrame*minWindow >= packetTime {
+		p.packetsUntilBulk = max(p.packetsUntilBulk, minWindow)
+	}
 	if p.packetsUntilBulk > 0 && !p.sch.LockStep || p.timePerFrame == 0 {
 		return 1
 	}
-	return int(min(max(1, packetTime/p.timePerFrame), linkFramesInFlight))
+	return int(min(max(1, packetTime/p.timePerFrame), maxLinkFramesPerPacket))
 }

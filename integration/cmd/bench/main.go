@@ -16,7 +16,7 @@ import (
 
 var (
 	rounds = flag.Int("rounds", 5, "how often to run baseline and product in turn")
-	parts  = flag.String("parts", "polls,streams,links,memory,rcs380,rcs380-106,pn533,pn533-taps,nci,nci-taps,trace,trace-reader", "what to measure")
+	parts  = flag.String("parts", "polls,streams,links,memory,rcs380,rcs380-106,pn533,pn533-taps,nci,nci-taps,trace", "what to measure; there are also trace-rcs380, trace-pn533 and, on the host, pn532")
 	plot   = flag.Bool("plot", false, "measure nothing; turn this program's output on stdin into an SVG")
 )
 
@@ -44,7 +44,8 @@ func run(ctx context.Context) error {
 	}
 	for name := range strings.SplitSeq(*parts, ",") {
 		measure := map[string]part{
-			"streams": nfcsim.streams, "links": links, "polls": polls, "memory": memory, "trace": trace, "trace-reader": traceReader,
+			"streams": nfcsim.streams, "links": links, "polls": polls, "memory": memory, "trace": trace,
+			"trace-rcs380": traceReader(emu.RCS380), "trace-pn533": traceReader(emu.PN533),
 			"rcs380": readers(424), "rcs380-106": readers(106), "pn532": boards,
 			"pn533": controllerStreams(emu.PN533), "pn533-taps": controllerTaps(emu.PN533),
 			"nci": controllerStreams(emu.NCI), "nci-taps": controllerTaps(emu.NCI),

@@ -24,18 +24,29 @@ func trace(ctx context.Context, _ *table) error {
 	)
 }
 
-// traceReader prints the frames of an echo and of bulk data on the emulated RC-S380.
-func traceReader(ctx context.Context, _ *table) error {
-	return withEmulated(ctx, new(emu.Air), emu.RCS380, medium{roles: [2]string{"initiator", "target"}}, func(m medium) error {
+// traceReader returns the part that prints the frames of an echo and of bulk data on an
+// emulated reader.
+func traceReader(kind emu.Kind) part {
+	return func(ctx context.Context, _ *table) error {
+		air, m := new(emu.Air), emulated(kind)
+		m.roles = [2]string{"initiator", "target"}
 		return errors.Join(
-			m.withBaseline(ctx, func(_ *netlinkClient, _ time.Time, open opener) error { return m.traceStream(ctx, "baseline", open) }),
-			m.withProduct(ctx, nil, func(_ *testrig.Device, open opener) error { return m.traceStream(ctx, "nfcsecd", open) }),
+			withEmulated(ctx, air, kind, m, func(m medium) error {
+				return m.withBaseline(ctx, func(_ *netlinkClient, _ time.Time, open opener) error { return m.traceStream(ctx, "baseline", open) })
+			}),
+			withEmulated(ctx, air, kind, m, func(m medium) error {
+				return m.withProduct(ctx, nil, func(_ *testrig.Device, open opener) error { return m.traceStream(ctx, "nfcsecd", open) })
+			}),
 		)
-	})
+	}
 }
 
 func (m medium) traceStream(ctx context.Context, who string, open opener) error {
 	const size = 12_000
+	writeSize := slices.Max(writeSizes)
+	if m.oneFrameWrites {
+		writeSize = writeSizes[0]
+	}
 	p, err := open()
 	if err != nil {
 		return err
@@ -48,7 +59,7 @@ func (m medium) traceStream(ctx context.Context, who string, open opener) error 
 	return errors.Join(
 		m.sniff(ctx, "one echo, "+who, func() (time.Time, error) { return time.Now(), roundTrip(p) }),
 		m.sniff(ctx, fmt.Sprintf("%d bytes, %s", size, who), func() (time.Time, error) {
-			return time.Now(), move(p.initiator, p.target, size, slices.Max(writeSizes))
+			return time.Now(), move(p.initiator, p.target, size, writeSize)
 		}),
 	)
 }

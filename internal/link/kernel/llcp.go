@@ -17,8 +17,8 @@ import (
 )
 
 const (
-	// maxPDU fills four frames.
-	maxPDU = controller.OneFramePDU + 3*link.FrameSize
+	// maxPDU fills eight frames.
+	maxPDU = controller.OneFramePDU + 7*link.FrameSize
 
 	lookupTimeout = 3 * time.Second
 	writeTimeout  = 5 * time.Second
