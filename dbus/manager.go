@@ -3,6 +3,7 @@ package dbus
 import (
 	"fmt"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/godbus/dbus/v5"
@@ -32,7 +33,7 @@ func (c *call) request(name string) (cl *client, r broker.Request, err error) {
 			r.Adapter, ok = value.(string)
 		case "label":
 			r.Label, ok = value.(string)
-			ok = ok && header[string](c.msg, dbus.FieldMember) == "Pair"
+			ok = ok && strings.HasPrefix(header[string](c.msg, dbus.FieldMember), "Pair")
 		case "timeout":
 			var milliseconds uint32
 			milliseconds, ok = value.(uint32)
@@ -42,7 +43,7 @@ func (c *call) request(name string) (cl *client, r broker.Request, err error) {
 			r.Timeout = time.Duration(milliseconds) * time.Millisecond
 		}
 		if !ok {
-			return nil, r, fault.Quoting(fault.BadRequest, "unknown option or wrong type for %.40q; the options are b paired, s peer, s adapter, u timeout and, for Pair, s label", key)
+			return nil, r, fault.Quoting(fault.BadRequest, "unknown option or wrong type for %.40q; the options are b paired, s peer, s adapter, u timeout and, for pairing, s label", key)
 		}
 		if key == "peer" && r.Peer == "" {
 			return nil, r, fault.New(fault.BadRequest, "the option peer is empty; give a label or an ID, or leave it out to allow any peer")

@@ -95,6 +95,15 @@ func (c *call) reply(values ...any) {
 	c.conn.Send(&dbus.Message{Type: dbus.TypeMethodReply, Headers: headers, Body: values}, nil)
 }
 
+// signalCaller sends a signal from the called object to the caller alone.
+func (c *call) signalCaller(iface, member string, values ...any) {
+	v := dbus.MakeVariant
+	c.conn.Send(&dbus.Message{Type: dbus.TypeSignal, Body: values, Headers: map[dbus.HeaderField]dbus.Variant{
+		dbus.FieldDestination: v(c.sender), dbus.FieldPath: v(c.path), dbus.FieldInterface: v(iface), dbus.FieldMember: v(member),
+		dbus.FieldSignature: v(dbus.SignatureOf(values...)),
+	}}, nil)
+}
+
 func standardError(name, message string) error {
 	return dbus.NewError(busDriver+".Error."+name, []any{message})
 }

@@ -45,12 +45,15 @@ func ownInterface(name string) iface {
 			{"GetSecret", "s name, a{sv} options", "ay secret, a{sv} info", (*call).getSecret},
 			{"Cancel", "s name", "", (*call).cancel},
 			{"Pair", "o agent, a{sv} options", "s id", (*call).pair},
+			{"PairWithCode", "s code, a{sv} options", "s id", (*call).pairWithCode},
 			{"Trust", "s id, s label", "", (*call).trust},
 			{"SetLabel", "s id, s label", "", (*call).setLabel},
 			{"Unpair", "s id", "", (*call).unpair},
 			{"GetPairedPeers", "", "a{ss} labels", (*call).getPairedPeers},
 		},
 		channelInterface: {{"Close", "", "", (*call).closeChannel}},
+	}[name], signals: map[string][]method{
+		managerInterface: {{name: "PairingProblem", out: "s id, s reason"}},
 	}[name]}
 }
 

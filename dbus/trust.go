@@ -6,6 +6,8 @@ import (
 
 	"github.com/godbus/dbus/v5"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/setupcode"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
 )
 
@@ -23,6 +25,26 @@ func (c *call) pair() error {
 			return false, fmt.Errorf("the agent did not answer ConfirmPairing: %.200q", answer.Err.Error())
 		}
 		return len(answer.Body) == 1 && answer.Body[0] == true, nil
+	})
+	if err == nil {
+		c.reply(peer.ID)
+	}
+	return err
+}
+
+func (c *call) pairWithCode() error {
+	cl, r, err := c.request("")
+	if err != nil {
+		return err
+	}
+	code, err := setupcode.Parse(arg[string](c, 0))
+	if err != nil {
+		return fault.New(fault.BadRequest, err.Error())
+	}
+	ctx, done := c.cancellable(cl, "")
+	defer done()
+	peer, err := c.broker.PairByCode(ctx, r, code, func(with broker.Peer, problem error) {
+		c.signalCaller(managerInterface, "PairingProblem", with.ID, problem.Error())
 	})
 	if err == nil {
 		c.reply(peer.ID)

@@ -256,6 +256,13 @@ func members(i introspect.Interface) (list []string) {
 		}
 		list = append(list, strings.TrimSuffix(fmt.Sprintf("%s(%s) -> (%s)", m.Name, strings.Join(args["in"], ", "), strings.Join(args["out"], ", ")), " -> ()"))
 	}
+	for _, s := range i.Signals {
+		var args []string
+		for _, a := range s.Args {
+			args = append(args, a.Type+" "+a.Name)
+		}
+		list = append(list, fmt.Sprintf("signal %s(%s)", s.Name, strings.Join(args, ", ")))
+	}
 	for _, p := range i.Properties {
 		list = append(list, p.Type+" "+p.Name+map[string]string{"readwrite": ", writable"}[p.Access])
 	}

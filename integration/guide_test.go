@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
-	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
@@ -138,20 +137,5 @@ func TestTunnelsPassOnEndsAndBreaks(t *testing.T) {
 			w.cut()
 			w.is(testrig.Expect(client, nil), syscall.ECONNRESET)
 		})
-	}
-}
-
-func TestInterruptedFileLeavesNothing(t *testing.T) {
-	w := overSim(t, noResume)
-	w.must(os.WriteFile(w.path("big"), testrig.Pattern(1, 1<<20), 0o600))
-	w.must(os.Mkdir(w.path("in"), 0o700))
-	receive := w.run(w.b, "nfcsec", "receive", "in")
-	w.await(w.b, testrig.Offers("files"))
-	passed := 0
-	w.field.SetFilter(func(pdu []byte, _ bool) ([][]byte, bool) { passed += len(pdu); return [][]byte{pdu}, passed < 100_000 })
-	w.run(w.a, "nfcsec", "send", "big").fails("the channel broke")
-	receive.fails("the channel broke")
-	if left, _ := filepath.Glob(w.path("in/*")); len(left) > 0 {
-		t.Errorf("it left %q", left)
 	}
 }

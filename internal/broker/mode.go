@@ -40,7 +40,7 @@ func (sessionMode) secretName(name string) string { return secretPrefix + name }
 
 func (m sessionMode) incoming(st *session.Stream) {
 	switch name := st.Name(); {
-	case name == pairingName:
+	case name == pairingName, name == codePairingName:
 		m.park(st, 0)
 	case m.checkTrust(Request{}, st.Session()) != nil:
 		st.Reset(session.NotPaired)

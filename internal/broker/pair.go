@@ -29,23 +29,11 @@ type Confirm func(ctx context.Context, with Peer, code string) (bool, error)
 // Pair waits for a peer whose user also asks to pair, and makes one attempt. The
 // peer is stored only if confirm and the peer's user both say yes.
 func (b *Broker) Pair(ctx context.Context, r Request, confirm Confirm) (with Peer, err error) {
-	if err := b.mode.checkPairing(); err != nil {
-		return with, err
-	}
-	r.pairing = true
-	release, err := b.prepare(ctx, &r, false)
+	release, err := b.preparePairing(ctx, &r)
 	if err != nil {
 		return with, err
 	}
 	defer release()
-	if err := b.checkChosenLabel(r, r.Peer); err != nil {
-		return with, err
-	}
-	unreserve, err := b.reserve(rendezvousKey{pairingName, r.Adapter})
-	if err != nil {
-		return with, err
-	}
-	defer unreserve()
 
 	var st *session.Stream
 	err = b.withPeer(ctx, r, func(ctx context.Context, s *session.Session) (err error) {
@@ -68,6 +56,27 @@ func (b *Broker) Pair(ctx context.Context, r Request, confirm Confirm) (with Pee
 	peer := st.Session().Peer()
 	err = b.store(r.Caller, peer.ID, r.Label, peer.Label)
 	return b.describe(st.Session()), err
+}
+
+// preparePairing is prepare for either kind of pairing, of which one can wait at a time.
+func (b *Broker) preparePairing(ctx context.Context, r *Request) (release func(), err error) {
+	if err := b.mode.checkPairing(); err != nil {
+		return nil, err
+	}
+	r.pairing = true
+	releaseRequest, err := b.prepare(ctx, r, false)
+	if err != nil {
+		return nil, err
+	}
+	var unreserve func()
+	if err = b.checkChosenLabel(*r, r.Peer); err == nil {
+		unreserve, err = b.reserve(rendezvousKey{pairingName, r.Adapter})
+	}
+	if err != nil {
+		releaseRequest()
+		return nil, err
+	}
+	return func() { unreserve(); releaseRequest() }, nil
 }
 
 func (b *Broker) checkChosenLabel(r Request, id string) error {

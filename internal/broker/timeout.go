@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 )
 
 // withTimeout returns a context that ends at r's timeout, or when r is revoked.
@@ -17,9 +18,18 @@ func (b *Broker) withTimeout(ctx context.Context, r Request) (context.Context, f
 		return ctx, func() { stopWatching(); cancel(nil) }
 	}
 	timer := time.AfterFunc(r.Timeout, func() {
-		cancel(fault.New(fault.Timeout, fmt.Sprintf("no peer answered within %v; %s", r.Timeout, b.explainTimeout(r))))
+		cancel(fault.New(fault.Timeout, cmp.Or(b.explainMissingAdapter(r), fmt.Sprintf("no peer answered within %v; %s", r.Timeout, b.explainTimeout(r)))))
 	})
 	return ctx, func() { timer.Stop(); stopWatching(); cancel(nil) }
+}
+
+// explainMissingAdapter is empty unless r names an adapter that is not there. That is no
+// reason to refuse r at once, since the adapter may yet be plugged in.
+func (b *Broker) explainMissingAdapter(r Request) string {
+	if r.Adapter == "" {
+		return ""
+	}
+	return report.MissingAdapter(r.Adapter, b.Adapters.List())
 }
 
 // explainTimeout says what stands in the way of r, and what to do about it.

@@ -3,20 +3,19 @@
 package cli
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
-	"os/signal"
+	"slices"
 	"strings"
 	"sync/atomic"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
+	"github.com/nfcsecd/nfcsecd/internal/api/usage"
 	"github.com/nfcsecd/nfcsecd/internal/api/version"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
@@ -31,9 +30,7 @@ type app struct {
 // Main is the nfcsec program, and returns its exit status.
 func Main() int {
 	if err := Command().Execute(); err != nil {
-		if strings.HasPrefix(err.Error(), "unknown command") {
-			err = fmt.Errorf("%w; see nfcsec --help", err)
-		}
+		dieIfInterrupted(err)
 		printError(err)
 		return 1
 	}
@@ -50,17 +47,16 @@ func printError(err error) {
 // barShown is set once a progress bar may be on the terminal's last line.
 var barShown atomic.Bool
 
-func printMessage(message string) {
+func eraseBar() {
 	const eraseLine = "\r\x1b[K"
 	if barShown.Load() {
 		fmt.Fprint(os.Stderr, eraseLine)
 	}
-	fmt.Fprintln(os.Stderr, "nfcsec:", message)
 }
 
-// interruptible is for a command that must clear up when it is told to stop.
-func interruptible(cmd *cobra.Command) (context.Context, context.CancelFunc) {
-	return signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+func printMessage(message string) {
+	eraseBar()
+	fmt.Fprintln(os.Stderr, "nfcsec:", message)
 }
 
 // Command returns nfcsec's command line.
@@ -70,17 +66,35 @@ func Command() *cobra.Command {
 		Use:     "nfcsec",
 		Short:   "Talk to a program on the device that this one touches",
 		Version: version.String(), SilenceUsage: true, SilenceErrors: true,
+		Args: refuseUnknownCommand, SuggestionsMinimumDistance: 2,
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
-	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
-		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
-	})
+	root.CompletionOptions.SetDefaultShellCompDirective(cobra.ShellCompDirectiveNoFileComp)
+	root.SetFlagErrorFunc(usage.FlagError)
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.client.Path, "socket", "", "`PATH` of the daemon's socket (default $NFCSEC_SOCKET or "+control.DefaultPath+")")
+	_ = root.RegisterFlagCompletionFunc("socket", completeFiles)
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print only data and errors")
 	root.AddCommand(a.listenCommand(), a.connectCommand(), a.secretCommand(), a.statusCommand(), a.idCommand(),
 		a.sendCommand(), a.receiveCommand(), a.exposeCommand(), a.forwardCommand(),
-		a.pairCommand(), a.peersCommand(), a.trustCommand(), a.labelCommand(), a.unpairCommand(), a.monitorCommand(), a.doctorCommand())
+		a.pairCommand(), setupCodeCommand(), a.peersCommand(), a.trustCommand(), a.labelCommand(), a.unpairCommand(), a.monitorCommand(), a.doctorCommand())
 	return root
+}
+
+func refuseUnknownCommand(root *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	likely := root.SuggestionsFor(args[0])
+	for _, cmd := range root.Commands() {
+		if slices.Contains(cmd.SuggestFor, args[0]) { // What is meant comes before what is spelt alike.
+			likely = []string{cmd.Name()}
+		}
+	}
+	if len(likely) == 0 {
+		return fmt.Errorf("unknown command %.40q; see nfcsec --help", args[0])
+	}
+	return fmt.Errorf("unknown command %.40q; did you mean %s?", args[0], strings.Join(likely, " or "))
 }
 
 // say tells the user what is going on.
@@ -102,6 +116,11 @@ func between(least, most int) cobra.PositionalArgs {
 	}
 }
 
+// serviceAnd is exactly for a command whose first argument is a service name.
+func serviceAnd(more int) cobra.PositionalArgs {
+	return cobra.MatchAll(exactly(1+more), func(_ *cobra.Command, args []string) error { return line.CheckName(args[0]) })
+}
+
 // withPeerFlags gives cmd the flags that say which peers will do.
 func (a *app) withPeerFlags(cmd *cobra.Command) *cobra.Command {
 	cmd.Flags().BoolVar(&a.client.Paired, "paired", false, "only with a paired peer")
@@ -114,7 +133,14 @@ func (a *app) withWaitFlags(cmd *cobra.Command) *cobra.Command {
 	f.StringVar(&a.client.Peer, "peer", "", "only with the peer that has this `LABEL` or ID, or whose ID starts so")
 	f.StringVar(&a.client.Adapter, "adapter", "", "only on the adapter `NAME`")
 	f.DurationVar(&a.client.Timeout, "timeout", 0, "give up waiting after `DURATION`, such as 30s (default never)")
-	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error { return a.choosePeer(cmd) }
+	_ = cmd.RegisterFlagCompletionFunc("peer", a.completePeers) // These fail only for a flag that does not exist.
+	_ = cmd.RegisterFlagCompletionFunc("adapter", a.completeAdapters)
+	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
+		if a.client.Timeout < 0 {
+			return fmt.Errorf("--timeout is %v; give a time such as 30s, or 0 to wait without end", a.client.Timeout)
+		}
+		return a.choosePeer(cmd)
+	}
 	return cmd
 }
 

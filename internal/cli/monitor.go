@@ -23,12 +23,13 @@ func (a *app) monitorCommand() *cobra.Command {
 		Use: "monitor", Short: "Show events and PDUs as they happen", Args: exactly(0),
 		Long: "PDUs are shown as they cross the link, so no key or plaintext appears.\nIt needs root, or polkit's org.nfcsec.monitor.",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			ctx, stop := interruptible(cmd)
+			ctx, stop := interruptible(cmd.Context())
 			defer stop()
 			return a.monitor(ctx, path)
 		},
 	})
 	cmd.Flags().StringVar(&path, "pcap", "", "also write the PDUs to `FILE`, for tshark or Wireshark")
+	_ = cmd.RegisterFlagCompletionFunc("pcap", completeFiles)
 	return cmd
 }
 

@@ -13,8 +13,14 @@ import (
 const parted = "the devices parted; waiting for the next tap"
 
 // waitFor says what the command waits for, and reports obstacles until stop is called.
+// Without a daemon it says nothing, since the command is about to fail.
 func (a *app) waitFor(ctx context.Context, what string) (stop func()) {
-	a.say("waiting for " + what + "; hold the devices together")
+	if a.quiet {
+		return func() {}
+	}
+	if _, err := control.Status(ctx, a.client.Path); err == nil {
+		a.say("waiting for " + what + "; hold the devices together")
+	}
 	return a.reportObstacles(ctx)
 }
 
@@ -31,6 +37,9 @@ func (a *app) reportObstacles(ctx context.Context) (stop func()) {
 		// Ignore an error: the command's own request will fail and report it.
 		_, _ = control.AwaitStatus(ctx, a.client.Path, func(s report.Status) bool {
 			now := obstacles(s, a.client.Peer)
+			if missing := report.MissingAdapter(a.client.Adapter, s.Adapters); a.client.Adapter != "" && missing != "" {
+				now = append(now, missing)
+			}
 			for _, obstacle := range now {
 				if !slices.Contains(said, obstacle) {
 					a.say(obstacle)

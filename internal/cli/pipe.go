@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -22,14 +23,14 @@ byte sent to a program.`
 func (a *app) listenCommand() *cobra.Command {
 	return a.withPeerFlags(&cobra.Command{
 		Use: "listen NAME", Short: "Wait for one channel to NAME, and join it to stdin and stdout", Long: pipeHelp,
-		Example: "  nfcsec listen notes </dev/null >notes.txt", Args: exactly(1),
+		Example: "  nfcsec listen notes </dev/null >notes.txt", Args: serviceAnd(0),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			defer a.waitFor(cmd.Context(), fmt.Sprintf("a peer to connect to %q", args[0]))()
 			conn, err := a.client.Accept(cmd.Context(), args[0])
 			if err != nil {
 				return err
 			}
-			return a.pipe(conn)
+			return a.pipe(cmd.Context(), conn)
 		},
 	})
 }
@@ -37,30 +38,42 @@ func (a *app) listenCommand() *cobra.Command {
 func (a *app) connectCommand() *cobra.Command {
 	return a.withPeerFlags(&cobra.Command{
 		Use: "connect NAME", Short: "Open a channel to the peer's NAME, and join it to stdin and stdout", Long: pipeHelp,
-		Example: "  nfcsec connect notes <notes.txt", Args: exactly(1),
+		Example: "  nfcsec connect notes <notes.txt", Args: serviceAnd(0),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			defer a.waitFor(cmd.Context(), fmt.Sprintf("a peer that offers %q", args[0]))()
 			early := peek(os.Stdin)
-			conn, err := a.client.ConnectWith(cmd.Context(), args[0], early)
+			conn, err := a.connect(cmd, args[0], early)
 			if err != nil {
 				return err
 			}
 			if err := skipEarly(os.Stdin, early); err != nil {
 				return errors.Join(err, conn.Abort())
 			}
-			return a.pipe(conn)
+			return a.pipe(cmd.Context(), conn)
 		},
 	})
 }
 
-func (a *app) pipe(conn *socket.Conn) error {
+func (a *app) pipe(ctx context.Context, conn *socket.Conn) error {
 	a.say("connected to " + describe(conn.Peer()))
-	return explainBreak(join(conn, os.Stdin, os.Stdout, func() error {
-		if term.IsTerminal(int(os.Stdin.Fd())) {
-			a.say("the peer has finished sending; press Ctrl-D to finish too")
-		}
-		return os.Stdout.Close()
-	}))
+	ctx, stop := catch(ctx, syscall.SIGHUP)
+	defer stop()
+	in, joined := &watchedInput{os.Stdin, make(chan struct{})}, make(chan error, 1)
+	go func() {
+		joined <- join(conn, in, os.Stdout, func() error {
+			if term.IsTerminal(int(os.Stdin.Fd())) {
+				a.say("the peer has finished sending; press Ctrl-D to finish too")
+			}
+			return os.Stdout.Close()
+		})
+	}()
+	select {
+	case err := <-joined:
+		return explainBreak(err)
+	case <-ctx.Done():
+		closeIfHungUpOn(conn, in.ended)
+		return context.Cause(ctx)
+	}
 }
 
 // join copies in to conn and conn to out, calls atEOF when the peer has finished,

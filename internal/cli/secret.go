@@ -6,9 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/usage"
 )
 
 var secretFormats = map[string]func([]byte) []byte{
@@ -22,8 +25,9 @@ func (a *app) secretCommand() *cobra.Command {
 	cmd := a.withPeerFlags(&cobra.Command{
 		Use: "secret NAME", Short: "Print a fresh secret that the peer prints too",
 		Long:    "Run it on both devices with the same NAME. Each run agrees a new secret, which\nonly those two commands get.",
-		Example: "  nfcsec secret wg0 --paired --format base64 >wg0.psk", Args: exactly(1),
+		Example: "  nfcsec secret wg0 --paired --format base64 >wg0.psk", Args: serviceAnd(0),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			format = strings.ToLower(format)
 			encode := secretFormats[format]
 			switch {
 			case encode == nil:
@@ -42,5 +46,6 @@ func (a *app) secretCommand() *cobra.Command {
 		},
 	})
 	cmd.Flags().StringVar(&format, "format", "hex", "print as `FORMAT`: hex, base64 or raw")
+	_ = cmd.RegisterFlagCompletionFunc("format", usage.Words("hex", "base64", "raw"))
 	return cmd
 }

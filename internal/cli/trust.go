@@ -19,20 +19,35 @@ import (
 )
 
 func (a *app) pairCommand() *cobra.Command {
-	var label string
+	var label, codeFile string
 	cmd := a.withWaitFlags(&cobra.Command{
-		Use: "pair", Short: "Trust the peer, after comparing six digits with it", Args: exactly(0),
-		Long: `Run it on both devices. Each prints a code on standard output and reads y or n
-from standard input. If the codes differ, another device is in between: answer n.`,
-		RunE: func(cmd *cobra.Command, _ []string) error { return a.pair(cmd.Context(), label) },
+		Use: "pair", Short: "Trust the peer, after comparing six digits or proving a setup code", Args: exactly(0),
+		Long: `Run it on both devices. Each prints six digits on standard output and reads y or n
+from standard input. If the digits differ, another device is in between: answer n.
+
+With --code-file on both there is no question. A peer with another code is
+reported, and the wait goes on. nfcsec setup-code makes a code.`,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			r := line.Request{Verb: line.Pair, Label: label, Peer: a.client.Peer, Adapter: a.client.Adapter, Timeout: a.client.Timeout}
+			if cmd.Flags().Changed("code-file") {
+				return a.pairByCode(cmd.Context(), r, codeFile)
+			}
+			return a.pair(cmd.Context(), r)
+		},
 	})
 	cmd.Flags().StringVar(&label, "label", "", "store the peer under `LABEL` (default its own name, with a number if that is taken)")
+	cmd.Flags().StringVar(&codeFile, "code-file", "", "pair by the setup code in `FILE`; - is standard input")
+	_ = cmd.RegisterFlagCompletionFunc("code-file", completeFiles)
 	return cmd
 }
 
-func (a *app) pair(ctx context.Context, label string) error {
+func (a *app) sayPaired(fields map[string]string) {
+	a.say(fmt.Sprintf("paired with %s as %q", fields["peer"], fields["label"]))
+}
+
+func (a *app) pair(ctx context.Context, r line.Request) error {
 	stop := a.waitFor(ctx, "a peer that also runs nfcsec pair")
-	conn, fields, err := control.Do(ctx, a.client.Path, line.Request{Verb: line.Pair, Label: label, Peer: a.client.Peer, Adapter: a.client.Adapter, Timeout: a.client.Timeout})
+	conn, fields, err := control.Do(ctx, a.client.Path, r)
 	if stop(); err != nil {
 		return err
 	}
@@ -53,7 +68,7 @@ func (a *app) pair(ctx context.Context, label string) error {
 	if fields, err = control.Reply(ctx, conn, func() (string, error) { return conn.ReadLine(line.MaxLen) }); err != nil {
 		return err
 	}
-	a.say(fmt.Sprintf("paired with %s as %q", fields["peer"], fields["label"]))
+	a.sayPaired(fields)
 	return nil
 }
 
@@ -77,7 +92,7 @@ func ask(question string) (bool, error) {
 	for input := bufio.NewScanner(os.Stdin); ; {
 		fmt.Fprintf(os.Stderr, "nfcsec: %s [y/n]\n", question)
 		if !input.Scan() {
-			return false, errors.New("there is no input to read the answer from, so nothing was stored; run nfcsec pair in a terminal, or use nfcsec trust")
+			return false, errors.New("there is no input to read the answer from, so nothing was stored; run nfcsec pair in a terminal, or with --code-file")
 		}
 		switch strings.ToLower(strings.TrimSpace(input.Text())) {
 		case "y", "yes":
@@ -103,7 +118,7 @@ func (a *app) trustCommand() *cobra.Command {
 
 func (a *app) labelCommand() *cobra.Command {
 	return &cobra.Command{
-		Use: "label PEER LABEL", Short: "Change the label of a paired device", Args: exactly(2),
+		Use: "label PEER LABEL", Short: "Change the label of a paired device", Args: exactly(2), ValidArgsFunction: firstArgument(a.completePeers),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return a.changeTrust(cmd.Context(), line.Request{Verb: line.Label, Name: args[0], Label: args[1]}, "changed the label of ")
 		},
@@ -113,6 +128,7 @@ func (a *app) labelCommand() *cobra.Command {
 func (a *app) unpairCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "unpair PEER", Short: "Stop trusting a device, and end all that relied on its pairing", Args: exactly(1),
+		SuggestFor: []string{"untrust", "distrust", "forget", "revoke", "remove"}, ValidArgsFunction: firstArgument(a.completePeers),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return a.changeTrust(cmd.Context(), line.Request{Verb: line.Unpair, Name: args[0]}, "unpaired ")
 		},
@@ -131,13 +147,8 @@ func (a *app) peersCommand() *cobra.Command {
 	return a.withJSONFlag(&cobra.Command{
 		Use: "peers", Short: "List the devices that this one trusts", Args: exactly(0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			conn, _, err := control.Do(cmd.Context(), a.client.Path, line.Request{Verb: line.Peers})
-			if err != nil {
-				return err
-			}
-			defer conn.Close()
-			var list []report.Pairing
-			switch err := json.NewDecoder(conn).Decode(&list); {
+			list, err := a.pairedPeers(cmd.Context())
+			switch {
 			case err != nil:
 				return err
 			case a.json:
@@ -151,4 +162,15 @@ func (a *app) peersCommand() *cobra.Command {
 			return nil
 		},
 	})
+}
+
+func (a *app) pairedPeers(ctx context.Context) (list []report.Pairing, err error) {
+	conn, _, err := control.Do(ctx, a.client.Path, line.Request{Verb: line.Peers})
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	err = json.NewDecoder(conn).Decode(&list)
+	return list, err
 }

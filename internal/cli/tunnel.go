@@ -13,7 +13,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
-	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
 	"github.com/nfcsecd/nfcsecd/socket"
@@ -21,6 +20,10 @@ import (
 
 const (
 	dialTimeout = 10 * time.Second
+
+	// A TCP client that has given up looks like one that has only finished writing. So
+	// without a limit, its request would still be carried out at a tap much later.
+	forwardTimeout = 30 * time.Second
 
 	addressHelp = `
 An address is PORT or HOST:PORT for TCP, or unix:PATH. A bare port is on 127.0.0.1.
@@ -56,23 +59,23 @@ func (a *app) exposeCommand() *cobra.Command {
 	var paired, unpaired bool
 	cmd := a.withWaitFlags(&cobra.Command{
 		Use: "expose NAME TARGET", Short: "Offer a local Unix or TCP service to paired peers as NAME",
-		Long: "Each channel to NAME becomes a connection to the address TARGET.\n" + addressHelp, Example: "  nfcsec expose web 8080", Args: exactly(2),
+		Long: "Each channel to NAME becomes a connection to the address TARGET.\n" + addressHelp, Example: "  nfcsec expose web 8080", Args: serviceAnd(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			target, err := parseEndpoint(args[1])
 			if err != nil {
 				return err
 			}
 			a.client.Paired = a.client.Paired || paired && !unpaired
-			ctx, stop := interruptible(cmd)
+			ctx, stop := interruptible(cmd.Context())
 			defer stop()
-			l, err := a.client.Listen(ctx, args[0])
+			l, err := a.listen(ctx, args[0])
 			if err != nil {
 				return err
 			}
+			defer l.close()
 			who := map[bool]string{true: "paired peers", false: "any peer"}[a.client.Paired]
 			defer a.waitFor(ctx, fmt.Sprintf("%s to connect to %q", who, args[0]))()
-			return a.serveEach(ctx, l, func(ctx context.Context, accepted net.Conn) error {
-				channel := accepted.(*socket.Conn)
+			return serveEach(ctx, func() (*socket.Conn, error) { return l.accept(ctx) }, func(ctx context.Context, channel *socket.Conn) error {
 				a.say("connection from " + describe(channel.Peer()))
 				local, err := (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, target.network, target.address)
 				if err != nil {
@@ -90,15 +93,18 @@ func (a *app) exposeCommand() *cobra.Command {
 }
 
 func (a *app) forwardCommand() *cobra.Command {
-	return a.withPeerFlags(&cobra.Command{
+	cmd := a.withPeerFlags(&cobra.Command{
 		Use: "forward NAME LOCAL", Short: "Make the peer's service NAME reachable at a local address",
-		Long: "Each connection to the address LOCAL becomes a channel to NAME.\n" + addressHelp, Example: "  nfcsec forward web 8080 --paired", Args: exactly(2),
+		Long: "Each connection to the address LOCAL becomes a channel to NAME.\n" + addressHelp, Example: "  nfcsec forward web 8080 --paired", Args: serviceAnd(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			local, err := parseEndpoint(args[1])
-			if err = errors.Join(err, line.CheckName(args[0])); err != nil {
+			if err != nil {
 				return err
 			}
-			ctx, stop := interruptible(cmd)
+			if !cmd.Flags().Changed("timeout") {
+				a.client.Timeout = forwardTimeout
+			}
+			ctx, stop := interruptible(cmd.Context())
 			defer stop()
 			if _, err := control.Status(ctx, a.client.Path); err != nil {
 				return err
@@ -107,37 +113,36 @@ func (a *app) forwardCommand() *cobra.Command {
 			if err != nil {
 				return fmt.Errorf("%w; choose another address", err)
 			}
+			defer l.Close()
+			context.AfterFunc(ctx, func() { l.Close() })
 			defer a.waitFor(ctx, fmt.Sprintf("connections to %v, for the peer's %q", l.Addr(), args[0]))()
-			return a.serveEach(ctx, l, func(ctx context.Context, conn net.Conn) error {
+			return serveEach(ctx, l.Accept, func(ctx context.Context, conn net.Conn) error {
 				return splice(ctx, conn, func() (*socket.Conn, error) { return a.client.Connect(ctx, args[0]) })
 			})
 		},
 	})
+	cmd.Flags().Lookup("timeout").Usage = "give each connection `DURATION` to get its channel; 0 is without end (default 30s)"
+	return cmd
 }
 
-// serveEach serves l's connections side by side until ctx ends or l fails. The
-// daemon's limits on requests and channels bound how many there are.
-func (a *app) serveEach(ctx context.Context, l net.Listener, serve func(context.Context, net.Conn) error) error {
+// serveEach serves connections side by side until ctx ends or accept fails. The daemon's
+// limits on requests and channels bound how many there are.
+func serveEach[C net.Conn](ctx context.Context, accept func() (C, error), serve func(context.Context, C) error) error {
 	var serving sync.WaitGroup
 	defer serving.Wait()
 	each, cancel := context.WithCancel(ctx)
 	defer cancel()
-	context.AfterFunc(each, func() { l.Close() })
-	for {
-		conn, err := l.Accept()
-		if err != nil {
-			l.Close()
-			if ctx.Err() != nil {
-				return nil
-			}
-			return err
+	return untilInterrupted(ctx, func() error {
+		conn, err := accept()
+		if err == nil {
+			serving.Go(func() {
+				if err := serve(each, conn); err != nil && each.Err() == nil {
+					printError(explainBreak(err))
+				}
+			})
 		}
-		serving.Go(func() {
-			if err := serve(each, conn); err != nil && each.Err() == nil {
-				printError(explainBreak(err))
-			}
-		})
-	}
+		return err
+	})
 }
 
 // A localConn's Close looks broken to the other end, and its Finish does not.

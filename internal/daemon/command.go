@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/usage"
 	"github.com/nfcsecd/nfcsecd/internal/api/version"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
 )
@@ -52,10 +53,16 @@ the file again, and SIGUSR1 logs the number of goroutines.`,
 			return run(ctx, c, load)
 		},
 	}
-	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return fmt.Errorf("%w; see nfcsecd --help", err) })
+	cmd.SetFlagErrorFunc(usage.FlagError)
 	cmd.Flags().AddFlagSet(new(config.Default()).Flags())
 	cmd.Flags().StringVar(&path, "config", "", "read settings from `FILE` (default "+config.DefaultPath+", if it exists)")
 	cmd.Flags().BoolVar(&check, "check", false, "print the settings that would apply, and exit")
+	for flag, words := range map[string][]string{
+		"role": {"auto", "initiator", "target"}, "suite": {"noise", "nfc-sec-01"}, "bus": {"system", "session", "none"},
+		"transport": {"llcp", "native", "pn532:", "sim:"}, "adapter": nil, "name": nil, "resume": nil,
+	} {
+		_ = cmd.RegisterFlagCompletionFunc(flag, usage.Words(words...)) // It fails only for a flag that does not exist.
+	}
 	return cmd
 }
 

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
@@ -151,7 +152,7 @@ const (
 
 // ParseRole checks a role that a user typed.
 func ParseRole(s string) (Role, error) {
-	if r := Role(s); r == Auto || r == Initiator || r == Target {
+	if r := Role(strings.ToLower(s)); r == Auto || r == Initiator || r == Target {
 		return r, nil
 	}
 	return "", fmt.Errorf("unknown role %q; use auto, initiator or target", s)

@@ -12,6 +12,7 @@ const (
 	oldestVersion, version = 1, 3
 
 	versionWithDelivery    = 2 // see Stream.confirmDelivery
+	versionWithSetupCodes  = 3
 	versionWithQuickSecret = 3 // see SecretRequest
 
 	// A greeting repeats this much of the channel binding. nfc-sec-01 does not

@@ -97,18 +97,27 @@ func (c *client) serve(ctx context.Context) (err error) {
 }
 
 func (c *client) readRequest() (line.Request, error) {
+	s, err := c.readLine("request")
+	if err != nil {
+		return line.Request{}, err
+	}
+	return line.ParseRequest(s)
+}
+
+// readLine reads a line that is due at once. Errors call it what.
+func (c *client) readLine(what string) (string, error) {
 	_ = c.conn.SetReadDeadline(time.Now().Add(requestTimeout))
 	s, err := c.conn.ReadLine(line.MaxLen)
 	_ = c.conn.SetReadDeadline(time.Time{})
 	switch {
 	case errors.Is(err, guarded.ErrLineTooLong):
-		return line.Request{}, fault.New(fault.TooLong, fmt.Sprintf("the request is over %d bytes; send one short line first", line.MaxLen))
+		return "", fault.New(fault.TooLong, fmt.Sprintf("the %s is over %d bytes; send one short line first", what, line.MaxLen))
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return line.Request{}, fault.New(fault.Timeout, fmt.Sprintf("no request line within %v", requestTimeout))
+		return "", fault.New(fault.Timeout, fmt.Sprintf("no %s line within %v", what, requestTimeout))
 	case err != nil:
-		return line.Request{}, fault.New(fault.BadRequest, "the request has no line ending; end it with LF")
+		return "", fault.New(fault.BadRequest, fmt.Sprintf("the %s has no line ending; end it with LF", what))
 	}
-	return line.ParseRequest(s)
+	return s, nil
 }
 
 func (c *client) dispatch(ctx context.Context) error {
@@ -122,6 +131,9 @@ func (c *client) dispatch(ctx context.Context) error {
 	case line.Secret:
 		return c.secret(ctx)
 	case line.Pair:
+		if c.request.SetupCode {
+			return c.pairByCode(ctx)
+		}
 		return c.pair(ctx)
 	case line.Peers:
 		return c.peers(ctx)

@@ -1,14 +1,17 @@
 package sockserver
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
+	"fmt"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
+	"github.com/nfcsecd/nfcsecd/internal/api/setupcode"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
 )
 
@@ -44,6 +47,28 @@ func (c *client) pair(ctx context.Context) error {
 	_ = c.conn.SetReadDeadline(time.Unix(1, 0))
 	reader.Wait()
 	if err != nil {
+		return err
+	}
+	return c.replyAndClose(peerLine(peer, peer.Label))
+}
+
+// pairByCode serves PAIR setup-code: a WAITING line for each peer that fails, and the outcome.
+func (c *client) pairByCode(ctx context.Context) error {
+	typed, err := c.readLine("setup code")
+	if err != nil {
+		return err
+	}
+	code, err := setupcode.Parse(typed)
+	if err != nil {
+		return fault.New(fault.BadRequest, err.Error())
+	}
+	waiting, stop := c.whilePresent(ctx)
+	peer, err := c.broker.PairByCode(waiting, c.brokerRequest(), code, func(with broker.Peer, problem error) {
+		if c.reply(line.Waiting(fmt.Sprintf("cannot pair with %s: %v", cmp.Or(with.ID, "a peer"), problem))) != nil {
+			c.conn.Close() // That ends the wait.
+		}
+	})
+	if stop(); err != nil {
 		return err
 	}
 	return c.replyAndClose(peerLine(peer, peer.Label))

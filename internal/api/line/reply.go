@@ -38,6 +38,16 @@ func Err(err error) string {
 	return text.Clean(fmt.Sprintf("ERR %s %s", f.Code, f.Message), MaxLen-1) + "\n"
 }
 
+// Waiting returns a line that tells a client what is wrong while its request goes on.
+func Waiting(message string) string { return text.Clean(waiting+message, MaxLen-1) + "\n" }
+
+const waiting = "WAITING "
+
+// ParseWaiting returns the message of such a line.
+func ParseWaiting(s string) (message string, ok bool) {
+	return strings.CutPrefix(text.Clean(strings.TrimRight(s, "\r\n"), MaxLen), waiting)
+}
+
 // YesNo is how a field says true or false.
 func YesNo(b bool) string {
 	if b {

@@ -50,7 +50,7 @@ var grammars = map[Verb]grammar{
 	Listen:  channelGrammar,
 	Secret:  {"a name", []string{"paired", "peer", "adapter", "timeout"}},
 	Monitor: {},
-	Pair:    {options: []string{"peer", "adapter", "timeout", "label"}},
+	Pair:    {options: []string{"peer", "adapter", "timeout", "label", "setup-code"}},
 	Peers:   {},
 	Trust:   {"an ID", []string{"label"}},
 	Unpair:  {argument: "a peer"},
@@ -72,16 +72,17 @@ func CheckName(name string) error {
 
 // A Request is a client's line.
 type Request struct {
-	Verb    Verb
-	Name    string
-	Paired  bool
-	Peer    string
-	Adapter string
-	Timeout time.Duration
-	Label   string
-	Guard   bool
-	Watch   bool
-	Refused bool
+	Verb      Verb
+	Name      string
+	Paired    bool
+	Peer      string
+	Adapter   string
+	Timeout   time.Duration
+	Label     string
+	Guard     bool
+	Watch     bool
+	Refused   bool
+	SetupCode bool // it follows on a line of its own, so that no error can quote it
 
 	// These are not part of the line. Early is sent right after it, and with EarlyIsAll
 	// the client then finishes writing.
@@ -109,6 +110,9 @@ func ParseRequest(s string) (Request, error) {
 	var seen []string
 	for _, word := range words {
 		key, value, hasValue := strings.Cut(word, "=")
+		if strings.Contains(key, "code") && hasValue || slices.Contains(seen, "setup-code") && !slices.Contains(g.options, key) {
+			word = "(not shown)" // It may be a setup code in the wrong place.
+		}
 		if !slices.Contains(g.options, key) || slices.Contains(seen, key) {
 			return r, fault.New(fault.BadRequest, fmt.Sprintf("unknown or repeated option %.40q; %s takes %q", key, r.Verb, g.options))
 		}
@@ -132,6 +136,8 @@ func (r *Request) set(key, value string, hasValue bool) (want string) {
 		r.Watch, ok, want = true, !hasValue, key
 	case "refused":
 		r.Refused, ok, want = true, !hasValue, key
+	case "setup-code":
+		r.SetupCode, ok, want = true, !hasValue, "setup-code, and the code on the next line"
 	case "peer":
 		r.Peer, ok, want = value, value != "", "peer=ID"
 	case "adapter":
@@ -175,6 +181,7 @@ func (r Request) String() string {
 	add(r.Guard, "guard")
 	add(r.Watch, "watch")
 	add(r.Refused, "refused")
+	add(r.SetupCode, "setup-code")
 	return strings.Join(words, " ") + "\n"
 }
 

@@ -5,6 +5,7 @@ package report
 import (
 	"cmp"
 	"fmt"
+	"strings"
 	"time"
 )
 
@@ -101,3 +102,15 @@ const (
 	Sent     = "sent"
 	Received = "received"
 )
+
+// MissingAdapter says that the named adapter is not in the list, or is empty if it is.
+func MissingAdapter(name string, list []Adapter) string {
+	var names []string
+	for _, a := range list {
+		if a.Name == name {
+			return ""
+		}
+		names = append(names, a.Name)
+	}
+	return fmt.Sprintf("there is no adapter %.40q, and this device has %s; plug it in, or correct the name", name, cmp.Or(strings.Join(names, ", "), "none"))
+}

@@ -2,139 +2,254 @@ package files
 
 import (
 	"bufio"
-	"crypto/rand"
+	"compress/flate"
+	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
-	"os"
-	"path/filepath"
-	"strings"
 	"time"
 
-	"golang.org/x/sys/unix"
+	"github.com/nfcsecd/nfcsecd/internal/text"
 )
 
 // notePeriod spaces the receiver's progress notes, each of which costs a frame.
 const notePeriod = 500 * time.Millisecond
 
-// A Receiver stores files in one folder.
+// A Receiver stores what peers send in one folder, for one peer at a time.
 type Receiver struct {
 	Dir      string
 	Force    bool // replace files, and take names that start with a dot
 	Progress Progress
-	Stored   func(path string)
+	Stored   func(path string) // is told of each file, whether it has arrived or was there already
+	Notice   func(message string)
+
+	// rejected are the files that were stored for the last batch, if Apply failed for it.
+	// The same peer may correct them without Force.
+	rejected   map[string]bool
+	rejectedBy string
 }
 
-// Check finds what would keep any file from being stored, before anyone taps.
-func (r Receiver) Check() error {
-	if err := unix.Access(r.Dir+"/.", unix.W_OK|unix.X_OK); err != nil {
-		return fmt.Errorf("cannot store files in %q: %w; name a folder that you can write to", r.Dir, err)
+// An Apply acts on a whole batch. Its paths are those that the sender named.
+type Apply func(paths []string) error
+
+// A transfer is the receiving end of one channel.
+type transfer struct {
+	*destination
+	in    *bufio.Reader
+	notes io.Writer
+	apply Apply
+
+	paths   []string // for apply
+	greeted bool     // a note has been sent
+	have    int64
+	show    func(int64)
+	notedAt time.Time
+}
+
+// Prepare finds what would keep any file from being stored, before anyone taps. It also
+// clears and reports unfinished files.
+func (r *Receiver) Prepare() error {
+	d, err := r.openDestination("")
+	if err == nil {
+		d.sweep()
+		d.close()
 	}
-	return nil
+	return err
 }
 
-// Receive stores files until the peer has finished. It tells the peer of a failure.
-func (r Receiver) Receive(conn io.ReadWriter) error {
-	for in := bufio.NewReaderSize(conn, maxLine); ; {
-		h, err := readLine[header](in)
-		if errors.Is(err, io.EOF) {
+// Receive stores one batch from the peer with this ID, and calls apply unless that is
+// nil. It tells the peer of a failure.
+func (r *Receiver) Receive(conn io.ReadWriter, peer string, apply Apply) error {
+	t := &transfer{in: bufio.NewReaderSize(conn, maxLine), notes: conn, apply: apply}
+	var err error
+	if t.destination, err = r.openDestination(peer); err == nil {
+		defer t.close()
+		defer t.sweep()
+		err = t.run()
+	}
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		err = errors.New("the sender stopped before all had arrived; send it again")
+	} else if _, corrupt := errors.AsType[flate.CorruptInputError](err); corrupt {
+		err = errNotFiles
+	}
+	if _, stored := errors.AsType[applyError](err); err != nil {
+		told := err.Error()
+		if t.destination == nil {
+			told = "the receiver's folder cannot be used" // Its path is not the peer's business.
+		}
+		_ = t.note(note{Stored: stored, Error: text.Clean(told, maxError)}) // This fails too if the error was the channel's.
+	}
+	return err
+}
+
+func (t *transfer) note(n note) error {
+	if !t.greeted {
+		t.greeted, n.Version = true, version
+	}
+	t.notedAt = time.Now()
+	return writeLine(t.notes, n)
+}
+
+func (t *transfer) run() error {
+	for {
+		h, err := readLine[header](t.in)
+		switch {
+		case errors.Is(err, io.EOF) && len(t.paths) == 0:
 			return nil
-		}
-		if err == nil {
-			err = r.admit(h)
-		}
-		if err == nil {
-			err = r.store(h, in, conn)
+		case errors.Is(err, io.EOF):
+			return t.finish()
+		case err != nil:
+			return err
+		case h.Batch:
+			err = t.receiveBatch()
+		default:
+			err = t.receivePlain(h)
 		}
 		if err != nil {
-			_ = writeLine(conn, note{Error: strings.ReplaceAll(err.Error(), r.Dir+"/", "")}) // This fails too if the error was the channel's.
 			return err
 		}
-		r.Stored(filepath.Join(r.Dir, h.Name))
-		if err := writeLine(conn, note{Have: h.Size, Stored: true}); h.Last {
-			return nil
-		} else if err != nil {
+		if h.Last || h.Batch {
+			return t.finish()
+		}
+		if err := t.note(note{Have: t.have, Stored: true}); err != nil {
 			return err
 		}
 	}
 }
 
-func errExists(name string) error {
-	return fmt.Errorf("%q exists; move it away, or use nfcsec receive --force", name)
-}
+// An applyError is the failure of an Apply, after everything was stored.
+type applyError struct{ error }
 
-func (r Receiver) admit(h header) error {
-	if err := checkName(h.Name); err != nil {
-		return err
+func (t *transfer) finish() error {
+	t.rejected = nil
+	if t.apply != nil {
+		if err := t.apply(t.paths); err != nil {
+			t.rejected, t.rejectedBy = t.replaceable, t.peer
+			return applyError{fmt.Errorf("the files were stored, but %w", err)}
+		}
 	}
-	var fs unix.Statfs_t
-	_, err := os.Lstat(filepath.Join(r.Dir, h.Name))
-	switch {
-	case h.Size < 0:
-		return errNotFiles
-	case err == nil && !r.Force:
-		return errExists(h.Name)
-	case h.Name[0] == '.' && !r.Force: // A hidden file could be a shell's start-up file.
-		return fmt.Errorf("%q would be a hidden file; rename it, or use nfcsec receive --force", h.Name)
-	case unix.Statfs(r.Dir, &fs) == nil && fs.Blocks > 0 && uint64(h.Size) > fs.Bavail*uint64(fs.Bsize):
-		return fmt.Errorf("there is no room for the %d bytes of %q; free some", h.Size, h.Name)
-	}
+	_ = t.note(note{Have: t.have, Stored: true}) // They are stored, whether or not the sender hears of it.
 	return nil
 }
 
-// store gives the file its name only when it is whole and on disk.
-func (r Receiver) store(h header, in *bufio.Reader, notes io.Writer) error {
-	temp := filepath.Join(r.Dir, ".nfcsec-"+rand.Text()+".part")
-	f, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, os.FileMode(h.Mode&0o644|0o600))
+func (t *transfer) receivePlain(h header) error {
+	e := entry{mode: h.Mode, size: h.Size, hash: h.Hash}
+	if h.Modified != 0 {
+		e.modified = time.Unix(0, h.Modified)
+	}
+	o := new(offer)
+	if _, err := o.add("", h.Name, e); err != nil {
+		return err
+	}
+	if e.hash != nil && len(e.hash) != sha256.Size || len(t.paths) == maxEntries {
+		return errNotFiles
+	}
+	plans, err := t.plan(o, false)
+	if err == nil {
+		err = t.note(note{})
+	}
 	if err != nil {
 		return err
 	}
-	defer os.Remove(temp)
-	if err := errors.Join(r.fill(f, h, in, notes), f.Sync(), f.Close()); err != nil {
-		return err
-	}
-	if err := r.publish(temp, filepath.Join(r.Dir, h.Name)); errors.Is(err, os.ErrExist) {
-		return errExists(h.Name)
-	} else if err != nil {
-		return err
-	}
-	dir, err := os.Open(r.Dir)
-	if errors.Is(err, os.ErrPermission) { // A folder that may be written but not read cannot be synced.
+	t.start(o, plans)
+	return t.receiveFile(plans[0], func(w io.Writer) error {
+		if err := t.copy(w, t.in, h.Size); err != nil {
+			return err
+		}
+		if last, err := t.in.ReadByte(); err != nil && !errors.Is(err, io.EOF) {
+			return err
+		} else if last != '\n' {
+			return io.ErrUnexpectedEOF
+		}
 		return nil
-	}
-	return errors.Join(err, dir.Sync(), dir.Close())
+	})
 }
 
-func (r Receiver) fill(f io.Writer, h header, in *bufio.Reader, notes io.Writer) error {
-	show, noted := r.Progress(h.Name, h.Size), time.Now()
-	err := writeLine(notes, note{})
-	for have, buf := int64(0), make([]byte, maxLine); err == nil && have < h.Size; {
-		var n int
-		if n, err = in.Read(buf[:min(maxLine, h.Size-have)]); err == nil {
-			_, err = f.Write(buf[:n])
+func (t *transfer) receiveBatch() error {
+	if err := t.note(note{}); err != nil {
+		return err
+	}
+	// Only as much is expanded as the offer announces, and that must fit the free space.
+	in := bufio.NewReader(flate.NewReader(t.in))
+	o, err := readOffer(in)
+	if err != nil {
+		return err
+	}
+	plans, err := t.plan(o, true)
+	if err != nil {
+		return err
+	}
+	t.start(o, plans)
+	if err := t.answerOffer(plans); err != nil {
+		return err
+	}
+	for _, p := range plans {
+		if p.folder {
+			err = t.makeFolder(p.entry)
+		} else {
+			err = t.receiveFile(p, func(w io.Writer) error { return t.copy(w, in, p.size-p.start) })
 		}
-		have += int64(n)
-		if show(have); err == nil && time.Since(noted) >= notePeriod {
-			noted, err = time.Now(), writeLine(notes, note{Have: have})
+		if err != nil {
+			return err
 		}
 	}
-	var last byte
+	return t.dateFolders(o)
+}
+
+// start notes what is about to arrive.
+func (t *transfer) start(o *offer, plans []plan) {
+	t.have, t.show = 0, t.Progress(o.title(), o.size())
+	for _, p := range plans {
+		if t.have += p.start; p.topLevel() {
+			t.paths = append(t.paths, t.shownPath(p.path))
+		}
+	}
+}
+
+func (t *transfer) answerOffer(plans []plan) error {
+	notes := t.notes
+	defer func() { t.notes = notes }()
+	answer := bufio.NewWriter(notes) // The note and the numbers share a packet.
+	t.notes = answer
+	_ = t.note(note{Have: t.have}) // The buffer keeps an error for Flush.
+	for _, p := range plans {
+		_, _ = answer.Write(binary.AppendUvarint(nil, uint64(p.start)))
+	}
+	return answer.Flush()
+}
+
+func (t *transfer) receiveFile(p plan, fill func(io.Writer) error) (err error) {
+	if p.equal {
+		err = fill(io.Discard)
+	} else {
+		err = t.store(p, fill)
+	}
 	if err == nil {
-		last, err = in.ReadByte()
-	}
-	if errors.Is(err, io.EOF) || err == nil && last != '\n' {
-		return fmt.Errorf("%q did not arrive whole; send it again", h.Name)
+		t.Stored(t.shownPath(p.path))
 	}
 	return err
 }
 
-func (r Receiver) publish(temp, path string) error {
-	if r.Force {
-		return os.Rename(temp, path)
+// copy moves exactly n bytes, and tells both users of the progress.
+func (t *transfer) copy(w io.Writer, in io.Reader, n int64) error {
+	for buf := make([]byte, pieceSize); n > 0; {
+		got, readErr := in.Read(buf[:min(pieceSize, n)])
+		if _, err := w.Write(buf[:got]); err != nil {
+			return err
+		}
+		n, t.have = n-int64(got), t.have+int64(got)
+		t.show(t.have)
+		switch {
+		case n == 0:
+		case errors.Is(readErr, io.EOF):
+			return io.ErrUnexpectedEOF
+		case readErr != nil:
+			return readErr
+		}
+		if time.Since(t.notedAt) >= notePeriod {
+			_ = t.note(note{Have: t.have}) // If the channel has broken, first store what it had delivered.
+		}
 	}
-	err := unix.Renameat2(unix.AT_FDCWD, temp, unix.AT_FDCWD, path, unix.RENAME_NOREPLACE)
-	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOSYS) { // Not every file system has it.
-		return os.Link(temp, path)
-	}
-	return err
+	return nil
 }

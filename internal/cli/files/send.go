@@ -2,119 +2,207 @@ package files
 
 import (
 	"bufio"
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
-	"os"
-	"path/filepath"
+	"slices"
 
 	"github.com/nfcsecd/nfcsecd/internal/text"
 )
 
-// Check finds what would keep paths from being sent, before anyone taps.
-func Check(paths []string) error {
-	seen := map[string]bool{}
-	for _, path := range paths {
-		f, h, err := open(path)
-		if err != nil {
-			return err
-		}
-		f.Close()
-		if seen[h.Name] {
-			return fmt.Errorf("two files are named %q; send them one at a time", h.Name)
-		}
-		seen[h.Name] = true
-	}
-	return nil
-}
+// needsVersion2 is the name in a header that version 1 must refuse. It does so for the
+// slash, and shows the name.
+const needsVersion2 = "a folder, which needs a newer nfcsec/"
 
-func open(path string) (*os.File, header, error) {
-	info, err := os.Stat(path) // Look first, because opening a named pipe would block.
-	if err == nil && !info.Mode().IsRegular() {
-		return nil, header{}, fmt.Errorf("%q is not a regular file; pack a folder with tar, and use nfcsec connect for a pipe", path)
-	}
-	var f *os.File
-	if err == nil {
-		f, err = os.Open(path)
-	}
-	if err != nil {
-		return nil, header{}, fmt.Errorf("cannot read %q: %w; check the path", path, errors.Unwrap(err))
-	}
-	h := header{Name: filepath.Base(path), Size: info.Size(), Mode: uint32(info.Mode().Perm())}
-	if err := checkName(h.Name); err != nil {
-		f.Close()
-		return nil, h, err
-	}
-	return f, h, nil
-}
+const olderPeer = "the peer has an older nfcsec, so there is no compression or resuming, and it keeps no times and checks no hashes"
 
-// A Sender sends files, one after another. After an error the channel must be aborted.
+var errNoFolders = errors.New("the peer has an older nfcsec, which cannot receive folders; upgrade it, or pack the folder with tar")
+
+// A Sender delivers a batch. After an error the channel must be aborted.
 type Sender struct {
+	*Batch
+	Progress Progress
+	Sent     func(path string) // is told of each path that was given to Scan, once the peer has stored it
+	Notice   func(message string)
+
 	conn  io.Writer
 	notes *bufio.Reader
 }
 
-// NewSender returns a sender on conn.
-func NewSender(conn io.ReadWriter) *Sender { return &Sender{conn, bufio.NewReaderSize(conn, maxLine)} }
-
-// Send returns nil once the peer has stored the file.
-func (s *Sender) Send(path string, last bool, progress Progress) error {
-	f, h, err := open(path)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	h.Last = last
-	if err := writeLine(s.conn, h); err != nil {
-		return err
-	}
-	if _, err := s.next(h); err != nil {
-		return err
-	}
-	have, written, stored := progress(h.Name, h.Size), make(chan error, 1), make(chan error, 1)
-	go func() { written <- s.write(f, h) }()
-	go func() {
-		n, err := s.next(h)
-		for ; err == nil; n, err = s.next(h) {
-			if have(min(max(n.Have, 0), h.Size)); n.Stored {
-				break
-			}
-		}
-		stored <- err
-	}()
-	select {
-	case err := <-stored:
-		return err
-	case err := <-written:
-		if _, local := errors.AsType[*os.PathError](err); local || errors.Is(err, errChanged) {
-			return err
-		}
-		return <-stored // If the channel broke, the peer may have said why.
-	}
+func (b *Batch) hasFolders() bool {
+	return slices.ContainsFunc(b.entries, func(e entry) bool { return e.folder })
 }
 
-var errChanged = errors.New("it changed its size while it was sent; send a copy")
+// fitsOpening reports whether the whole batch goes out without waiting for the peer.
+func (b *Batch) fitsOpening() bool {
+	return len(b.entries) == 1 && !b.entries[0].folder && b.entries[0].size <= smallFile
+}
 
-// write ends with the line feed that lets the peer keep the file.
-func (s *Sender) write(f *os.File, h header) error {
-	n, err := io.Copy(s.conn, io.LimitReader(f, h.Size))
-	if err != nil {
+func (b *Batch) plainHeader(i int) header {
+	e := b.entries[i]
+	return header{Name: e.path, Size: e.size, Mode: e.mode, Last: i == len(b.entries)-1}
+}
+
+// Opening returns what must be written to the channel before Send. It fits socket.Early.
+func (b *Batch) Opening() []byte {
+	var out bytes.Buffer
+	h, first := b.plainHeader(0), b.entries[0]
+	if b.fitsOpening() {
+		h.Modified, h.Hash = first.modified.UnixNano(), first.hash
+		_ = writeLine(&out, h) // A buffer takes everything.
+		return slices.Concat(out.Bytes(), b.sources[0].content, []byte("\n"))
+	}
+	if h.Batch = true; b.hasFolders() {
+		h.Name = needsVersion2
+	}
+	_ = writeLine(&out, h)
+	return out.Bytes()
+}
+
+// Send returns nil once the peer has stored everything, and its program has succeeded.
+func (s *Sender) Send(conn io.ReadWriter) error {
+	s.conn, s.notes = conn, bufio.NewReaderSize(conn, maxLine)
+	first, err := s.nextNote(s.title())
+	switch older := first.Version < version; {
+	case older && first.Error != "" && s.hasFolders():
+		return errNoFolders
+	case err != nil:
+		return err
+	case older && s.hasFolders():
+		return errNotFiles
+	case older:
+		s.Notice(olderPeer)
+		return s.sendPlain()
+	case s.fitsOpening():
+		return s.sendPlain()
+	}
+	return s.sendBatch()
+}
+
+// sendPlain sends the files one by one. The first header has been answered.
+func (s *Sender) sendPlain() error {
+	for i, e := range s.entries {
+		if i > 0 {
+			if err := s.writeAndRead(func() error { return writeLine(s.conn, s.plainHeader(i)) }, func() error {
+				_, err := s.nextNote(e.path)
+				return err
+			}); err != nil {
+				return err
+			}
+		}
+		if err := s.writeAndRead(func() error { return s.writePlain(i) }, func() error { return s.awaitStored(e.path, e.size) }); err != nil {
+			return err
+		}
+		s.Sent(s.sources[i].path)
+	}
+	return nil
+}
+
+// writePlain ends with the line feed that lets the peer keep the file.
+func (s *Sender) writePlain(i int) error {
+	if s.fitsOpening() {
+		return nil
+	}
+	if err := s.sources[i].copyTo(s.conn, s.entries[i], 0); err != nil {
 		return err
 	}
-	if more, _ := f.Read(make([]byte, 1)); n < h.Size || more > 0 {
-		return fmt.Errorf("%q: %w", f.Name(), errChanged)
-	}
-	_, err = io.WriteString(s.conn, "\n")
+	_, err := io.WriteString(s.conn, "\n")
 	return err
 }
 
-func (s *Sender) next(h header) (note, error) {
+func (s *Sender) sendBatch() error {
+	out := newCompressor(s.conn)
+	var starts []int64
+	err := s.writeAndRead(func() error { return out.writeAndFlush(s.encode()) }, func() (err error) {
+		starts, err = s.readStarts()
+		return err
+	})
+	if err == nil {
+		err = s.writeAndRead(func() error { return s.writeMissing(out, starts) }, func() error { return s.awaitStored(s.title(), s.size()) })
+	}
+	for i, e := range s.entries {
+		if err == nil && e.topLevel() {
+			s.Sent(s.sources[i].path)
+		}
+	}
+	return err
+}
+
+// readStarts returns how many bytes of each entry the peer has already.
+func (s *Sender) readStarts() (starts []int64, err error) {
+	if _, err = s.nextNote(s.title()); err != nil {
+		return nil, err
+	}
+	var had int64
+	for _, e := range s.entries {
+		n, err := readNumber(s.notes, 0, e.size)
+		if err != nil {
+			return nil, err
+		}
+		starts, had = append(starts, n), had+n
+	}
+	if had > 0 {
+		s.Notice(fmt.Sprintf("the peer has %d of the %d bytes already", had, s.size()))
+	}
+	return starts, nil
+}
+
+func (s *Sender) writeMissing(out *compressor, starts []int64) error {
+	for i, e := range s.entries {
+		if starts[i] < e.size {
+			if err := s.sources[i].copyTo(out, e, starts[i]); err != nil {
+				return err
+			}
+		}
+	}
+	return out.flush()
+}
+
+// writeAndRead runs the two side by side. If the write fails because the channel broke,
+// the peer may have said why, so the read's error is the one to return.
+func (s *Sender) writeAndRead(write, read func() error) error {
+	written, answered := make(chan error, 1), make(chan error, 1)
+	go func() { written <- write() }()
+	go func() { answered <- read() }()
+	select {
+	case err := <-answered:
+		if err != nil {
+			return err
+		}
+		if own, ok := errors.AsType[sourceError](<-written); ok {
+			return own
+		}
+		return nil
+	case err := <-written:
+		if own, ok := errors.AsType[sourceError](err); ok {
+			return own
+		}
+		return <-answered
+	}
+}
+
+func (s *Sender) awaitStored(name string, size int64) error {
+	for show := s.Progress(name, size); ; {
+		n, err := s.nextNote(name)
+		if err != nil {
+			return err
+		}
+		if show(min(max(n.Have, 0), size)); n.Stored {
+			return nil
+		}
+	}
+}
+
+func (s *Sender) nextNote(name string) (note, error) {
 	n, err := readLine[note](s.notes)
-	switch {
+	switch reason := text.Clean(n.Error, maxLine); {
 	case errors.Is(err, io.EOF):
 		err = errNotFiles
-	case n.Error != "":
-		err = fmt.Errorf("the peer refused %q: %s", h.Name, text.Clean(n.Error, maxLine))
+	case reason != "" && n.Stored:
+		err = fmt.Errorf("on the peer, %s", reason)
+	case reason != "":
+		err = fmt.Errorf("the peer refused %q: %s", name, reason)
 	}
 	return n, err
 }

@@ -84,6 +84,18 @@ var (
 	transportPattern = regexp.MustCompile(`^(llcp|native|(?s:(sim|pn532):.+))$`)
 )
 
+// foldCase puts the settings that are one of a few words in lower case.
+func (c *Config) foldCase() {
+	c.Role, c.Bus = strings.ToLower(c.Role), strings.ToLower(c.Bus)
+	kind, _, _ := strings.Cut(c.Transport, ":") // A path after the colon keeps its case.
+	c.Transport = strings.ToLower(kind) + c.Transport[len(kind):]
+	for _, list := range [][]string{c.Suites, c.Adapters} {
+		for i := range list {
+			list[i] = strings.ToLower(list[i])
+		}
+	}
+}
+
 // checkEach looks at each setting by itself.
 func (c Config) checkEach() error {
 	if _, err := link.ParseRole(c.Role); err != nil {

@@ -41,6 +41,7 @@ func Load(path string, flags *pflag.FlagSet) (Config, error) {
 			err = errors.Join(err, setting.Value.Set(given.Value.String()))
 		}
 	})
+	c.foldCase()
 	return c, errors.Join(err, c.checkEach(), c.checkTogether())
 }
 
@@ -130,6 +131,7 @@ func (r *reader) apply(key []string, value *unstable.Node) error {
 	if err := set(setting, value); err != nil {
 		return fmt.Errorf("bad value for %s: %w", name, err)
 	}
+	r.config.foldCase()
 	return r.config.checkEach()
 }
 

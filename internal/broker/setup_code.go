@@ -1,0 +1,99 @@
+package broker
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/setupcode"
+	"github.com/nfcsecd/nfcsecd/internal/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/session"
+)
+
+const (
+	codePairingName = "pair/code"
+
+	// codeRetry is the pause after a failed attempt, since both sides may go on asking.
+	codeRetry = 500 * time.Millisecond
+)
+
+var errNoSetupCodes = errors.New("its nfcsecd is older, and has no setup codes; upgrade it, or use nfcsec pair without a code")
+
+// A codePairing is one request to pair by a setup code.
+type codePairing struct {
+	*Broker
+	request Request
+	code    setupcode.Code
+	report  func(with Peer, problem error)
+
+	lastProblem error
+	lastSession *session.Session
+}
+
+// PairByCode waits for a peer that proves the code, and stores it. No other peer can end
+// the wait: each is reported, once for each wrong code that it tries.
+func (b *Broker) PairByCode(ctx context.Context, r Request, code setupcode.Code, report func(with Peer, problem error)) (with Peer, err error) {
+	release, err := b.preparePairing(ctx, &r)
+	if err != nil {
+		return with, err
+	}
+	defer release()
+	p := &codePairing{Broker: b, request: r, code: code, report: report}
+	err = b.withPeer(ctx, r, func(ctx context.Context, s *session.Session) error {
+		for pause := (backoff.Delay{Min: codeRetry, Max: codeRetry}); ; pause.Sleep(ctx) {
+			if done, err := p.attempt(ctx, s); done {
+				with = b.describe(s)
+				return err
+			}
+			if err := cmp.Or(context.Cause(ctx), s.Err()); err != nil {
+				return err
+			}
+		}
+	})
+	if f, ok := errors.AsType[*fault.Error](err); ok && f.Code == fault.Timeout && p.lastProblem != nil {
+		err = fault.New(fault.Timeout, fmt.Sprintf("no peer proved the setup code within %v; the last to try failed, since %v", r.Timeout, p.lastProblem))
+	}
+	return with, err
+}
+
+// attempt reports whether the request is over, and if so how it ended.
+func (p *codePairing) attempt(ctx context.Context, s *session.Session) (done bool, _ error) {
+	switch {
+	case s.Peer().ID == "":
+		p.reportOnce(s, errNoIdentity)
+		return false, nil
+	case !s.HasSetupCodes():
+		p.reportOnce(s, errNoSetupCodes)
+		return false, nil
+	}
+	st, err := p.rendezvousStream(ctx, p.request, s, codePairingName)
+	if err != nil {
+		return false, nil //nolint:nilerr // The peer has gone or given up, and the wait goes on.
+	}
+	err = st.PairByCode(ctx, p.code.Key(), func() { p.introduce(s, p.request) }, func() error {
+		done = true
+		peer := s.Peer()
+		return p.store(p.request.Caller, peer.ID, p.request.Label, peer.Label)
+	})
+	if _, wrong := errors.AsType[*session.WrongCodeError](err); wrong {
+		p.reportOnce(s, err)
+	}
+	if done && err != nil {
+		return true, noRetry{err}
+	}
+	return done, nil
+}
+
+func (p *codePairing) reportOnce(s *session.Session, problem error) {
+	wrong, _ := errors.AsType[*session.WrongCodeError](problem)
+	before, _ := errors.AsType[*session.WrongCodeError](p.lastProblem)
+	if s == p.lastSession && (wrong == nil || before != nil && *wrong == *before) {
+		return
+	}
+	p.lastSession, p.lastProblem = s, problem
+	p.log.Warn("cannot pair by setup code", "peer", s.Peer().ID, "reason", problem)
+	p.report(p.describe(s), problem)
+}

@@ -1,0 +1,91 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/backoff"
+	"github.com/nfcsecd/nfcsecd/socket"
+)
+
+func hasCode(err error, code fault.Code) bool {
+	refusal, ok := errors.AsType[*socket.Error](err)
+	return ok && refusal.Code == string(code)
+}
+
+// connect opens a channel. If the user gave --timeout, the peer has that long to start its
+// service too. The peer's daemon waits a second before each refusal, which paces the tries.
+func (a *app) connect(cmd *cobra.Command, name string, early socket.Early) (*socket.Conn, error) {
+	client, deadline := a.client, time.Now().Add(a.client.Timeout)
+	var refusal error
+	for {
+		conn, err := client.ConnectWith(cmd.Context(), name, early)
+		switch {
+		case hasCode(err, fault.Timeout) && refusal != nil:
+			return nil, refusal
+		case !hasCode(err, fault.UnknownService) || !cmd.Flags().Changed("timeout"):
+			return conn, err
+		case refusal == nil:
+			a.say(fmt.Sprintf("the peer is touching, but nothing there listens on %q yet", name))
+		}
+		refusal = err
+		time.Sleep(10 * time.Millisecond) // A daemon with --plain refuses at once.
+		if a.client.Timeout > 0 {
+			client.Timeout = max(time.Until(deadline), time.Nanosecond)
+		}
+	}
+}
+
+// A lastingListener holds a service name across restarts of the daemon.
+type lastingListener struct {
+	*app
+	name    string
+	current *socket.Listener
+}
+
+// listen fails if the name cannot be held now.
+func (a *app) listen(ctx context.Context, name string) (*lastingListener, error) {
+	l, err := a.client.Listen(ctx, name)
+	return &lastingListener{a, name, l}, err
+}
+
+func (l *lastingListener) close() { l.current.Close() }
+
+// accept waits for a channel until ctx ends, or the daemon refuses the request.
+func (l *lastingListener) accept(ctx context.Context) (*socket.Conn, error) {
+	for {
+		current := l.current
+		stop := context.AfterFunc(ctx, func() { current.Close() })
+		conn, err := current.AcceptConn()
+		if stop(); ctx.Err() != nil || !daemonIsAway(err) {
+			return conn, err
+		}
+		l.say("the daemon has stopped; waiting for it to start again")
+		if err := l.listenAgain(ctx); err != nil {
+			return nil, err
+		}
+		l.say(fmt.Sprintf("listening on %q again", l.name))
+	}
+}
+
+func (l *lastingListener) listenAgain(ctx context.Context) error {
+	for delay := (backoff.Delay{Min: 50 * time.Millisecond, Max: time.Second}); ctx.Err() == nil; delay.Sleep(ctx) {
+		if next, err := l.client.Listen(ctx, l.name); err == nil {
+			l.current = next
+			return nil
+		} else if !daemonIsAway(err) {
+			return err
+		}
+	}
+	return context.Cause(ctx)
+}
+
+func daemonIsAway(err error) bool {
+	return hasCode(err, fault.Cancelled) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, syscall.ENOENT)
+}
