@@ -22,7 +22,7 @@ import (
 func (w *world) recipe(d *testrig.Device, text string, oldNew ...string) *program {
 	script := strings.NewReplacer(oldNew...).Replace(w.fromDocs("docs/guide.md", text))
 	cmd := w.shell(script)
-	cmd.Env = append(cmd.Env, "NFCSEC_SOCKET="+d.Socket, "LAPTOP_ID="+w.a.ID, "DEVICE_ID="+w.b.ID, "no_proxy=*")
+	cmd.Env = append(cmd.Env, "NFCSEC_SOCKET="+d.Socket, "no_proxy=*")
 	return w.launch(cmd)
 }
 
@@ -38,9 +38,11 @@ func TestGuide(t *testing.T) { testGuide(overSim(t)) }
 func testGuide(w *world) {
 	config := testrig.Pattern(1, 5000)
 	w.must(os.WriteFile(w.path("wifi.conf"), config, 0o600))
-	device := w.recipe(w.b, "nfcsec receive")
+	w.run(w.a, "nfcsec", "trust", w.b.ID, "--label", "sensor").succeeds()
+	w.run(w.b, "nfcsec", "trust", w.a.ID).succeeds()
+	device := w.recipe(w.b, "nfcsec receive --paired")
 	w.await(w.b, testrig.Offers("files"))
-	w.recipe(w.a, "nfcsec send").succeeds()
+	w.recipe(w.a, "sensor wifi.conf").succeeds()
 	if got, err := os.ReadFile(w.path(strings.TrimSpace(device.succeeds()))); !bytes.Equal(got, config) {
 		w.Errorf("the device has %d bytes, %v", len(got), err)
 	}

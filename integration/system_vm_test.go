@@ -60,7 +60,7 @@ func prepareDebian(t *testing.T) vmtest.Guest {
 		rm ./*.rpm`)).succeeds()
 	return vmtest.Guest{
 		Kernels: "6.12", Env: []string{"NFCSEC_FILES=" + w.dir},
-		Disk: vmtest.DebianRoot(t, "systemd", "dbus", "polkitd", "libpam-systemd", "kmod", "rfkill", "python3-dbus", "python3-gi"),
+		Disk: vmtest.DebianRoot(t, "systemd", "dbus", "polkitd", "libpam-systemd", "kmod", "rfkill", "python3-dbus", "python3-gi", "openssh-server"),
 	}
 }
 

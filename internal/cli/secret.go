@@ -25,7 +25,7 @@ func (a *app) secretCommand() *cobra.Command {
 	cmd := a.withPeerFlags(&cobra.Command{
 		Use: "secret NAME", Short: "Print a fresh secret that the peer prints too",
 		Long:    "Run it on both devices with the same NAME. Each run agrees a new secret, which\nonly those two commands get.",
-		Example: "  nfcsec secret wg0 --paired --format base64 >wg0.psk", Args: serviceAnd(0),
+		Example: "  nfcsec secret wg0 --paired --format base64 >psk.new && mv psk.new wg0.psk", Args: serviceAnd(0),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			format = strings.ToLower(format)
 			encode := secretFormats[format]
