@@ -21,7 +21,7 @@ MAINTAINER ?= nfcsecd developers <nfcsecd@example.invalid>
 export CGO_ENABLED := 0
 export GOFLAGS := $(sort -trimpath -buildvcs=false $(GOFLAGS))
 
-.PHONY: build tools install package demo demo-pn532 test test-arm test-unit test-vm lint fuzz search bench bench-pn532 soak clean
+.PHONY: build tools install package demo demo-pn532 test test-arm test-unit test-vm lint fuzz search bench bench-pn532 bench-files soak clean
 
 build:
 	$(BUILD) -o $(BIN)/ ./cmd/...
@@ -98,10 +98,10 @@ search:
 bench: tools
 	@vm/need gcc libc6-dev
 	@$(IN_VM) $(WITH_NCI) -processors 2 -timeout 90m -- bin/tools/bench $(ARGS)
-	@[ -n "$(ARGS)" ] || $(MAKE) -s bench-pn532
+	@[ -n "$(ARGS)" ] || $(MAKE) -s bench-pn532 bench-files
 
-bench-pn532: tools
-	@PATH="$(CURDIR)/bin:$$PATH" bin/tools/bench -parts pn532
+bench-pn532 bench-files: bench-%: tools
+	@PATH="$(CURDIR)/bin:$$PATH" bin/tools/bench -parts $*
 
 soak: tools
 	@vm/need gcc libc6-dev socat python3 curl openssh-client

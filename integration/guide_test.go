@@ -103,6 +103,19 @@ func serveSSH(l net.Listener) error {
 	return nil
 }
 
+func TestForwardDropsAConnectionThatGetsNoChannel(t *testing.T) {
+	t.Parallel()
+	w := overSim(t)
+	w.field.MoveTo("")
+	w.await(w.a, testrig.Unlinked)
+	forward := w.run(w.a, "nfcsec", "forward", "web", "unix:"+w.path("local"))
+	forward.tells("connections to")
+	conn, err := net.Dial("unix", w.path("local"))
+	w.must(err)
+	defer conn.Close()
+	forward.tells("no peer answered within 30s")
+}
+
 func TestTunnelsPassOnEndsAndBreaks(t *testing.T) {
 	for _, network := range []string{"tcp", "unix"} {
 		t.Run(network, func(t *testing.T) {

@@ -19,6 +19,8 @@ type program struct {
 	stdin  io.WriteCloser
 	stdout *bufio.Reader
 	stderr *bufio.Reader
+
+	stdoutPipe io.Closer
 }
 
 // run starts a program that uses d.
@@ -47,7 +49,7 @@ func (w *world) launch(cmd *exec.Cmd) *program {
 	w.must(err)
 	w.must(cmd.Start())
 	w.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() })
-	return &program{w, cmd, stdin, bufio.NewReader(stdout), bufio.NewReader(stderr)}
+	return &program{w, cmd, stdin, bufio.NewReader(stdout), bufio.NewReader(stderr), stdout}
 }
 
 func (p *program) say(text string) *program {

@@ -92,6 +92,7 @@ func TestReleaseAsPeer(t *testing.T) {
 			}
 			t.Run("write then close", func(t *testing.T) { testWriteThenClose(start(t)) })
 			t.Run("files", func(t *testing.T) { testFilesBothWays(start(t)) })
+			t.Run("what it lacks", func(t *testing.T) { testNewFeaturesAreExplained(start(t)) })
 			t.Run("pairing", func(t *testing.T) { testPairingIsStored(start(t)) })
 		})
 	}
@@ -100,17 +101,36 @@ func TestReleaseAsPeer(t *testing.T) {
 func testFilesBothWays(w *world) {
 	content := testrig.Pattern(1, 20_000)
 	w.must(os.WriteFile(w.path("file"), content, 0o600))
+	w.writeFile("small", "second", 0o600)
+	w.writeFile("alone", "it follows its header at once", 0o600)
 	for _, ends := range [][2]*testrig.Device{{w.a, w.b}, {w.b, w.a}} {
 		from, to, dir := ends[0], ends[1], "from-"+ends[0].Name
 		w.must(os.Mkdir(w.path(dir), 0o700))
 		receive := w.run(to, "nfcsec", "receive", dir)
 		w.await(to, testrig.Offers("files"))
-		w.run(from, "nfcsec", "send", "file").succeeds()
+		w.run(from, "nfcsec", "send", "file", "small").succeeds()
 		receive.succeeds()
+		receive = w.run(to, "nfcsec", "receive", dir)
+		w.await(to, testrig.Offers("files"))
+		w.run(from, "nfcsec", "send", "alone").succeeds()
+		receive.succeeds()
+		w.launch(w.shell("cmp small " + dir + "/small; cmp alone " + dir + "/alone")).succeeds()
 		if got, err := os.ReadFile(w.path(dir + "/file")); !slices.Equal(got, content) {
 			w.Errorf("%s stored %d bytes, %v", to.Name, len(got), err)
 		}
 	}
+}
+
+func testNewFeaturesAreExplained(w *world) {
+	today, old := w.a, w.b
+	if today.Bin != "" {
+		today, old = old, today
+	}
+	w.must(os.Mkdir(w.path("folder"), 0o700))
+	receive := w.run(old, "nfcsec", "receive", "folder")
+	w.run(today, "nfcsec", "send", "--timeout", "0", "folder").fails("older nfcsec, which cannot receive folders")
+	receive.fails("needs a newer nfcsec")
+	w.pairByCode(today, w.setupCode()).tells("its nfcsecd is older, and has no setup codes")
 }
 
 // testPairingIsStored pairs the two, and then runs today's daemon on both stores.

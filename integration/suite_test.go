@@ -90,6 +90,11 @@ func TestWireGuardExample(t *testing.T) {
 	w := overSim(t)
 	// wg needs an interface, so a stand-in shows what it would be given.
 	script := `cd "$(mktemp -d -p .)"; wg() { base64 -d "$6"; }` + "\n" + w.fromDocs("docs/socket.md", "preshared-key")
+	if out, _, err := w.run(w.a, "sh", "-c", script).wait(); err == nil || out != "" {
+		t.Errorf("with a peer that is not paired, it installed %q and ended with %v", out, err)
+	}
+	w.run(w.a, "nfcsec", "trust", w.b.ID).succeeds()
+	w.run(w.b, "nfcsec", "trust", w.a.ID).succeeds()
 	first := w.run(w.a, "sh", "-ec", script)
 	if key := w.run(w.b, "sh", "-ec", script).succeeds(); len(key) != 32 || key != first.succeeds() {
 		t.Errorf("the key is %x", key)

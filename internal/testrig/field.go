@@ -1,8 +1,10 @@
 package testrig
 
 import (
+	"bytes"
 	"net"
 	"sync"
+	"time"
 )
 
 const simNetwork = "unixpacket"
@@ -22,6 +24,9 @@ type Field struct {
 	filter Filter
 	ends   []net.Conn // of the current link
 	links  int
+
+	perByte, delay time.Duration
+	free           time.Time // when the air is next unused
 }
 
 // NewField listens on path for an initiator, and joins it to the target's path.
@@ -64,6 +69,16 @@ func (f *Field) join(initiator net.Conn) {
 func (f *Field) relay(from, to net.Conn, fromInitiator bool) {
 	defer from.Close()
 	defer to.Close()
+	onTheWay := make(chan arrival, 1024)
+	var delivering sync.WaitGroup
+	defer delivering.Wait()
+	defer close(onTheWay)
+	delivering.Go(func() {
+		for a := range onTheWay {
+			time.Sleep(time.Until(a.at))
+			_, _ = to.Write(a.pdu) // The other relay sees a closed end.
+		}
+	})
 	buf := make([]byte, 1<<16)
 	for {
 		n, err := from.Read(buf)
@@ -75,14 +90,29 @@ func (f *Field) relay(from, to net.Conn, fromInitiator bool) {
 		if f.filter != nil {
 			arrives, ok = f.filter(buf[:n], fromInitiator)
 		}
+		f.free = time.Now().Add(max(0, time.Until(f.free)) + time.Duration(n)*f.perByte)
+		at := f.free.Add(f.delay)
 		f.mu.Unlock()
 		for _, pdu := range arrives {
-			_, _ = to.Write(pdu) // The other relay sees a closed end.
+			onTheWay <- arrival{bytes.Clone(pdu), at}
 		}
 		if !ok {
 			return
 		}
 	}
+}
+
+type arrival struct {
+	pdu []byte
+	at  time.Time
+}
+
+// SetSpeed makes each byte take a time on an air that both directions share, and adds a
+// delay to each PDU.
+func (f *Field) SetSpeed(perByte, delay time.Duration) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.perByte, f.delay = perByte, delay
 }
 
 // SetFilter applies filter, which is never called twice at once, from now on.

@@ -6,11 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
+	"path/filepath"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/cli/files"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
 )
@@ -63,6 +66,41 @@ func requestAndReply() job {
 				_, err = conn.Write(reply)
 			}
 			return err
+		},
+	}
+}
+
+func smallFile() job {
+	noProgress, quiet := func(string, int64) func(int64) { return func(int64) {} }, func(string) {}
+	return job{trips: 6,
+		client: func(t *testing.T, d *inproc.Device) error {
+			path := filepath.Join(t.TempDir(), "wifi.conf")
+			if err := os.WriteFile(path, request, 0o600); err != nil {
+				return err
+			}
+			batch, err := files.Scan([]string{path}, "", nil)
+			if err != nil {
+				return err
+			}
+			conn, err := connectWith(t.Context(), d, batch.Opening(), false)
+			if err != nil {
+				return err
+			}
+			defer conn.Finish()
+			return (&files.Sender{Batch: batch, Progress: noProgress, Sent: quiet, Notice: quiet}).Send(conn)
+		},
+		server: func(t *testing.T, d *inproc.Device) error {
+			conn, err := acceptOne(t.Context(), d)
+			if err != nil {
+				return err
+			}
+			defer conn.Finish()
+			r := files.Receiver{Dir: t.TempDir(), Progress: noProgress, Stored: quiet, Notice: quiet}
+			if err := r.Receive(conn, "peer", nil); err != nil {
+				return err
+			}
+			stored, err := os.ReadFile(filepath.Join(r.Dir, "wifi.conf"))
+			return errors.Join(err, testrig.Expect(bytes.NewReader(stored), request))
 		},
 	}
 }
@@ -140,7 +178,7 @@ func eachTap(t *testing.T, taps []string, test func(t *testing.T, client, server
 const firstTap, laterTap, swappedTap = "first tap", "later tap", "later tap with the roles swapped"
 
 func TestTrips(t *testing.T) {
-	for name, newJob := range map[string]func() job{"request and reply": requestAndReply, "secret": sharedSecret} {
+	for name, newJob := range map[string]func() job{"request and reply": requestAndReply, "send": smallFile, "secret": sharedSecret} {
 		t.Run(name, func(t *testing.T) {
 			eachTap(t, []string{firstTap, laterTap, swappedTap}, func(t *testing.T, client, server, initiator, target *inproc.Device, earlierTap func(func())) {
 				earlierTap(func() {})
