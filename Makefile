@@ -21,7 +21,7 @@ MAINTAINER ?= nfcsecd developers <nfcsecd@example.invalid>
 export CGO_ENABLED := 0
 export GOFLAGS := $(sort -trimpath -buildvcs=false $(GOFLAGS))
 
-.PHONY: build tools install package demo demo-pn532 test test-arm test-unit test-vm lint fuzz search bench bench-pn532 bench-files soak clean
+.PHONY: build tools install package check-packages demo demo-pn532 test test-arm test-unit test-vm lint fuzz search bench bench-pn532 bench-files soak clean
 
 build:
 	$(BUILD) -o $(BIN)/ ./cmd/...
@@ -50,6 +50,10 @@ install:
 package:
 	@for arch in $(ARCHES); do VERSION='$(VERSION)' MAINTAINER='$(MAINTAINER)' DIST='$(DIST)' NFPM="$(RUN_ONCE) $(NFPM)" packaging/build $$arch || exit; done
 
+check-packages: package
+	@vm/need rpm cpio qemu-user
+	ROOT='$(CURDIR)' packaging/check '$(DIST)'
+
 demo: tools
 	@echo "Booting Linux $(KERNEL) in QEMU. The first run downloads it with apt-get."
 	@$(IN_VM) -- bin/tools/demo
@@ -61,7 +65,7 @@ test: test-unit test-vm
 
 # Big-number arithmetic shares no memory, and is ten times slower when watched.
 test-unit:
-	@vm/need gcc libc6-dev git socat python3 dbus-daemon tshark curl openssh-client
+	@vm/need gcc libc6-dev git socat python3 python3-dbus python3-gi dbus-daemon dbus-bin tshark curl openssh-client
 	CGO_ENABLED=1 go test -race -timeout 45m -gcflags=filippo.io/bigmod=-race=false -gcflags=math/big=-race=false \
 		-gcflags=./nfcsec/internal/p192=-race=false ./...
 

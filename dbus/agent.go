@@ -14,18 +14,12 @@ import (
 // agentTimeout is how long an agent may take to answer NewChannel.
 const agentTimeout = 10 * time.Second
 
-// An agent is a client's Agent1 object.
-type agent struct {
-	name string
-	path dbus.ObjectPath
-}
-
 func (c *call) registerService() error {
 	cl, r, err := c.request(arg[string](c, 0))
 	if err != nil {
 		return err
 	}
-	r.Timeout = 0
+	r.Timeout, r.Waiting = 0, nil
 	l, err := c.broker.Listen(cl.ctx, r)
 	if err != nil {
 		return err
@@ -34,14 +28,14 @@ func (c *call) registerService() error {
 	c.clientsMu.Lock()
 	cl.services[r.Name] = func() { cancel(); l.Close() }
 	c.clientsMu.Unlock()
-	a := agent{c.sender, arg[dbus.ObjectPath](c, 1)}
+	a := agent{cl, arg[dbus.ObjectPath](c, 1)}
 	c.reply()
-	go func() {
+	c.queues.running.Go(func() {
 		defer l.Close()
 		for ch, err := l.Accept(ctx); err == nil; ch, err = l.Accept(ctx) {
-			go c.offer(a, ch)
+			c.queues.running.Go(func() { c.offer(a, ch) })
 		}
-	}()
+	})
 	return nil
 }
 
@@ -72,7 +66,7 @@ func (s *server) offer(a agent, ch *broker.Channel) {
 	defer theirs.Close()
 	ctx, cancel := context.WithTimeout(s.ctx, agentTimeout)
 	defer cancel()
-	err = s.callMethod(ctx, a.name, a.path, agentInterface+".NewChannel", pathOf(ch.Key), dbus.UnixFD(theirs.Fd()), info(ch.Peer, ch.Service())).Err
+	_, err = s.callAgent(ctx, a, "NewChannel", pathOf(ch.Key), dbus.UnixFD(theirs.Fd()), info(ch.Peer, ch.Service()))
 	if err != nil {
 		ch.Refuse(fmt.Errorf("the agent did not take the channel: %.200q", err.Error()))
 	}

@@ -33,6 +33,7 @@ type client struct {
 type wait struct {
 	name   string
 	cancel context.CancelFunc
+	ended  chan struct{}
 }
 
 // client returns who is calling. A new client is listed before the bus is asked who it is,
@@ -75,9 +76,9 @@ func (c *call) identify(ctx context.Context) (access.Caller, error) {
 	return access.Caller{UID: uid, GIDs: gids, BusName: c.sender}, nil
 }
 
-func (s *server) noteDeparture(signal *dbus.Signal) {
+func (s *server) noteDeparture(signal *dbus.Message) {
 	var name, before, after string
-	if signal != nil && signal.Sender == busDriver && signal.Name == busDriver+".NameOwnerChanged" &&
+	if header[string](signal, dbus.FieldSender) == busDriver && header[string](signal, dbus.FieldMember) == "NameOwnerChanged" &&
 		dbus.Store(signal.Body, &name, &before, &after) == nil && after == "" {
 		s.forget(name)
 	}
@@ -95,7 +96,7 @@ func (s *server) forget(name string) {
 // cancellable returns the context for one of cl's waiting calls.
 func (s *server) cancellable(cl *client, name string) (_ context.Context, done func()) {
 	ctx, cancel := context.WithCancel(cl.ctx)
-	w := &wait{name, cancel}
+	w := &wait{name, cancel, make(chan struct{})}
 	s.clientsMu.Lock()
 	defer s.clientsMu.Unlock()
 	cl.waits[w] = true
@@ -104,6 +105,7 @@ func (s *server) cancellable(cl *client, name string) (_ context.Context, done f
 		s.clientsMu.Lock()
 		defer s.clientsMu.Unlock()
 		delete(cl.waits, w)
+		close(w.ended)
 	}
 }
 

@@ -63,43 +63,85 @@ func dial(ctx context.Context, bus string) (*net.UnixConn, error) {
 	return inner, nil
 }
 
+// The fixed start of every message, and where it has the lengths of the rest.
+const fixed, bodyLen, fieldsLen, align = 16, 4, 12, 8
+
+// maxFields is the longest array, and so the longest header, that D-Bus allows.
+const maxFields = 1 << 26
+
+var byteOrders = map[byte]binary.ByteOrder{'l': binary.LittleEndian, 'B': binary.BigEndian}
+
+// headerLen returns the length of a message's header, with its padding, from its fixed start.
+func headerLen(start []byte) int {
+	return fixed + (int(byteOrders[start[0]].Uint32(start[fieldsLen:]))+align-1)/align*align
+}
+
+// passOut writes each message by itself. A descriptor belongs to the message that it is
+// written with, and dbus-broker throws off a client that attaches one to another.
 func passOut(from, to *net.UnixConn) error {
-	for buf, oob := make([]byte, 4096), make([]byte, unix.CmsgSpace(4)); ; {
-		n, oobn, _, _, err := from.ReadMsgUnix(buf, oob)
-		if err != nil {
+	for line := ""; line != "BEGIN\r\n"; { // the authentication
+		var b [1]byte
+		if _, err := from.Read(b[:]); err != nil {
 			return err
 		}
-		sent, _, err := to.WriteMsgUnix(buf[:n], oob[:oobn], nil)
-		if f := unixsock.ReceivedFile(oob[:oobn]); f != nil {
-			f.Close()
+		if _, err := to.Write(b[:]); err != nil {
+			return err
 		}
-		if err == nil {
-			_, err = to.Write(buf[sent:n])
+		if strings.HasSuffix(line, "\n") {
+			line = ""
 		}
-		if err != nil {
+		line += string(b[:])
+	}
+	for {
+		if err := passMessage(from, to); err != nil {
 			return err
 		}
 	}
 }
 
+func passMessage(from, to *net.UnixConn) error {
+	message, oob := make([]byte, fixed), make([]byte, unix.CmsgSpace(4))
+	n, oobn, _, _, err := from.ReadMsgUnix(message, oob)
+	if err != nil {
+		return err
+	}
+	if f := unixsock.ReceivedFile(oob[:oobn]); f != nil {
+		defer f.Close()
+	}
+	if _, err := io.ReadFull(from, message[n:]); err != nil {
+		return err
+	}
+	message = append(message, make([]byte, headerLen(message)-fixed+int(byteOrders[message[0]].Uint32(message[bodyLen:])))...)
+	if _, err := io.ReadFull(from, message[fixed:]); err != nil {
+		return err
+	}
+	sent, _, err := to.WriteMsgUnix(message, oob[:oobn], nil)
+	if err == nil && sent < len(message) {
+		_, err = to.Write(message[sent:])
+	}
+	return err
+}
+
 // passIn reads with no room for descriptors, so the kernel closes them, and
 // clears their count in each header. The bus has checked the framing.
 func passIn(from *bufio.Reader, to io.Writer) error {
-	const fixed, bodyLen, fieldsLen, align = 16, 4, 12, 8
 	countField := []byte{byte(dbus.FieldUnixFDs), 1, 'u', 0}
 	for {
 		first, err := from.Peek(1)
 		if err != nil {
 			return err
 		}
-		order := map[byte]binary.ByteOrder{'l': binary.LittleEndian, 'B': binary.BigEndian}[first[0]]
+		order := byteOrders[first[0]]
 		var head []byte
 		var body int64
 		if order == nil { // a line of the authentication
 			head, err = from.ReadSlice('\n')
 		} else if head, err = from.Peek(fixed); err == nil {
 			body = int64(order.Uint32(head[bodyLen:]))
-			head = make([]byte, fixed+(order.Uint32(head[fieldsLen:])+align-1)/align*align)
+			if order.Uint32(head[fieldsLen:]) > maxFields {
+				return errors.New("a message's header is too long")
+			}
+			head = make([]byte, headerLen(head))
 			_, err = io.ReadFull(from, head)
 			for at := fixed; at < len(head); at += align {
 				if bytes.HasPrefix(head[at:], countField) {

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"bytes"
 	"encoding/binary"
-	"errors"
 	"testing"
 
 	"github.com/godbus/dbus/v5"
@@ -44,8 +43,21 @@ func TestIncomingMessagesLoseTheirDescriptors(t *testing.T) {
 }
 
 func TestErrorIsNamedAfterItsCode(t *testing.T) {
-	got, _ := errors.AsType[*dbus.Error](busError(fault.New(fault.NotPaired, "a\xff")))
+	got := busError(fault.New(fault.NotPaired, "a\xff"))
 	if got.Name != "org.nfcsec.Error.NotPaired" || got.Error() != "a\ufffd" {
 		t.Errorf("got %#v", got)
 	}
+}
+
+func FuzzIncomingFilter(f *testing.F) {
+	f.Add([]byte("OK 1\r\nl\x02\x00\x01\x00\x00\x00\x00\x01\x00\x00\x00\x08\x00\x00\x00\x09\x01u\x00\x02\x00\x00\x00"))
+	f.Fuzz(func(t *testing.T, input []byte) {
+		var out bytes.Buffer
+		_ = passIn(bufio.NewReader(bytes.NewReader(input)), &out) // It ends with its input.
+		for i, b := range out.Bytes() {
+			if b != input[i] && b != 0 {
+				t.Fatalf("byte %d of %x became %x", i, input, b)
+			}
+		}
+	})
 }

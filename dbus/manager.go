@@ -2,7 +2,9 @@ package dbus
 
 import (
 	"fmt"
+	"maps"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -21,7 +23,7 @@ func (c *call) request(name string) (cl *client, r broker.Request, err error) {
 	if cl, err = c.client(); err != nil {
 		return nil, r, err
 	}
-	r = broker.Request{Caller: cl.caller, Name: name, Timeout: defaultTimeout}
+	r = broker.Request{Caller: cl.caller, Name: name, Timeout: defaultTimeout, Waiting: c.letNextStart, Gone: func() bool { return cl.ctx.Err() != nil }}
 	for key, variant := range arg[properties](c, len(c.msg.Body)-1) {
 		var ok bool
 		switch value := variant.Value(); key {
@@ -110,11 +112,14 @@ func (c *call) cancel() error {
 		return err
 	}
 	c.clientsMu.Lock()
-	defer c.clientsMu.Unlock()
-	for w := range cl.waits {
-		if name := arg[string](c, 0); name == "" || name == w.name {
-			w.cancel()
-		}
+	name := arg[string](c, 0)
+	waits := slices.DeleteFunc(slices.Collect(maps.Keys(cl.waits)), func(w *wait) bool { return name != "" && name != w.name })
+	c.clientsMu.Unlock()
+	for _, w := range waits {
+		w.cancel()
+	}
+	for _, w := range waits { // The connection's next call may ask for the same name.
+		<-w.ended
 	}
 	return nil
 }

@@ -1,7 +1,6 @@
 package dbus
 
 import (
-	"fmt"
 	"maps"
 	"reflect"
 	"slices"
@@ -75,10 +74,24 @@ func (all objects) children(path dbus.ObjectPath) []string {
 	return slices.Sorted(maps.Keys(names))
 }
 
-// publish signals all that has changed. A failure means that the bus has gone.
+// publish signals all that has changed.
 func (s *server) publish() (changed <-chan struct{}) {
 	s.publishMu.Lock()
 	defer s.publishMu.Unlock()
+	return s.signalChanges()
+}
+
+// withCurrent publishes, and calls answer before any later signal can be sent. A reply
+// that is sent from there is never older than a signal that came before it.
+func (s *server) withCurrent(answer func(objects) error) error {
+	s.publishMu.Lock()
+	defer s.publishMu.Unlock()
+	s.signalChanges()
+	return answer(s.published)
+}
+
+// signalChanges needs publishMu. A failure to send means that the bus has gone.
+func (s *server) signalChanges() (changed <-chan struct{}) {
 	now, changed := s.describe()
 	for _, path := range slices.Sorted(maps.Keys(now)) {
 		o := now[path]
@@ -104,71 +117,4 @@ func (s *server) publish() (changed <-chan struct{}) {
 	}
 	s.published = now
 	return changed
-}
-
-func (c *call) getManagedObjects() error {
-	all, _ := c.describe()
-	managed := map[dbus.ObjectPath]map[string]properties{}
-	for path, o := range all {
-		managed[path] = o.interfaces()
-	}
-	delete(managed, root)
-	c.reply(managed)
-	return nil
-}
-
-// object returns the one whose property is asked for.
-func (c *call) object() (object, error) {
-	all, _ := c.describe()
-	o, iface := all[c.path], arg[string](c, 0)
-	if iface != "" && iface != o.iface {
-		return o, standardError("UnknownInterface", fmt.Sprintf("the properties of %s are on %s", c.path, o.iface))
-	}
-	if len(c.msg.Body) > 1 {
-		if _, ok := o.properties[arg[string](c, 1)]; !ok {
-			return o, standardError("UnknownProperty", fmt.Sprintf("%s has no property %.80q", o.iface, arg[string](c, 1)))
-		}
-	}
-	return o, nil
-}
-
-func (c *call) get() error {
-	o, err := c.object()
-	if err == nil {
-		c.reply(o.properties[arg[string](c, 1)])
-	}
-	return err
-}
-
-func (c *call) getAll() error {
-	if strings.HasPrefix(arg[string](c, 0), busDriver+".") {
-		c.reply(properties{})
-		return nil
-	}
-	o, err := c.object()
-	if err == nil {
-		c.reply(o.properties)
-	}
-	return err
-}
-
-func (c *call) set() error {
-	o, err := c.object()
-	name, value := arg[string](c, 1), arg[dbus.Variant](c, 2)
-	switch {
-	case err != nil:
-		return err
-	case !o.writable(name):
-		return standardError("PropertyReadOnly", name+" cannot be set")
-	case value.Signature() != o.properties[name].Signature():
-		return standardError("InvalidArgs", fmt.Sprintf("%s has the type %v", name, o.properties[name].Signature()))
-	}
-	cl, err := c.client()
-	if err != nil {
-		return err
-	}
-	if on, ok := value.Value().(bool); ok {
-		return c.broker.SetPowered(cl.ctx, cl.caller, keyOf(c.path), on)
-	}
-	return c.broker.SetRole(cl.ctx, cl.caller, keyOf(c.path), value.Value().(string))
 }

@@ -1,8 +1,10 @@
 package dbus
 
 import (
+	"encoding/hex"
 	"encoding/xml"
 	"maps"
+	"os"
 	"slices"
 	"strings"
 
@@ -34,6 +36,24 @@ type method struct {
 	name    string
 	in, out string
 	run     func(*call) error
+}
+
+// peerProtocol is the interface that every D-Bus connection has.
+var peerProtocol = iface{name: busDriver + ".Peer", methods: []method{
+	{"Ping", "", "", func(*call) error { return nil }},
+	{"GetMachineId", "", "s machine_uuid", (*call).getMachineID},
+}}
+
+// getMachineID looks where libdbus does, in the same order.
+func (c *call) getMachineID() error {
+	for _, path := range []string{"/var/lib/dbus/machine-id", "/etc/machine-id"} {
+		content, _ := os.ReadFile(path)
+		if id, err := hex.DecodeString(strings.TrimSpace(string(content))); err == nil && len(id) == 16 {
+			c.reply(hex.EncodeToString(id))
+			return nil
+		}
+	}
+	return standardError("Failed", "this machine has no ID; run systemd-machine-id-setup or dbus-uuidgen --ensure")
 }
 
 func ownInterface(name string) iface {

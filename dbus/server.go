@@ -25,6 +25,9 @@ const (
 
 	// busTimeout bounds a question to the bus itself or to polkit.
 	busTimeout = 10 * time.Second
+
+	// stopTimeout bounds the last replies when the daemon stops.
+	stopTimeout = time.Second
 )
 
 // A server is one connection to the bus.
@@ -32,9 +35,10 @@ type server struct {
 	broker *broker.Broker
 	log    *slog.Logger
 	conn   *dbus.Conn
-	ready  chan struct{} // closed once conn is set
+	queues queues
+	slots  agentSlots
 
-	ctx      context.Context // ends with the connection
+	ctx      context.Context // ends with the connection, or when the daemon stops
 	lifetime context.Context // of the channels, which outlive it
 	channels *sync.WaitGroup
 
@@ -54,7 +58,10 @@ func serve(ctx context.Context, bus string, b *broker.Broker, log *slog.Logger, 
 	defer tried()
 	retry := backoff.Delay{Min: 250 * time.Millisecond, Max: 30 * time.Second}
 	for last := ""; ctx.Err() == nil; retry.Sleep(ctx) {
-		s := &server{broker: b, log: log, ready: make(chan struct{}), lifetime: ctx, channels: &channels, clients: map[string]*client{}}
+		s := &server{
+			broker: b, log: log, slots: agentSlots{taken: map[*client]int{}},
+			queues: queues{bySender: map[string]*queue{}}, lifetime: ctx, channels: &channels, clients: map[string]*client{},
+		}
 		err := s.run(ctx, bus, func() { tried(); retry.Reset(); last = "" })
 		if tried(); ctx.Err() == nil && err.Error() != last {
 			last = err.Error()
@@ -64,17 +71,25 @@ func serve(ctx context.Context, bus string, b *broker.Broker, log *slog.Logger, 
 }
 
 func (s *server) run(ctx context.Context, bus string, up func()) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	slow := time.AfterFunc(busTimeout, cancel)
+	// The connection outlasts ctx by a moment, so that waiting calls get their replies.
+	connected, disconnect := context.WithCancel(context.WithoutCancel(ctx))
+	defer disconnect()
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(stopTimeout, disconnect) })()
+	slow := time.AfterFunc(busTimeout, disconnect)
 	defer slow.Stop()
-	err := s.connect(ctx, bus)
-	if err != nil {
+	var stopCalls context.CancelFunc
+	s.ctx, stopCalls = context.WithCancel(ctx)
+	defer stopCalls()
+	if err := s.connect(connected, bus); err != nil {
 		return err
 	}
 	defer s.conn.Close()
-	signals := make(chan *dbus.Signal, 64)
-	s.conn.Signal(signals)
+	context.AfterFunc(s.conn.Context(), stopCalls)
+	defer func() {
+		stopCalls()
+		s.queues.stop()
+		_, _ = s.conn.ReleaseName(busName) // Its answer shows that the bus has all that was sent before.
+	}()
 	if err := s.conn.AddMatchSignal(dbus.WithMatchSender(busDriver), dbus.WithMatchMember("NameOwnerChanged"), dbus.WithMatchArg(2, "")); err != nil {
 		return err
 	}
@@ -94,8 +109,6 @@ func (s *server) run(ctx context.Context, bus string, up func()) error {
 		select {
 		case <-changed:
 			changed = s.publish()
-		case signal := <-signals:
-			s.noteDeparture(signal)
 		case <-s.ctx.Done():
 			return errors.New("the bus went away")
 		}
@@ -107,11 +120,9 @@ func (s *server) connect(ctx context.Context, bus string) error {
 	if err != nil {
 		return fmt.Errorf("%w; start the bus, or use --bus none", err)
 	}
-	if s.conn, err = dbus.DialUnix(socket, dbus.WithContext(ctx), dbus.WithHandler(router{s})); err != nil {
+	if s.conn, err = dbus.DialUnix(socket, dbus.WithContext(ctx), dbus.WithIncomingInterceptor(s.intercept)); err != nil {
 		return errors.Join(err, socket.Close())
 	}
-	s.ctx = s.conn.Context()
-	close(s.ready)
 	if err = s.conn.Auth(nil); err == nil {
 		err = s.conn.Hello()
 	}

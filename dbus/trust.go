@@ -20,11 +20,11 @@ func (c *call) pair() error {
 	defer done()
 	peer, err := c.broker.Pair(ctx, r, func(ctx context.Context, with broker.Peer, code string) (bool, error) {
 		c.publish()
-		answer := c.callMethod(ctx, c.sender, arg[dbus.ObjectPath](c, 0), agentInterface+".ConfirmPairing", pathOf(with.Key), code)
-		if answer.Err != nil {
-			return false, fmt.Errorf("the agent did not answer ConfirmPairing: %.200q", answer.Err.Error())
+		answer, err := c.callAgent(ctx, agent{cl, arg[dbus.ObjectPath](c, 0)}, "ConfirmPairing", pathOf(with.Key), code)
+		if err != nil {
+			return false, fmt.Errorf("the agent did not answer ConfirmPairing: %.200q", err.Error())
 		}
-		return len(answer.Body) == 1 && answer.Body[0] == true, nil
+		return len(answer) == 1 && answer[0] == true, nil
 	})
 	if err == nil {
 		c.reply(peer.ID)

@@ -6,7 +6,6 @@ import (
 	"io"
 	"net"
 	"os"
-	"os/exec"
 	"regexp"
 	"slices"
 	"strings"
@@ -32,30 +31,20 @@ type options = map[string]dbus.Variant
 // A busClient is one connection to a test's own bus.
 type busClient struct {
 	*world
+	bus     *bus
 	conn    *dbus.Conn
 	root    dbus.BusObject
 	signals chan *dbus.Signal
 }
 
-func (w *world) startBus() *program {
-	p := w.launch(exec.CommandContext(w.ctx, "dbus-daemon", "--session", "--nofork", "--print-address", "--address", os.Getenv("DBUS_SESSION_BUS_ADDRESS")))
-	p.prints("unix:")
-	return p
-}
+// dial returns another client of the same bus.
+func (c *busClient) dial() *busClient { return c.dialBus(c.bus) }
 
-// onBus starts a world whose daemon a is on a bus of its own.
-func onBus(t *testing.T) (*busClient, *program) {
-	home := newWorld(t)
-	t.Setenv("DBUS_SESSION_BUS_ADDRESS", "unix:path="+home.path("bus"))
-	bus := home.startBus()
-	return overSimWith(t, []string{"--bus", "session"}, nil).dialBus(), bus
-}
-
-func (w *world) dialBus() *busClient {
-	conn, err := dbus.Connect(os.Getenv("DBUS_SESSION_BUS_ADDRESS"), dbus.WithContext(w.ctx))
+func (w *world) dialBus(b *bus) *busClient {
+	conn, err := dbus.Connect(b.address(), dbus.WithContext(w.ctx))
 	w.must(err)
 	w.Cleanup(func() { conn.Close() })
-	c := &busClient{w, conn, conn.Object(busName, "/org/nfcsec"), make(chan *dbus.Signal, 1000)}
+	c := &busClient{w, b, conn, conn.Object(busName, "/org/nfcsec"), make(chan *dbus.Signal, 1000)}
 	conn.Signal(c.signals)
 	w.must(conn.AddMatchSignal())
 	return c
@@ -70,6 +59,13 @@ func (c *busClient) signalled(texts ...string) {
 		}
 	}
 	c.Fatalf("no signal had %q", texts)
+}
+
+// awaitDaemon waits until the daemon is on the bus.
+func (c *busClient) awaitDaemon() {
+	for c.root.Call(manager+"Cancel", 0, "").Err != nil {
+		c.signalled("NameOwnerChanged", busName)
+	}
 }
 
 func (c *busClient) failed(err error, name string) {
@@ -100,8 +96,9 @@ func (c *busClient) connect(name string) (*net.UnixConn, net.Conn, dbus.ObjectPa
 	return c.connOf(fd), server, path
 }
 
-func TestBusChannels(t *testing.T) {
-	c, _ := onBus(t)
+func TestBusChannels(t *testing.T) { onEachBus(t, testBusChannels) }
+
+func testBusChannels(t *testing.T, c *busClient) {
 	client, server, path := c.connect("first")
 	c.signalled("InterfacesAdded", string(path), `Service:"first"`)
 	_, err := io.WriteString(client, "hello")
@@ -121,8 +118,9 @@ func TestBusChannels(t *testing.T) {
 	c.signalled("InterfacesRemoved", "Peer1")
 }
 
-func TestBusWaitsEnd(t *testing.T) {
-	c, _ := onBus(t)
+func TestBusWaitsEnd(t *testing.T) { onEachBus(t, testBusWaitsEnd) }
+
+func testBusWaitsEnd(t *testing.T, c *busClient) {
 	c.failed(c.root.Call(manager+"GetSecret", 0, "x", options{"timeout": dbus.MakeVariant(uint32(1))}).Err, "Timeout")
 	c.failed(c.root.Call(manager+"Connect", 0, "nobody", options{}).Err, "UnknownService")
 	c.failed(c.root.Call(manager+"Connect", 0, "x", options{"paired": dbus.MakeVariant("yes")}).Err, "BadRequest")
@@ -147,9 +145,10 @@ func TestBusWaitsEnd(t *testing.T) {
 	}
 }
 
-func TestBusAgents(t *testing.T) {
-	c, _ := onBus(t)
-	hanging := c.dialBus()
+func TestBusAgents(t *testing.T) { onEachBus(t, testBusAgents) }
+
+func testBusAgents(t *testing.T, c *busClient) {
+	hanging := c.dial()
 	entered := make(chan struct{})
 	type agent = map[string]any // the library's type
 	for name, a := range map[string]struct {
@@ -187,8 +186,9 @@ func TestBusAgents(t *testing.T) {
 	c.await(c.a, func(s report.Status) bool { return slices.Equal(s.Services, []string{"missing", "mistyped"}) })
 }
 
-func TestBusPowerAndRestart(t *testing.T) {
-	c, bus := onBus(t)
+func TestBusPowerAndRestart(t *testing.T) { onEachBus(t, testBusPowerAndRestart) }
+
+func testBusPowerAndRestart(t *testing.T, c *busClient) {
 	adapter := c.conn.Object(busName, "/org/nfcsec/sim0")
 	c.must(adapter.SetProperty("org.nfcsec.Adapter1.Powered", false))
 	c.signalled("PropertiesChanged", `State:"off"`)
@@ -197,19 +197,19 @@ func TestBusPowerAndRestart(t *testing.T) {
 	c.failed(adapter.SetProperty("org.nfcsec.Adapter1.State", "off"), "PropertyReadOnly")
 
 	client, server, _ := c.connect("lasting")
-	c.must(bus.cmd.Process.Signal(syscall.SIGTERM))
-	bus.succeeds()
+	c.bus.restart()
 	c.must(c.a.AwaitLog(c.ctx, "the bus went away"))
-	c.startBus()
-	if c = c.dialBus(); c.root.Call(manager+"Cancel", 0, "").Err != nil {
-		c.signalled("NameOwnerChanged", busName)
-	}
+	c = c.dial()
+	c.awaitDaemon()
 	c.connect("fresh")
 	c.must(errors.Join(server.Close(), testrig.Expect(client, nil)))
 }
 
 func TestBusReferenceMatchesIntrospection(t *testing.T) {
-	c, _ := onBus(t)
+	onEachBus(t, testBusReferenceMatchesIntrospection)
+}
+
+func testBusReferenceMatchesIntrospection(t *testing.T, c *busClient) {
 	c.connect("shown")
 	var objects map[dbus.ObjectPath]map[string]options
 	c.must(c.root.Call("org.freedesktop.DBus.ObjectManager.GetManagedObjects", 0).Store(&objects))

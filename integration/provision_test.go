@@ -68,8 +68,9 @@ func TestSetupCodeMistakesAreNotQuoted(t *testing.T) {
 	}
 }
 
-func TestBusPairsBySetupCode(t *testing.T) {
-	c, _ := onBus(t)
+func TestBusPairsBySetupCode(t *testing.T) { onEachBus(t, testBusPairsBySetupCode) }
+
+func testBusPairsBySetupCode(t *testing.T, c *busClient) {
 	code := c.setupCode()
 	c.failed(c.root.Call(manager+"PairWithCode", 0, "1234", options{}).Err, "BadRequest")
 	call := c.root.Go(manager+"PairWithCode", 0, nil, code, options{"label": dbus.MakeVariant("board"), "timeout": dbus.MakeVariant(uint32(0))})

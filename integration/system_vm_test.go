@@ -38,6 +38,10 @@ func TestVMPackage(t *testing.T) {
 			if step == "step_readers" {
 				plugReaders(t, emu.RCS380, emu.RCS380)
 			}
+			if _, err := os.Stat(os.Getenv("NFCSEC_FILES") + "/release"); err != nil && step == "step_upgrade_from_release" {
+				t.Logf("git history lacks %s, so %s is left out", release, step)
+				continue
+			}
 			since := time.Now()
 			out, err := inside(fmt.Sprintf(". /srv/files/system/check.sh; set -x; %s", step))
 			if err != nil {
@@ -57,10 +61,16 @@ func prepareDebian(t *testing.T) vmtest.Guest {
 		lintian --fail-on error ./*.deb >&2
 		cc -Wall -Werror -o example-c "$ROOT/examples/c/connect.c"
 		go build -C "$ROOT" -o "$PWD/example-go" ./examples/go
-		rm ./*.rpm`)).succeeds()
+		mv ./*.rpm today.rpm`)).succeeds()
+	old := w.shell(`make -C "$RELEASE" package ARCHES=amd64 VERSION=0.0.0 DIST="$PWD/release"`)
+	if dir, err := releaseTree(); err != nil {
+		t.Fatal(err)
+	} else if old.Env = append(old.Env, "RELEASE="+dir); dir != "" {
+		w.launch(old).succeeds()
+	}
 	return vmtest.Guest{
 		Kernels: "6.12", Env: []string{"NFCSEC_FILES=" + w.dir},
-		Disk: vmtest.DebianRoot(t, "systemd", "dbus", "polkitd", "libpam-systemd", "kmod", "rfkill", "python3-dbus", "python3-gi", "openssh-server"),
+		Disk: vmtest.DebianRoot(t, "systemd", "dbus", "polkitd", "libpam-systemd", "kmod", "rfkill", "python3-dbus", "python3-gi", "openssh-server", "rpm"),
 	}
 }
 

@@ -105,8 +105,9 @@ func TestRelayIsNotPaired(t *testing.T) {
 	w.run(w.a, "nfcsec", "connect", "x", "--peer", "b", "--timeout", "100ms").fails("another device is touching: " + left.ID)
 }
 
-func TestBusPairsAndShowsTheWait(t *testing.T) {
-	c, _ := onBus(t)
+func TestBusPairsAndShowsTheWait(t *testing.T) { onEachBus(t, testBusPairsAndShowsTheWait) }
+
+func testBusPairsAndShowsTheWait(t *testing.T, c *busClient) {
 	theirs := c.run(c.b, "nfcsec", "pair").say("y\n")
 	codes := make(chan string, 1)
 	c.must(c.conn.ExportMethodTable(map[string]any{

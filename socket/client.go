@@ -15,6 +15,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"os"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
@@ -127,6 +128,17 @@ type Error struct {
 }
 
 func (e *Error) Error() string { return e.Message + " (" + e.Code + ")" }
+
+// Timeout reports whether the wait ran out, as in net.Error.
+func (e *Error) Timeout() bool { return e.Code == string(fault.Timeout) }
+
+// Temporary is always false. It is here for net.Error, which has deprecated it.
+func (e *Error) Temporary() bool { return false }
+
+// Is makes a timeout match os.ErrDeadlineExceeded and context.DeadlineExceeded.
+func (e *Error) Is(target error) bool {
+	return e.Timeout() && (target == os.ErrDeadlineExceeded || target == context.DeadlineExceeded)
+}
 
 func public(err error) error {
 	if f, ok := errors.AsType[*fault.Error](err); ok {

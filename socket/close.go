@@ -2,16 +2,17 @@ package socket
 
 import (
 	"errors"
-	"fmt"
 	"net"
 	"os"
 	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 )
 
 // stallLimit is how long Close waits while the daemon takes none of the queued bytes.
 const stallLimit = time.Minute
 
-var errUnconfirmed = fmt.Errorf("the peer has not confirmed delivery, and the daemon goes on sending: %w", os.ErrDeadlineExceeded)
+var errUnconfirmed = &Error{string(fault.Timeout), "the peer has not confirmed delivery, and the daemon goes on sending"}
 
 // Close finishes the channel, and ends any Read or Write. It then waits until the
 // peer's daemon has handed every written byte to a program's socket, and returns nil

@@ -35,7 +35,7 @@ func (c Client) Listen(ctx context.Context, name string) (*Listener, error) {
 	}
 	conn, err := control.Send(ctx, c.Path, r)
 	if err != nil {
-		return nil, err
+		return nil, public(err)
 	}
 	l := &Listener{daemonPath: c.Path, name: name, conn: conn}
 	if _, _, err := l.next(ctx); err != nil {
@@ -111,7 +111,7 @@ func (l *Listener) next(ctx context.Context) (fields map[string]string, file *os
 	return fields, file, public(err)
 }
 
-// Close frees the name. Channels that were accepted go on.
+// Close frees the name, so that the next Listen can have it. Channels that were accepted go on.
 func (l *Listener) Close() error { return l.conn.Close() }
 
 // Addr returns the service name.

@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"os"
 	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"golang.org/x/net/nettest"
 
@@ -60,6 +62,42 @@ func TestRefusals(t *testing.T) {
 		_, err := a.Connect(t.Context(), name)
 		if e, ok := errors.AsType[*socket.Error](err); !ok || e.Code != code {
 			t.Errorf("%q gave %v", name, err)
+		}
+	}
+}
+
+func TestTimeoutsAreThoseOfPackageNet(t *testing.T) {
+	a, b := clients(t)
+	client, server, err := testrig.Open(t.Context(), a, b, "stalled")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer server.Abort()
+	_, _ = client.Write([]byte("never confirmed, since the server stays open"))
+	_ = client.SetDeadline(time.Now())
+	_, readErr := client.Read(make([]byte, 1))
+	a.Timeout = time.Millisecond
+	_, acceptErr := a.Accept(t.Context(), "x")
+	for _, err := range []error{readErr, acceptErr, client.Close()} {
+		if e, ok := errors.AsType[net.Error](err); !ok || !e.Timeout() || !os.IsTimeout(err) || !errors.Is(err, os.ErrDeadlineExceeded) {
+			t.Errorf("%v is no timeout", err)
+		}
+	}
+}
+
+func TestNameIsFreeOnceCloseReturns(t *testing.T) {
+	a, _ := clients(t)
+	for range 200 {
+		l, err := a.Listen(t.Context(), "x")
+		if err != nil {
+			t.Fatal(err)
+		}
+		if _, err := a.Listen(t.Context(), "x"); err == nil {
+			t.Fatal("the name was held twice")
+		}
+		l.Close()
+		if _, err := l.Accept(); !errors.Is(err, net.ErrClosed) {
+			t.Fatalf("Accept after Close gave %v", err)
 		}
 	}
 }

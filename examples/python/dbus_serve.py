@@ -1,6 +1,7 @@
 #!/usr/bin/python3
 """Offers the service "notes": prints what each peer sends, and answers it."""
 import socket
+import sys
 import threading
 
 import dbus.mainloop.glib
@@ -24,8 +25,15 @@ class Agent(dbus.service.Object):
         threading.Thread(target=serve, args=(descriptor.take(),)).start()
 
 
+def register(owner):
+    """Runs now and whenever the daemon has restarted, since it then knows no services."""
+    if owner:
+        bus.call_async(owner, "/org/nfcsec", "org.nfcsec.Manager1", "RegisterService", "soa{sv}", ("notes", agent, {}),
+                       lambda: print("registered", flush=True), lambda error: print(error, file=sys.stderr))
+
+
 bus = dbus.SystemBus(mainloop=dbus.mainloop.glib.DBusGMainLoop())
 agent = Agent(bus, "/notes")
-bus.get_object(DAEMON, "/org/nfcsec").RegisterService("notes", agent, {}, dbus_interface="org.nfcsec.Manager1")
-print("registered", flush=True)
+bus.get_object(DAEMON, "/org/nfcsec")  # This starts the daemon if it is not running.
+bus.watch_name_owner(DAEMON, register)
 GLib.MainLoop().run()

@@ -53,7 +53,7 @@ type Broker struct {
 	peers      []*session.Session // in the order of their last tap
 	pending    map[*pending]bool
 	listeners  map[string]*Listener
-	rendezvous map[rendezvousKey]bool // those for which a program is waiting
+	rendezvous map[rendezvousKey]*Request // those for which a program is waiting
 	parked     []*session.Stream
 	channels   []*Channel
 	opened     uint64           // how many channels there have ever been
@@ -64,7 +64,7 @@ type Broker struct {
 func New(c Config) *Broker {
 	b := &Broker{
 		config: c, log: c.Log, changed: make(chan struct{}),
-		pending: map[*pending]bool{}, listeners: map[string]*Listener{}, rendezvous: map[rendezvousKey]bool{},
+		pending: map[*pending]bool{}, listeners: map[string]*Listener{}, rendezvous: map[rendezvousKey]*Request{},
 	}
 	b.Adapters = link.NewAdapters(c.Log, b.notify)
 	b.mode = sessionMode{b}

@@ -37,16 +37,15 @@ func (b *Broker) Listen(ctx context.Context, r Request) (*Listener, error) {
 		return nil, err
 	}
 	l := &Listener{broker: b, request: r, release: release, incoming: make(chan *session.Stream), closed: make(chan struct{})}
-	b.update(func() {
-		if b.listeners[r.Name] != nil {
-			err = fault.Quoting(fault.NameInUse, "another program holds the name %q; stop it or choose another name", r.Name)
-			return
+	holder := func() *Request {
+		if other := b.listeners[r.Name]; other != nil {
+			return &other.request
 		}
-		b.listeners[r.Name] = l
-	})
-	if err != nil {
+		return nil
+	}
+	if !b.claim(holder, func() { b.listeners[r.Name] = l }) {
 		release()
-		return nil, err
+		return nil, fault.Quoting(fault.NameInUse, "another program holds the name %q; stop it or choose another name", r.Name)
 	}
 	return l, nil
 }

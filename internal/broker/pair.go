@@ -70,7 +70,7 @@ func (b *Broker) preparePairing(ctx context.Context, r *Request) (release func()
 	}
 	var unreserve func()
 	if err = b.checkChosenLabel(*r, r.Peer); err == nil {
-		unreserve, err = b.reserve(rendezvousKey{pairingName, r.Adapter})
+		unreserve, err = b.reserve(pairingName, *r)
 	}
 	if err != nil {
 		releaseRequest()

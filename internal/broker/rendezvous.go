@@ -15,14 +15,12 @@ import (
 // pairing. Only one program on each device can wait under a key.
 type rendezvousKey struct{ name, adapter string }
 
-// reserve makes the caller the only one that waits for a rendezvous, until release.
-func (b *Broker) reserve(key rendezvousKey) (release func(), err error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.rendezvous[key] {
-		return nil, fault.Quoting(fault.NameInUse, "another program is already waiting for %q; let it finish first", strings.TrimSuffix(key.name, "/"))
+// reserve makes r the only request that waits for a rendezvous of this name, until release.
+func (b *Broker) reserve(name string, r Request) (release func(), err error) {
+	key := rendezvousKey{name, r.Adapter}
+	if !b.claim(func() *Request { return b.rendezvous[key] }, func() { b.rendezvous[key] = &r }) {
+		return nil, fault.Quoting(fault.NameInUse, "another program is already waiting for %q; let it finish first", strings.TrimSuffix(name, "/"))
 	}
-	b.rendezvous[key] = true
 	return func() { b.update(func() { delete(b.rendezvous, key) }) }, nil
 }
 

@@ -22,6 +22,13 @@ type Request struct {
 	Early   *Early        // for Connect; prepare fills in an empty one
 	Timeout time.Duration // zero means for as long as the client stays
 
+	// Waiting, if set, is called once the request has been checked and holds its name.
+	Waiting func()
+
+	// Gone, if set, reports whether the client has left, so that its request is about to
+	// end. It must not block.
+	Gone func() bool
+
 	pairing bool
 	pending *pending // set by prepare
 }

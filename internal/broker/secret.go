@@ -17,7 +17,7 @@ func (b *Broker) Secret(ctx context.Context, r Request) (secret []byte, with Pee
 		return nil, with, err
 	}
 	defer release()
-	unreserve, err := b.reserve(rendezvousKey{b.mode.secretName(r.Name), r.Adapter})
+	unreserve, err := b.reserve(b.mode.secretName(r.Name), r)
 	if err != nil {
 		return nil, with, err
 	}

@@ -10,8 +10,11 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 )
 
-// withTimeout returns a context that ends at r's timeout, or when r is revoked.
+// withTimeout starts r's wait. It returns a context that ends at r's timeout, or when r is revoked.
 func (b *Broker) withTimeout(ctx context.Context, r Request) (context.Context, func()) {
+	if r.Waiting != nil {
+		r.Waiting()
+	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	stopWatching := context.AfterFunc(r.pending.revoked, func() { cancel(errRevoked) })
 	if r.Timeout == 0 {

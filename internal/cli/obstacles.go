@@ -34,25 +34,33 @@ func (a *app) reportObstacles(ctx context.Context) (stop func()) {
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
 		var said []string
-		// Ignore an error: the command's own request will fail and report it.
-		_, _ = control.AwaitStatus(ctx, a.client.Path, func(s report.Status) bool {
-			now := obstacles(s, a.client.Peer)
-			if missing := report.MissingAdapter(a.client.Adapter, s.Adapters); a.client.Adapter != "" && missing != "" {
-				now = append(now, missing)
-			}
-			for _, obstacle := range now {
-				if !slices.Contains(said, obstacle) {
-					a.say(obstacle)
-				}
-			}
-			if slices.Contains(said, parted) && !slices.Contains(now, parted) && len(s.Peers) > 0 {
-				a.say("the devices touch again")
-			}
-			said = now
+		say := func(s report.Status) bool {
+			said = a.sayObstacles(s, said)
 			return false
-		})
+		}
+		// An error is for the command's own request to report. That may outlast a restart.
+		for delay := restartDelay; ctx.Err() == nil; delay.Sleep(ctx) {
+			_, _ = control.AwaitStatus(ctx, a.client.Path, say)
+		}
 	})
 	return func() { cancel(); watcher.Wait() }
+}
+
+// sayObstacles prints those that were not said before, and returns them all.
+func (a *app) sayObstacles(s report.Status, said []string) []string {
+	now := obstacles(s, a.client.Peer)
+	if missing := report.MissingAdapter(a.client.Adapter, s.Adapters); a.client.Adapter != "" && missing != "" {
+		now = append(now, missing)
+	}
+	for _, obstacle := range now {
+		if !slices.Contains(said, obstacle) {
+			a.say(obstacle)
+		}
+	}
+	if slices.Contains(said, parted) && !slices.Contains(now, parted) && len(s.Peers) > 0 {
+		a.say("the devices touch again")
+	}
+	return now
 }
 
 // obstacles lists what stands in the way of a request for the peer with the wanted ID,

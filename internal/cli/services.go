@@ -75,7 +75,7 @@ func (l *lastingListener) accept(ctx context.Context) (*socket.Conn, error) {
 }
 
 func (l *lastingListener) listenAgain(ctx context.Context) error {
-	for delay := (backoff.Delay{Min: 50 * time.Millisecond, Max: time.Second}); ctx.Err() == nil; delay.Sleep(ctx) {
+	for delay := restartDelay; ctx.Err() == nil; delay.Sleep(ctx) {
 		if next, err := l.client.Listen(ctx, l.name); err == nil {
 			l.current = next
 			return nil
@@ -85,6 +85,23 @@ func (l *lastingListener) listenAgain(ctx context.Context) error {
 	}
 	return context.Cause(ctx)
 }
+
+// connectPatiently is Connect, and waits within the timeout for a daemon that is restarting.
+func (a *app) connectPatiently(ctx context.Context, name string) (*socket.Conn, error) {
+	client, deadline := a.client, time.Now().Add(a.client.Timeout)
+	for delay := restartDelay; ; delay.Sleep(ctx) {
+		if a.client.Timeout > 0 && delay != restartDelay {
+			client.Timeout = max(time.Until(deadline).Round(time.Millisecond), time.Millisecond)
+		}
+		conn, err := client.Connect(ctx, name)
+		if !daemonIsAway(err) || a.client.Timeout > 0 && time.Now().After(deadline) {
+			return conn, err
+		}
+	}
+}
+
+// restartDelay paces the tries to reach a daemon that has stopped.
+var restartDelay = backoff.Delay{Min: 50 * time.Millisecond, Max: 500 * time.Millisecond}
 
 func daemonIsAway(err error) bool {
 	return hasCode(err, fault.Cancelled) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, syscall.ENOENT)

@@ -27,7 +27,8 @@ const (
 
 	addressHelp = `
 An address is PORT or HOST:PORT for TCP, or unix:PATH. A bare port is on 127.0.0.1.
-If a channel breaks, its local connection is reset. It runs until interrupted.`
+If a channel breaks, its local connection is reset. It runs until interrupted, and
+outlasts a restart of the daemon.`
 )
 
 // An endpoint is a local address.
@@ -117,7 +118,7 @@ func (a *app) forwardCommand() *cobra.Command {
 			context.AfterFunc(ctx, func() { l.Close() })
 			defer a.waitFor(ctx, fmt.Sprintf("connections to %v, for the peer's %q", l.Addr(), args[0]))()
 			return serveEach(ctx, l.Accept, func(ctx context.Context, conn net.Conn) error {
-				return splice(ctx, conn, func() (*socket.Conn, error) { return a.client.Connect(ctx, args[0]) })
+				return splice(ctx, conn, func() (*socket.Conn, error) { return a.connectPatiently(ctx, args[0]) })
 			})
 		},
 	})

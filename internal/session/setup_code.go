@@ -45,11 +45,11 @@ func (st *Stream) PairByCode(ctx context.Context, key []byte, proved func(), sto
 		if _, err := st.writeThenRead([]byte{yes}, 1); err != nil {
 			return err
 		}
-		if verdict = store(); verdict != nil {
+		verdict = store()
+		if stored = verdict == nil; !stored {
 			_, _ = st.Write([]byte{no}) // The verdict stands, whether or not the peer hears it.
 			return nil
 		}
-		stored = true
 		// Wait, so that whatever this side's user does next finds the peer paired too.
 		answer, err := st.writeThenRead([]byte{yes}, 1)
 		if err == nil && answer[0] != yes {

@@ -95,7 +95,7 @@ func (c *client) listen(ctx context.Context) error {
 	}
 	l.Close()
 	stop()
-	c.refuse(err)
+	c.refuse(ctx, err)
 	return nil
 }
 

@@ -26,6 +26,7 @@ const (
 	requestTimeout = 30 * time.Second // for the request line to arrive
 	replyTimeout   = 10 * time.Second // for a client to make room for a reply
 	lingerTimeout  = time.Second      // for a refused client to stop writing
+	stopTimeout    = time.Second      // for the last reply, when the daemon stops
 )
 
 // Serve answers the clients of l until ctx ends, then closes l and them.
@@ -73,10 +74,10 @@ func serveClient(ctx context.Context, unix *net.UnixConn, b *broker.Broker) {
 		return
 	}
 	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(stopTimeout, func() { conn.Close() }) })()
 	c := &client{conn: conn, broker: b}
 	if err := c.serve(ctx); err != nil {
-		c.refuse(err)
+		c.refuse(ctx, err)
 	}
 }
 
@@ -152,7 +153,7 @@ func (c *client) dispatch(ctx context.Context) error {
 
 func (c *client) brokerRequest() broker.Request {
 	r := c.request
-	return broker.Request{Caller: c.caller, Name: r.Name, Paired: r.Paired, Peer: r.Peer, Adapter: r.Adapter, Label: r.Label, Timeout: r.Timeout}
+	return broker.Request{Caller: c.caller, Name: r.Name, Paired: r.Paired, Peer: r.Peer, Adapter: r.Adapter, Label: r.Label, Timeout: r.Timeout, Gone: c.conn.HungUp}
 }
 
 func (c *client) reply(s string) error {
@@ -170,13 +171,15 @@ func (c *client) replyAndClose(s string) error {
 	return c.conn.Finish()
 }
 
-// refuse sends ERR. It then discards input for a moment, so that a client that is
+// refuse sends ERR. Unless the daemon is stopping, it then discards input for a moment, so that a client that is
 // still writing does not fail before it has read the reason.
-func (c *client) refuse(err error) {
+func (c *client) refuse(ctx context.Context, err error) {
 	_ = c.reply(line.Err(err))
 	_ = c.conn.CloseWrite()
-	_ = c.conn.SetReadDeadline(time.Now().Add(lingerTimeout))
-	_, _ = io.Copy(io.Discard, c.conn)
+	if ctx.Err() == nil {
+		_ = c.conn.SetReadDeadline(time.Now().Add(lingerTimeout))
+		_, _ = io.Copy(io.Discard, c.conn)
+	}
 	_ = c.conn.Finish()
 }
 

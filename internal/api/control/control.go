@@ -35,6 +35,8 @@ func Send(ctx context.Context, path string, r line.Request) (*net.UnixConn, erro
 	path = Path(path)
 	conn, err := new(net.Dialer).DialUnix(ctx, "unix", nil, &net.UnixAddr{Net: "unix", Name: path})
 	switch {
+	case err != nil && ctx.Err() != nil:
+		return nil, context.Cause(ctx)
 	case errors.Is(err, os.ErrPermission):
 		return nil, fmt.Errorf("%w; run as root or join the group nfcsec", err)
 	case err != nil:

@@ -62,7 +62,7 @@ func (d *destination) publish(f *os.File, e entry) error {
 		replace := false
 		if d.mayReplace(e.path) {
 			if replace, refusal = copyRights(f, folder, name, e); refusal != nil {
-				return nil
+				return refusal
 			}
 		}
 		if !replace {

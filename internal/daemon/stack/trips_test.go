@@ -53,7 +53,7 @@ func requestAndReply() job {
 			if err != nil {
 				return err
 			}
-			defer conn.Finish()
+			defer func() { _ = conn.Finish() }()
 			return testrig.Expect(conn, reply)
 		},
 		server: func(t *testing.T, d *inproc.Device) error {
@@ -61,7 +61,7 @@ func requestAndReply() job {
 			if err != nil {
 				return err
 			}
-			defer conn.Finish()
+			defer func() { _ = conn.Finish() }()
 			if err = testrig.Expect(conn, request); err == nil {
 				_, err = conn.Write(reply)
 			}
@@ -86,7 +86,7 @@ func smallFile() job {
 			if err != nil {
 				return err
 			}
-			defer conn.Finish()
+			defer func() { _ = conn.Finish() }()
 			return (&files.Sender{Batch: batch, Progress: noProgress, Sent: quiet, Notice: quiet}).Send(conn)
 		},
 		server: func(t *testing.T, d *inproc.Device) error {
@@ -94,7 +94,7 @@ func smallFile() job {
 			if err != nil {
 				return err
 			}
-			defer conn.Finish()
+			defer func() { _ = conn.Finish() }()
 			r := files.Receiver{Dir: t.TempDir(), Progress: noProgress, Stored: quiet, Notice: quiet}
 			if err := r.Receive(conn, "peer", nil); err != nil {
 				return err

@@ -45,9 +45,10 @@ func poll(fd int) int16 {
 	}
 }
 
-func (c *Conn) has(event int16) (found bool) {
-	_ = c.control(func(fd int) error { found = poll(fd)&event != 0; return nil })
-	return found
+// has reports whether the socket has seen a hang-up, or is closed.
+func (c *Conn) has(hangUp int16) (found bool) {
+	err := c.control(func(fd int) error { found = poll(fd)&hangUp != 0; return nil })
+	return found || err != nil
 }
 
 // HungUp reports whether neither direction is open any more.

@@ -12,34 +12,6 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 )
 
-// A router passes every method call to the server, past godbus's own dispatch. That
-// cannot say when a reply has been sent, and so when its descriptor may be closed.
-// The methods implement godbus's interfaces, which is why they use any.
-type router struct{ *server }
-
-func (r router) LookupObject(dbus.ObjectPath) (dbus.ServerObject, bool) { return r, true }
-func (r router) LookupInterface(string) (dbus.Interface, bool)          { return r, true }
-func (r router) LookupMethod(string) (dbus.Method, bool)                { return r, true }
-func (router) NumArguments() int                                        { return 0 }
-func (router) NumReturns() int                                          { return 0 }
-func (router) ArgumentValue(int) any                                    { return nil }
-func (router) ReturnValue(int) any                                      { return nil }
-func (router) Call(...any) ([]any, error)                               { return nil, nil }
-
-func (r router) DecodeArguments(_ *dbus.Conn, sender string, msg *dbus.Message, _ []any) ([]any, error) {
-	<-r.ready
-	c := &call{server: r.server, msg: msg, sender: sender, path: header[dbus.ObjectPath](msg, dbus.FieldPath)}
-	err := c.dispatch()
-	if err == nil && !c.replied {
-		c.reply()
-	}
-	msg.Flags |= dbus.FlagNoReplyExpected
-	if err != nil {
-		return nil, busError(err)
-	}
-	return nil, nil
-}
-
 func header[T string | dbus.ObjectPath | dbus.Signature](msg *dbus.Message, field dbus.HeaderField) T {
 	value, _ := msg.Headers[field].Value().(T)
 	return value
@@ -52,13 +24,28 @@ type call struct {
 	sender  string
 	path    dbus.ObjectPath
 	replied bool
+
+	letNextStart func() // see queues
+}
+
+func (c *call) run() {
+	switch err := c.dispatch(); {
+	case c.replied:
+	case err != nil:
+		c.fail(err)
+	default:
+		c.reply()
+	}
 }
 
 func (c *call) dispatch() error {
 	wanted, member := header[string](c.msg, dbus.FieldInterface), header[string](c.msg, dbus.FieldMember)
 	interfaces := c.interfacesAt(c.path)
+	if wanted == peerProtocol.name { // The specification has it answer on any path.
+		interfaces = []iface{peerProtocol}
+	}
 	if interfaces == nil {
-		return standardError("UnknownObject", fmt.Sprintf("there is no object %s, or it has gone", c.path))
+		return errNoObject(c.path)
 	}
 	for _, i := range interfaces {
 		at := slices.IndexFunc(i.methods, func(m method) bool { return m.name == member })
@@ -82,34 +69,45 @@ func arg[T string | dbus.ObjectPath | dbus.Variant | map[string]dbus.Variant](c 
 
 // reply has sent the values when it returns.
 func (c *call) reply(values ...any) {
-	c.replied = true
-	if c.msg.Flags&dbus.FlagNoReplyExpected != 0 {
-		return
+	c.answer(dbus.TypeMethodReply, map[dbus.HeaderField]dbus.Variant{}, values)
+}
+
+func (c *call) fail(err error) {
+	e := busError(err)
+	c.answer(dbus.TypeError, map[dbus.HeaderField]dbus.Variant{dbus.FieldErrorName: dbus.MakeVariant(e.Name)}, e.Body)
+}
+
+func (c *call) answer(typ dbus.Type, headers map[dbus.HeaderField]dbus.Variant, values []any) {
+	if c.replied = true; c.msg.Flags&dbus.FlagNoReplyExpected == 0 {
+		headers[dbus.FieldReplySerial] = dbus.MakeVariant(c.msg.Serial())
+		c.sendToCaller(typ, headers, values)
 	}
-	headers := map[dbus.HeaderField]dbus.Variant{
-		dbus.FieldDestination: dbus.MakeVariant(c.sender), dbus.FieldReplySerial: dbus.MakeVariant(c.msg.Serial()),
-	}
+}
+
+func (c *call) sendToCaller(typ dbus.Type, headers map[dbus.HeaderField]dbus.Variant, values []any) {
+	headers[dbus.FieldDestination] = dbus.MakeVariant(c.sender)
 	if len(values) > 0 {
 		headers[dbus.FieldSignature] = dbus.MakeVariant(dbus.SignatureOf(values...))
 	}
-	c.conn.Send(&dbus.Message{Type: dbus.TypeMethodReply, Headers: headers, Body: values}, nil)
+	c.conn.Send(&dbus.Message{Type: typ, Headers: headers, Body: values}, nil)
 }
 
 // signalCaller sends a signal from the called object to the caller alone.
 func (c *call) signalCaller(iface, member string, values ...any) {
 	v := dbus.MakeVariant
-	c.conn.Send(&dbus.Message{Type: dbus.TypeSignal, Body: values, Headers: map[dbus.HeaderField]dbus.Variant{
-		dbus.FieldDestination: v(c.sender), dbus.FieldPath: v(c.path), dbus.FieldInterface: v(iface), dbus.FieldMember: v(member),
-		dbus.FieldSignature: v(dbus.SignatureOf(values...)),
-	}}, nil)
+	c.sendToCaller(dbus.TypeSignal, map[dbus.HeaderField]dbus.Variant{dbus.FieldPath: v(c.path), dbus.FieldInterface: v(iface), dbus.FieldMember: v(member)}, values)
 }
 
 func standardError(name, message string) error {
 	return dbus.NewError(busDriver+".Error."+name, []any{message})
 }
 
+func errNoObject(path dbus.ObjectPath) error {
+	return standardError("UnknownObject", fmt.Sprintf("there is no object %s, or it has gone", path))
+}
+
 // busError names an error after its code: not-paired is org.nfcsec.Error.NotPaired.
-func busError(err error) error {
+func busError(err error) *dbus.Error {
 	if standard, ok := errors.AsType[*dbus.Error](err); ok {
 		return standard
 	}
