@@ -1,10 +1,12 @@
 package integration
 
 import (
+	"context"
 	"fmt"
 	"math/rand/v2"
+	"os"
+	"strconv"
 	"sync"
-	"syscall"
 	"testing"
 	"time"
 
@@ -12,9 +14,11 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
+	"github.com/nfcsecd/nfcsecd/socket"
 )
 
-const loadClients, loadSteps = 20, 25
+// In each round, each of the clients is started loadLives times, one after the other.
+const loadClients, loadLives = 20, 2
 
 func TestBusLoadLeavesNothingBehind(t *testing.T) { onEachBus(t, testBusLoadLeavesNothingBehind) }
 
@@ -30,7 +34,17 @@ func testBusLoadLeavesNothingBehind(t *testing.T, c *busClient) {
 		var clients, halfway sync.WaitGroup
 		for i := range loadClients {
 			halfway.Add(1)
-			clients.Go(func() { c.runLoadClient(rand.New(rand.NewPCG(uint64(round), uint64(i))), halfway.Done) })
+			clients.Go(func() {
+				for life := range loadLives {
+					if life == loadLives/2 {
+						halfway.Done()
+					}
+					seed := (round*loadClients+i)*loadLives + life
+					if out, err := c.b.Command(c.ctx, "bus-load-client", fmt.Sprint(seed)).CombinedOutput(); err != nil {
+						t.Errorf("client %d: %v\n%s", seed, err, out)
+					}
+				}
+			})
 		}
 		halfway.Wait()
 		upset()
@@ -65,62 +79,34 @@ func (c *busClient) awaitLevel(most testrig.Level) {
 	}
 }
 
-// runLoadClient acts at random, and now and then dies and starts again. Errors are part
-// of the load, since the bus or the daemon may be away.
-func (c *busClient) runLoadClient(random *rand.Rand, halfway func()) {
-	var calls sync.WaitGroup
-	defer calls.Wait()
-	var conn *dbus.Conn
-	die := func() {
-		if conn != nil {
-			conn.Close()
-		}
+// busLoadClient is a program that makes the calls that its seed chooses, and exits in the
+// middle of them. Errors are part of the load, since the bus or the daemon may be away.
+func busLoadClient() {
+	seed, _ := strconv.ParseUint(os.Args[1], 10, 64)
+	random, ctx := rand.New(rand.NewPCG(seed, 0)), context.Background()
+	conn, err := dbus.ConnectSessionBus()
+	if err != nil {
+		return
 	}
-	defer die()
-	for step := range loadSteps {
-		if step == loadSteps/2 {
-			halfway()
-		}
-		if conn == nil || !conn.Connected() || random.IntN(8) == 0 {
-			die()
-			if conn, _ = dbus.Connect(c.bus.address(), dbus.WithContext(c.ctx)); conn == nil {
-				continue
-			}
-		}
-		calls.Go(c.loadStep(conn, random))
-	}
-}
-
-// loadStep makes one call, and returns what holds its result for as long as the client lives.
-func (c *busClient) loadStep(conn *dbus.Conn, random *rand.Rand) (hold func()) {
-	life := conn.Context()
-	root, name := conn.Object(busName, "/org/nfcsec"), fmt.Sprint("name", random.IntN(5))
-	var call *dbus.Call
-	switch random.IntN(7) {
-	case 0, 1:
-		call = root.GoWithContext(life, manager+"Connect", 0, nil, "served", options{})
-	case 2:
-		root.GoWithContext(life, manager+"GetSecret", 0, nil, name, options{})
-	case 3:
-		root.GoWithContext(life, manager+"Cancel", 0, nil, "")
-	case 4: // It exports no agent, so the channel that the peer opens is refused.
-		root.CallWithContext(life, manager+"RegisterService", 0, name, dbus.ObjectPath("/agent"), options{})
-		return func() {
-			if channel, err := c.b.Client().Connect(life, name); err == nil {
-				<-life.Done()
-				_ = channel.Abort()
-			}
-		}
-	case 5:
-		root.GoWithContext(life, manager+"UnregisterService", 0, nil, name)
-	case 6:
-		_ = conn.AddMatchSignalContext(life, dbus.WithMatchSender(busName))
-		root.CallWithContext(life, managedObjects, 0)
-	}
-	return func() {
-		if call != nil && (<-call.Done).Err == nil {
-			<-life.Done()
-			syscall.Close(int(call.Body[0].(dbus.UnixFD)))
+	root := conn.Object(busName, "/org/nfcsec")
+	for range 5 + random.IntN(20) {
+		switch name := fmt.Sprint("name", random.IntN(5)); random.IntN(8) {
+		case 0:
+			root.Go(manager+"Connect", 0, nil, "served", options{})
+		case 1:
+			root.Call(manager+"Connect", 0, "served", options{"timeout": dbus.MakeVariant(uint32(1000))})
+		case 2:
+			root.Go(manager+"GetSecret", 0, nil, name, options{})
+		case 3:
+			root.Go(manager+"Cancel", 0, nil, "")
+		case 4, 5: // It exports no agent, so the channel that the peer opens is refused.
+			root.Call(manager+"RegisterService", 0, name, dbus.ObjectPath("/agent"), options{})
+			go func() { _, _ = socket.Client{}.Connect(ctx, name) }()
+		case 6:
+			root.Go(manager+"UnregisterService", 0, nil, name)
+		case 7:
+			_ = conn.AddMatchSignal(dbus.WithMatchSender(busName))
+			root.Call(managedObjects, 0)
 		}
 	}
 }

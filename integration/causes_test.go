@@ -30,6 +30,7 @@ func TestBreakNamesItsCause(t *testing.T) {
 			w.await(w.b, testrig.Offers("x"))
 			connect := w.run(w.a, "nfcsec", "connect", "x").say("hello\n")
 			listen.prints("hello")
+			connect.tells("connected to")
 			event(w, listen)
 			connect.fails(cause)
 		})

@@ -30,6 +30,8 @@ func TestMain(m *testing.M) {
 	testscript.Main(m, map[string]func(){
 		"nfcsecd": func() { os.Exit(daemon.Main()) },
 		"nfcsec":  func() { os.Exit(cli.Main()) },
+
+		"bus-load-client": busLoadClient,
 	})
 }
 

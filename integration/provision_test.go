@@ -13,7 +13,7 @@ import (
 )
 
 func (w *world) setupCode() string {
-	return w.run(w.a, "nfcsec", "--socket", "none", "setup-code").succeeds()
+	return w.launch(w.shell("nfcsec --socket none setup-code")).succeeds()
 }
 
 func (w *world) pairByCode(d *testrig.Device, code string, args ...string) *program {

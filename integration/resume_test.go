@@ -74,6 +74,7 @@ func TestWaitIsShownAndStrangersLearnNothing(t *testing.T) {
 	w.await(w.b, testrig.Offers("chat"))
 	connect := w.run(w.a, "nfcsec", "connect", "chat").say("before\n")
 	listen.prints("before")
+	connect.tells("connected to")
 
 	w.field.MoveTo(w.path("c.air"))
 	connect.say("during\n").tells("waiting for the next tap")

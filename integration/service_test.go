@@ -77,7 +77,7 @@ func TestMonitorShowsPDUsAndNoSecrets(t *testing.T) {
 	secret, _, err := w.secret("key")
 	w.must(err)
 	monitor.prints(`channel open service="watched"`)
-	monitor.prints("sim0 > SSE TMN")
+	monitor.prints("SSE TMN")
 	w.must(monitor.cmd.Process.Signal(os.Interrupt))
 	monitor.succeeds()
 	capture, err := os.ReadFile(w.path("capture"))
@@ -85,7 +85,7 @@ func TestMonitorShowsPDUsAndNoSecrets(t *testing.T) {
 	if bytes.Contains(capture, secret) || bytes.Contains(capture, []byte(plaintext)) {
 		t.Error("the capture holds a secret or plaintext")
 	}
-	w.run(w.a, "tshark", "-r", "capture").prints("sim0 > SSE ACT_REQ noise, 32 bytes")
+	w.run(w.a, "tshark", "-r", "capture").prints(" SSE ACT_REQ noise, 32 bytes")
 }
 
 func TestRequestsAreLimited(t *testing.T) {

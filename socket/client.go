@@ -16,6 +16,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"syscall"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
@@ -105,7 +106,9 @@ func (c Client) open(ctx context.Context, verb line.Verb, name string, early Ear
 	}
 	r.Early, r.EarlyIsAll = string(early.Data), early.Last
 	conn, fields, err := control.Do(ctx, c.Path, r)
-	if err != nil {
+	if len(early.Data) > 0 && errors.Is(err, syscall.ECONNRESET) {
+		return nil, fmt.Errorf("%w; the peer may have got the first bytes, so check there before you send them again", err)
+	} else if err != nil {
 		return nil, public(err)
 	}
 	channel := newConn(conn, c.Path, name, fields)

@@ -27,9 +27,9 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 		if p.Waiting {
 			entry.State = report.Waiting
 		}
-		// Hide a waiting session that has no channels. It waits only because the peer
-		// may still have some.
-		if !p.Waiting || slices.ContainsFunc(b.channels, func(c *Channel) bool { return c.stream.Session() == s }) {
+		// Hide a waiting session that nothing here uses. It waits only because the peer
+		// may still have channels.
+		if !p.Waiting || s.AwaitsAnswer() || slices.ContainsFunc(b.channels, func(c *Channel) bool { return c.stream.Session() == s }) {
 			status.Peers = append(status.Peers, entry)
 		}
 	}

@@ -29,9 +29,11 @@ const (
 
 	// A packet must cross in this time, because the kernel's timer for a lost link
 	// spans a whole packet each way.
-	packetTime = 115 * time.Millisecond
+	packetTime = 150 * time.Millisecond
 
-	maxLinkFramesPerPacket = 8
+	// A short message waits behind three packets of a bulk stream. So a packet grows past
+	// usualLinkFrames only on a link that is fast enough to carry it in windowTime.
+	usualLinkFrames, maxLinkFrames = 4, 8
 )
 
 // A pacer counts the packets on their way, and learns the link's speed from them.
@@ -108,11 +110,12 @@ func (p *pacer) full(acknowledging bool) bool {
 func (p *pacer) linkFramesPerPacket() int {
 	// After a pause the peer may be about to send too. On a slow link, a window of long
 	// packets would keep it waiting for long, so the first window has short ones.
-	if len(p.unacked) == 0 && p.timePerFrame*minWindow >= packetTime {
+	if len(p.unacked) == 0 && p.timePerFrame*minWindow >= windowTime {
 		p.packetsUntilBulk = max(p.packetsUntilBulk, minWindow)
 	}
 	if p.packetsUntilBulk > 0 && !p.sch.LockStep || p.timePerFrame == 0 {
 		return 1
 	}
-	return int(min(max(1, packetTime/p.timePerFrame), maxLinkFramesPerPacket))
+	usual := min(packetTime/p.timePerFrame, usualLinkFrames)
+	return int(min(max(1, usual, windowTime/p.timePerFrame), maxLinkFrames))
 }

@@ -113,6 +113,18 @@ func (s *Session) TakesEarlyBytes() bool {
 	return s.knownToPeer
 }
 
+// AwaitsAnswer reports whether this side has opened a stream that the peer has not answered.
+func (s *Session) AwaitsAnswer() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for id, st := range s.streams {
+		if id.local() && !st.accepted && st.err == nil {
+			return true
+		}
+	}
+	return false
+}
+
 // Open asks the peer for a stream to the named service. [Stream.Accepted] waits
 // for the answer.
 func (s *Session) Open(name string) (*Stream, error) { return s.OpenWith(name, nil, false) }

@@ -110,8 +110,12 @@ func ParseRequest(s string) (Request, error) {
 	var seen []string
 	for _, word := range words {
 		key, value, hasValue := strings.Cut(word, "=")
-		if strings.Contains(key, "code") && hasValue || slices.Contains(seen, "setup-code") && !slices.Contains(g.options, key) {
-			word = "(not shown)" // It may be a setup code in the wrong place.
+		// A setup code in the wrong place must not be quoted.
+		switch {
+		case slices.Contains(seen, "setup-code") && !slices.Contains(g.options, key):
+			return r, fault.New(fault.BadRequest, "an unknown option follows setup-code; the code goes on the next line")
+		case strings.Contains(key, "code") && hasValue:
+			word = "(not shown)"
 		}
 		if !slices.Contains(g.options, key) || slices.Contains(seen, key) {
 			return r, fault.New(fault.BadRequest, fmt.Sprintf("unknown or repeated option %.40q; %s takes %q", key, r.Verb, g.options))

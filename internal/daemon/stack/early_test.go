@@ -7,6 +7,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
 )
@@ -24,6 +25,10 @@ func TestEarlyBytesAreNeverDeliveredTwice(t *testing.T) {
 					t.Fatalf("the request did not arrive: %v", err)
 				}
 				part()
+				synctest.Wait()
+				if status, _ := client.Broker.Status(); len(status.Peers) != 1 || status.Peers[0].State != report.Waiting {
+					t.Errorf("the wait for the next tap is not shown: %+v", status.Peers)
+				}
 				if server.Restart(); next == "another device" {
 					server = inproc.NewDevice(t, "other")
 				}
