@@ -44,6 +44,7 @@ install:
 	install -Dm644 -t "$(DESTDIR)$(POLICYDIR)/polkit-1/actions" dbus/org.nfcsec.policy
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd" README.md
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd/docs" docs/*
+	@for f in examples/*/*; do install -D -m "$$([ -x "$$f" ] && echo 755 || echo 644)" "$$f" "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd/$$f" || exit; done
 	@(cd $(BIN)/share && find . -type f) | while read -r f; do install -Dm644 "$(BIN)/share/$$f" "$(DESTDIR)$(PREFIX)/share/$$f" || exit; done
 	[ -e "$(DESTDIR)/etc/nfcsec/nfcsecd.toml" ] || install -Dm644 -t "$(DESTDIR)/etc/nfcsec" packaging/nfcsecd.toml
 
