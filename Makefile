@@ -5,6 +5,7 @@ BIN ?= bin
 KERNEL ?= 6.12
 IN_VM := PATH="$(CURDIR)/bin:$$PATH" bin/tools/nfcvm -kernel $(KERNEL)
 WITH_NCI := -module internal/testrig/emu/ncipipe/ncipipe.c
+FOR_VM_TESTS := qemu-system-x86 xz-utils socat python3 gcc libc6-dev mmdebstrap genext2fs uidmap lintian curl openssh-client
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 # A tool that runs for seconds is not worth optimising for minutes.
 RUN_ONCE := go run -gcflags=github.com/...='-N -l -dwarf=false'
@@ -72,7 +73,7 @@ test-unit:
 
 # The race detector is too slow under emulation.
 test-vm:
-	@vm/need qemu-system-x86 xz-utils socat python3 gcc libc6-dev mmdebstrap genext2fs uidmap lintian curl openssh-client
+	@vm/need $(FOR_VM_TESTS)
 	@vm/test -run '^TestVM' -skip '^TestVMLong'
 
 # qemu-user cannot start other arm programs, and does not pass on SO_PEEK_OFF, which
@@ -109,7 +110,7 @@ bench-pn532 bench-files: bench-%: tools
 	@PATH="$(CURDIR)/bin:$$PATH" bin/tools/bench -parts $*
 
 soak: tools
-	@vm/need gcc libc6-dev socat python3 curl openssh-client
+	@vm/need $(FOR_VM_TESTS)
 	go test -run LossyAir ./internal/link/pn532 -lossy-bytes 1000000
 	@vm/test -run '^TestVMLong'
 	@$(IN_VM) -timeout 60m -- bin/tools/soak $(ARGS)

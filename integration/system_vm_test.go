@@ -16,34 +16,49 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/testrig/vmtest"
 )
 
-const (
-	checkScript = "testdata/system/check.sh"
-	stepLimit   = 5 * time.Minute
-)
+const stepLimit = 10 * time.Minute
 
-// TestVMPackage installs the .deb on a Debian with systemd, dbus and polkit.
 func TestVMPackage(t *testing.T) {
 	t.Parallel()
+	runOnDebian(t, "service.sh", "")
+}
+
+func TestVMProvision(t *testing.T) {
+	t.Parallel()
+	runOnDebian(t, "provision.sh", "")
+}
+
+func TestVMLongUpgrades(t *testing.T) {
+	t.Parallel()
+	var old string
+	if !vmtest.InGuest() {
+		var err error
+		if old, err = releaseTree(); old == "" {
+			t.Fatalf("this needs commit %s in git history; run git fetch --unshallow (%v)", release, err)
+		}
+	}
+	runOnDebian(t, "upgrades.sh", old)
+}
+
+// runOnDebian installs the .deb on a Debian with systemd, dbus and polkit, and runs the steps
+// of a script there. With releaseDir, the guest has the package of that tree too.
+func runOnDebian(t *testing.T, script, releaseDir string) {
 	var guest vmtest.Guest
 	if !vmtest.InGuest() {
-		guest = prepareDebian(t)
+		guest = prepareDebian(t, releaseDir)
 	}
 	guest.Run(t, func(t *testing.T) {
 		w := newWorld(t)
 		w.ctx = context.WithoutCancel(w.ctx) // Each step has its own limit.
 		inside := w.bootDebian()
-		script, err := os.ReadFile(checkScript)
+		text, err := os.ReadFile("testdata/system/" + script)
 		w.must(err)
-		for _, step := range regexp.MustCompile(`(?m)^step_\w+`).FindAllString(string(script), -1) {
+		for _, step := range append([]string{"step_install"}, regexp.MustCompile(`(?m)^step_\w+`).FindAllString(string(text), -1)...) {
 			if step == "step_readers" {
 				plugReaders(t, emu.RCS380, emu.RCS380)
 			}
-			if _, err := os.Stat(os.Getenv("NFCSEC_FILES") + "/release"); err != nil && step == "step_upgrade_from_release" {
-				t.Logf("git history lacks %s, so %s is left out", release, step)
-				continue
-			}
 			since := time.Now()
-			out, err := inside(fmt.Sprintf(". /srv/files/system/check.sh; set -x; %s", step))
+			out, err := inside(fmt.Sprintf("cd /srv/files; . system/common.sh; . system/%s; set -x; %s", script, step))
 			if err != nil {
 				journal, _ := inside("journalctl -n 40; nfcsec status")
 				t.Fatalf("%s: %v\n%s\n%s", step, err, out, journal)
@@ -53,7 +68,7 @@ func TestVMPackage(t *testing.T) {
 	})
 }
 
-func prepareDebian(t *testing.T) vmtest.Guest {
+func prepareDebian(t *testing.T, releaseDir string) vmtest.Guest {
 	defer vmtest.TakeSlot(t)() // Building is as heavy as a guest.
 	w := newWorld(t)
 	w.ctx = t.Context()
@@ -62,10 +77,9 @@ func prepareDebian(t *testing.T) vmtest.Guest {
 		cc -Wall -Werror -o example-c "$ROOT/examples/c/connect.c"
 		go build -C "$ROOT" -o "$PWD/example-go" ./examples/go
 		mv ./*.rpm today.rpm`)).succeeds()
-	old := w.shell(`make -C "$RELEASE" package ARCHES=amd64 VERSION=0.0.0 DIST="$PWD/release"`)
-	if dir, err := releaseTree(); err != nil {
-		t.Fatal(err)
-	} else if old.Env = append(old.Env, "RELEASE="+dir); dir != "" {
+	if releaseDir != "" {
+		old := w.shell(`make -C "$RELEASE" package ARCHES=amd64 VERSION=0.0.0 DIST="$PWD/release"`)
+		old.Env = append(old.Env, "RELEASE="+releaseDir)
 		w.launch(old).succeeds()
 	}
 	return vmtest.Guest{

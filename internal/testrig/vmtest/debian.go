@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 )
 
@@ -15,9 +16,14 @@ const makeRoot = `. /etc/os-release
 apt-get indextargets --format 'deb $(REPO_URI) $(RELEASE) main' 'Origin: Debian' "Codename: $VERSION_CODENAME" 'Identifier: Packages' |
 	sort -u | mmdebstrap --quiet --variant=essential --format=ext2 --include="$1" "$VERSION_CODENAME" "$2" -`
 
+// makingRoot keeps parallel tests from making the same image twice.
+var makingRoot sync.Mutex
+
 // DebianRoot returns a cached ext2 image of a small Debian with these packages.
 func DebianRoot(t *testing.T, packages ...string) string {
 	t.Helper()
+	makingRoot.Lock()
+	defer makingRoot.Unlock()
 	cache, err := os.UserCacheDir()
 	if err != nil {
 		t.Fatal(err)

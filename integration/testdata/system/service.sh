@@ -1,23 +1,7 @@
-# Each step runs as root in the booted Debian, in this order, and must exit 0.
-cd /srv/files
+# The installed service: its clients, rights, reloads, adapters and sandbox.
 BUS="org.nfcsec.Daemon1"
 MANAGER="$BUS /org/nfcsec org.nfcsec.Manager1"
 ADAPTER="$BUS /org/nfcsec/nfc0 org.nfcsec.Adapter1"
-
-as() { setpriv --reuid "$1" --regid "$1" --init-groups "${@:2}"; }
-main_pid() { systemctl show -P MainPID nfcsecd; }
-
-# await waits until the daemon's status matches a pattern. The deadline is the test's.
-await() { python3 -S -c '
-import re, socket, sys
-s = socket.socket(socket.AF_UNIX); s.connect("/run/nfcsec/nfcsec.sock"); s.sendall(b"STATUS watch\n")
-sys.exit(not any(re.search(sys.argv[1], line) for line in s.makefile()))' "$1"; }
-
-# fails requires a command to fail and say a text.
-fails() {
-	if said=$("${@:2}" 2>&1); then echo "it succeeded: $said"; return 1; fi
-	grep -- "$1" <<<"$said" || { echo "it said: $said"; return 1; }
-}
 
 # greets runs a client of the service "notes".
 greets() {
@@ -44,24 +28,6 @@ interrupt() {
 	greets sh -c 'echo hello | nfcsec -q connect notes'
 	[ "$(main_pid)" = "$before" ]
 }
-
-step_install() {
-	until [ -S /run/systemd/private ]; do sleep 0.2; done
-	systemctl is-system-running --wait || systemctl --failed
-	depmod 2>/dev/null
-	dpkg -i nfcsecd_*_amd64.deb
-	systemctl is-active nfcsecd.service
-	nfcsec id >id
-	for user in member other stranger desk; do useradd $user; done
-	usermod -aG nfcsec member
-	usermod -aG nfcsec other
-	await '"peers":\[{.*},{'
-	nfcsec doctor
-	[ "$(ps_field Uid) $(ps_field CapEff)" = "$(id -u nfcsec) 0000000000001000" ]
-	journalctl -u nfcsecd NFCSEC_ADAPTER=nfc1 | grep 'peer linked'
-	[ "$(systemctl show -P WatchdogUSec nfcsecd)" = 1min ]
-}
-ps_field() { awk "/^$1:/ {print \$2}" "/proc/$(main_pid)/status"; }
 
 step_examples() {
 	greets as member ./example-go
@@ -189,102 +155,6 @@ step_serial_port() {
 	cp saved.toml /etc/nfcsec/nfcsecd.toml
 	systemctl daemon-reload
 	systemctl restart nfcsecd
-}
-
-# The service becomes a blank device on nfc0, and a second daemon on nfc1 is the laptop. The
-# guest has no Wi-Fi, so a script that knows one network stands in for nmcli.
-step_provision() {
-	cp /etc/nfcsec/nfcsecd.toml saved.toml
-	echo 'adapter = "nfc0"' >/etc/nfcsec/nfcsecd.toml
-	useradd -m -p '*' admin
-	cat >/usr/local/bin/nmcli <<-'END'
-		#!/bin/sh
-		[ "$2" = reload ] || [ "$(grep -cxF -e 'ssid=72;111;109;101;' -e 'psk=correct\shorse' /etc/NetworkManager/system-connections/nfcsec-trial.nmconnection)" = 2 ]
-	END
-	chmod +x /usr/local/bin/nmcli
-	label=$(examples/provision/install /)
-	systemctl daemon-reload
-	systemctl restart nfcsecd
-	systemctl start ssh multi-user.target
-
-	mkdir /run/laptop
-	cd /run/laptop
-	systemd-run -q -u laptop -p Type=notify nfcsecd --config /dev/null --bus none --adapter nfc1 --socket /run/laptop/sock --state-dir /run/laptop/state
-	export NFCSEC_SOCKET=/run/laptop/sock
-	ssh-keygen -q -t ed25519 -N '' -f id_ed25519
-	fails not-paired nfcsec send --timeout 1m id_ed25519.pub
-	tr A-Z- 'a-z ' <<<"$label" | nfcsec pair --code-file - --label sensor
-	printf 'Home\ncorrect hose\n' >wifi.txt
-	fails 'on the peer, the files were stored, but nfcsec-apply-settings failed: cannot join "Home"; check its name and password' \
-		nfcsec send --peer sensor --timeout 1m wifi.txt id_ed25519.pub
-	printf 'Home\r\ncorrect horse\r\n' >wifi.txt
-	nfcsec send --peer sensor --timeout 1m wifi.txt id_ed25519.pub
-	[ "$(ssh -i id_ed25519 -o BatchMode=yes -o StrictHostKeyChecking=no -o ProxyCommand='nfcsec -q connect ssh --peer %h' admin@sensor id -un)" = admin ]
-	unset NFCSEC_SOCKET
-
-	await '"channels":\[\]'
-	[ "$(stat -c %a /etc/NetworkManager/system-connections/*)" = 600 ]
-	[ -z "$(ls -A /run/nfcsec-settings)" ]
-	fails 'No such file' cat /etc/nfcsec/setup-code
-	journalctl --sync
-	[ "$(journalctl | grep -ciE "$label|correct.ho|channel broke \(")" = 0 ]
-
-	systemctl disable --now nfcsec-pair nfcsec-settings nfcsec-ssh
-	systemctl stop laptop
-	cp /srv/files/saved.toml /etc/nfcsec/nfcsecd.toml
-	systemctl restart nfcsecd
-}
-
-step_upgrade_and_remove() {
-	nfcsec trust "$(cat id)"
-	before=$(main_pid)
-	dpkg -i nfcsecd_*_amd64.deb
-	[ "$(main_pid)" != "$before" ]
-	nfcsec id | cmp id
-	dpkg --purge nfcsecd
-	fails inactive systemctl is-active nfcsecd.service
-	dpkg -i nfcsecd_*_amd64.deb
-	nfcsec id | cmp id
-	nfcsec peers | grep -f id
-}
-
-# The daemon's two adapters touch, so it is its own peer. The release's expose exits when its
-# daemon stops, so it runs in a unit that restarts it. Today's must outlast an upgrade by itself.
-step_upgrade_from_release() {
-	dpkg --purge nfcsecd
-	rm -r /var/lib/nfcsec
-	dpkg -i release/nfcsecd_0.0.0_amd64.deb
-	nfcsec id >id
-	nfcsec trust "$(cat id)" --label old-friend
-	systemd-run -q -u exposed -p Restart=always nfcsec expose ssh 22
-	reaches_ssh() {
-		await '"services":\["ssh"'
-		[ "$(echo bye | nfcsec -q connect ssh --peer old-friend 2>/dev/null | head -c 4)" = SSH- ]
-	}
-	reaches_ssh
-	dpkg -i nfcsecd_*_amd64.deb
-	nfcsec id | cmp id
-	reaches_ssh
-	exposed=$(systemctl show -P MainPID exposed)
-	dpkg -i nfcsecd_*_amd64.deb
-	reaches_ssh
-	[ "$(systemctl show -P MainPID exposed)" = "$exposed" ]
-	systemctl stop exposed
-}
-
-# Debian's rpm runs the scripts as any other would. Its presets enable every unit.
-step_rpm() {
-	dpkg --purge nfcsecd
-	rpm -i --nodeps today.rpm
-	systemctl is-enabled nfcsecd.socket
-	systemctl start nfcsecd
-	before=$(main_pid)
-	rpm -U --nodeps --replacepkgs today.rpm
-	[ "$(main_pid)" != "$before" ]
-	nfcsec id | cmp id
-	rpm -e nfcsecd
-	fails inactive systemctl is-active nfcsecd.service
-	dpkg -i nfcsecd_*_amd64.deb
 }
 
 step_unload() { rmmod nfcsim; }
