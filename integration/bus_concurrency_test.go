@@ -117,7 +117,7 @@ func testBusStuckAgentHarmsNoOther(t *testing.T, c *busClient) {
 	for range overTheBusLimit {
 		conn, err := c.b.Client().Connect(c.ctx, "stuck")
 		c.must(err)
-		defer conn.Abort()
+		defer func() { _ = conn.Abort() }()
 	}
 	c.await(c.a, func(s report.Status) bool { return len(s.Channels) == overTheBusLimit })
 	if got := c.run(c.b, "nfcsec", "connect", "good").endInput().succeeds(); got != "hi" {

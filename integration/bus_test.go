@@ -188,7 +188,7 @@ func testBusAgents(t *testing.T, c *busClient) {
 
 func TestBusPowerAndRestart(t *testing.T) { onEachBus(t, testBusPowerAndRestart) }
 
-func testBusPowerAndRestart(t *testing.T, c *busClient) {
+func testBusPowerAndRestart(_ *testing.T, c *busClient) {
 	adapter := c.conn.Object(busName, "/org/nfcsec/sim0")
 	c.must(adapter.SetProperty("org.nfcsec.Adapter1.Powered", false))
 	c.signalled("PropertiesChanged", `State:"off"`)

@@ -72,7 +72,7 @@ func TestTimeoutsAreThoseOfPackageNet(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer server.Abort()
+	defer func() { _ = server.Abort() }()
 	_, _ = client.Write([]byte("never confirmed, since the server stays open"))
 	_ = client.SetDeadline(time.Now())
 	_, readErr := client.Read(make([]byte, 1))
