@@ -92,10 +92,11 @@ lint:
 	GOOS=windows go build ./nfcsec/...
 	$(RUN_ONCE) $(GOLANGCI_LINT) run
 
+# Shrinking each new input for long would use up the time of a slow target.
 FUZZTIME ?= 2m
 fuzz:
 	@grep -rEo --include='*_test.go' '^func Fuzz[A-Za-z]+' . | while IFS=': ' read -r file _ target; do \
-		echo "$$target"; go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 2s "$$(dirname "$$file")" || exit; \
+		echo "$$target"; go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x "$$(dirname "$$file")" || exit; \
 	done
 
 search:
