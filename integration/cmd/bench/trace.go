@@ -13,7 +13,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 
-// trace prints the frames behind the two latencies on nfcsim.
+// trace prints the frames of an echo, of bulk data and of a link's start on nfcsim.
 func trace(ctx context.Context, _ *table) error {
 	m := nfcsim
 	return errors.Join(
@@ -60,6 +60,11 @@ func (m medium) traceStream(ctx context.Context, who string, open opener) error 
 		m.sniff(ctx, "one echo, "+who, func() (time.Time, error) { return time.Now(), roundTrip(p) }),
 		m.sniff(ctx, fmt.Sprintf("%d bytes, %s", size, who), func() (time.Time, error) {
 			return time.Now(), move(p.initiator, p.target, size, writeSize)
+		}),
+		m.sniff(ctx, fmt.Sprintf("%d bytes both ways, %s", 2*size, who), func() (time.Time, error) {
+			start := time.Now()
+			_, err := bothWays(p, 2*size, writeSize)
+			return start, err
 		}),
 	)
 }
