@@ -228,8 +228,11 @@ func (c *conn) pack(now time.Time, acknowledging bool) []frame {
 		return nil
 	}
 	frames := c.session.pack(c.sch.Capacity(c.pacer.linkFramesPerPacket()) - 1)
-	if len(frames) == 0 && c.pacer.inFlight() == 0 && now.Sub(c.heard) >= pingAfter {
+	if len(frames) > 0 {
+		return frames
+	}
+	if c.pacer.ranDry(); c.pacer.inFlight() == 0 && now.Sub(c.heard) >= pingAfter {
 		return []frame{{typ: framePing}}
 	}
-	return frames
+	return nil
 }

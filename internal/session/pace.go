@@ -106,13 +106,17 @@ func (p *pacer) full(acknowledging bool) bool {
 	return used >= minWindow && p.inFlight() >= limit
 }
 
-// linkFramesPerPacket is how many link frames the next packet may fill.
-func (p *pacer) linkFramesPerPacket() int {
-	// After a pause the peer may be about to send too. On a slow link, a window of long
-	// packets would keep it waiting for long, so the first window has short ones.
-	if len(p.unacked) == 0 && p.timePerFrame*minWindow >= windowTime {
+// ranDry notes that there was room for a packet, and nothing to send. The peer may be next to
+// speak, and on a slow link a window of long packets would keep it waiting. So the next
+// window has short ones.
+func (p *pacer) ranDry() {
+	if p.timePerFrame*minWindow >= windowTime {
 		p.packetsUntilBulk = max(p.packetsUntilBulk, minWindow)
 	}
+}
+
+// linkFramesPerPacket is how many link frames the next packet may fill.
+func (p *pacer) linkFramesPerPacket() int {
 	if p.packetsUntilBulk > 0 && !p.sch.LockStep || p.timePerFrame == 0 {
 		return 1
 	}

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -23,4 +24,31 @@ func TestPacketsGrowOnlyAsFarAsTheSpeedAllows(t *testing.T) {
 			}
 		})
 	}
+}
+
+// The second write follows before the first one's last packet is acknowledged.
+func TestPacketsAreShortAgainAfterAPause(t *testing.T) {
+	eachSuite(t, func(t *testing.T, newDevice func(testing.TB) *device) {
+		a, b, air := newDevice(t), newDevice(t), newAir(249, 10_000)
+		air.Info.MaxPDU = 1002
+		var longest atomic.Int64
+		air.Filter = func(pdu []byte, _ bool) [][]byte {
+			longest.Store(max(longest.Load(), int64(len(pdu))))
+			return [][]byte{pdu}
+		}
+		wait := tap(t, air, a, b)
+		x, y := open(t, <-a.sessions, b)
+		longestFor := func(size int) int64 {
+			longest.Store(0)
+			go func() { _, _ = x.Write(make([]byte, size)) }()
+			_, err := y.writeThenRead(nil, size)
+			must(t, err)
+			return longest.Load()
+		}
+		bulk, next := longestFor(window/2), longestFor(1000)
+		air.Cut()
+		if wait(); bulk <= 249 || next > 249 && x.session.Peer().Suite == "noise" {
+			t.Errorf("the longest PDU had %d bytes in bulk, and %d after it", bulk, next)
+		}
+	})
 }
