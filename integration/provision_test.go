@@ -61,6 +61,7 @@ func TestSetupCodeMistakesAreNotQuoted(t *testing.T) {
 		w.run(w.a, "nfcsec", "pair", "--code-file", code),
 		w.run(w.a, "socat", "-", "UNIX:"+w.a.Socket).say("PAIR setup-code=" + code + "\n"),
 		w.run(w.a, "socat", "-", "UNIX:"+w.a.Socket).say("PAIR setup-code " + code + "\n"),
+		w.run(w.a, "socat", "-", "UNIX:"+w.a.Socket).say("PAIR " + code + "\n"),
 	} {
 		if stdout, stderr, _ := p.wait(); strings.Contains(stdout+stderr, code[:9]) || !strings.Contains(stdout+stderr, "code") {
 			t.Errorf("it said %q", stdout+stderr)

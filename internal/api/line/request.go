@@ -112,8 +112,8 @@ func ParseRequest(s string) (Request, error) {
 		key, value, hasValue := strings.Cut(word, "=")
 		// A setup code in the wrong place must not be quoted.
 		switch {
-		case slices.Contains(seen, "setup-code") && !slices.Contains(g.options, key):
-			return r, fault.New(fault.BadRequest, "an unknown option follows setup-code; the code goes on the next line")
+		case r.Verb == Pair && !slices.Contains(g.options, key):
+			return r, fault.New(fault.BadRequest, fmt.Sprintf("unknown option; PAIR takes %q, and a setup code goes on the next line", g.options))
 		case strings.Contains(key, "code") && hasValue:
 			word = "(not shown)"
 		}
