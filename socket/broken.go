@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"os"
 	"slices"
 	"syscall"
 	"time"
@@ -28,6 +29,8 @@ func (c *Conn) explain(op string, err error) error {
 		return nil
 	case c.closed.Load():
 		err = net.ErrClosed
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		err = os.ErrDeadlineExceeded // without the names of the Unix socket
 	case errors.Is(err, syscall.EPIPE) && c.writeClosed.Load():
 		err = fmt.Errorf("%w: %w", syscall.EPIPE, syscall.ECONNRESET)
 	case errors.Is(err, syscall.EPIPE):

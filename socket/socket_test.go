@@ -83,6 +83,9 @@ func TestTimeoutsAreThoseOfPackageNet(t *testing.T) {
 			t.Errorf("%v is no timeout", err)
 		}
 	}
+	if want := "read nfcsec: i/o timeout"; readErr.Error() != want {
+		t.Errorf("got %q, want %q", readErr, want)
+	}
 }
 
 func TestNameIsFreeOnceCloseReturns(t *testing.T) {
