@@ -20,32 +20,38 @@ const stepLimit = 10 * time.Minute
 
 func TestVMPackage(t *testing.T) {
 	t.Parallel()
-	runOnDebian(t, "service.sh", "")
+	runOnDebian(t, "service.sh", func(w *world) {
+		w.launch(w.shell(`lintian --fail-on error ./*.deb >&2
+			cc -Wall -Werror -o example-c "$ROOT/examples/c/connect.c"
+			go build -C "$ROOT" -o "$PWD/example-go" ./examples/go`)).succeeds()
+	})
 }
 
 func TestVMProvision(t *testing.T) {
 	t.Parallel()
-	runOnDebian(t, "provision.sh", "")
+	runOnDebian(t, "provision.sh", func(*world) {})
 }
 
 func TestVMLongUpgrades(t *testing.T) {
 	t.Parallel()
-	var old string
-	if !vmtest.InGuest() {
-		var err error
-		if old, err = releaseTree(); old == "" {
+	runOnDebian(t, "upgrades.sh", func(w *world) {
+		old, err := releaseTree()
+		if old == "" {
 			t.Fatalf("this needs commit %s in git history; run git fetch --unshallow (%v)", release, err)
 		}
-	}
-	runOnDebian(t, "upgrades.sh", old)
+		build := w.shell(`mv ./*.rpm today.rpm
+			make -C "$RELEASE" package ARCHES=amd64 VERSION=0.0.0 DIST="$PWD/release"`)
+		build.Env = append(build.Env, "RELEASE="+old)
+		w.launch(build).succeeds()
+	})
 }
 
 // runOnDebian installs the .deb on a Debian with systemd, dbus and polkit, and runs the steps
-// of a script there. With releaseDir, the guest has the package of that tree too.
-func runOnDebian(t *testing.T, script, releaseDir string) {
+// of a script there. First addFiles runs on the host, in the folder that has the packages.
+func runOnDebian(t *testing.T, script string, addFiles func(*world)) {
 	var guest vmtest.Guest
 	if !vmtest.InGuest() {
-		guest = prepareDebian(t, releaseDir)
+		guest = prepareDebian(t, addFiles)
 	}
 	guest.Run(t, func(t *testing.T) {
 		w := newWorld(t)
@@ -68,20 +74,12 @@ func runOnDebian(t *testing.T, script, releaseDir string) {
 	})
 }
 
-func prepareDebian(t *testing.T, releaseDir string) vmtest.Guest {
+func prepareDebian(t *testing.T, addFiles func(*world)) vmtest.Guest {
 	defer vmtest.TakeSlot(t)() // Building is as heavy as a guest.
 	w := newWorld(t)
 	w.ctx = t.Context()
-	w.launch(w.shell(`make -C "$ROOT" package ARCHES=amd64 DIST="$PWD"
-		lintian --fail-on error ./*.deb >&2
-		cc -Wall -Werror -o example-c "$ROOT/examples/c/connect.c"
-		go build -C "$ROOT" -o "$PWD/example-go" ./examples/go
-		mv ./*.rpm today.rpm`)).succeeds()
-	if releaseDir != "" {
-		old := w.shell(`make -C "$RELEASE" package ARCHES=amd64 VERSION=0.0.0 DIST="$PWD/release"`)
-		old.Env = append(old.Env, "RELEASE="+releaseDir)
-		w.launch(old).succeeds()
-	}
+	w.launch(w.shell(`make -C "$ROOT" package ARCHES=amd64 DIST="$PWD"`)).succeeds()
+	addFiles(w)
 	return vmtest.Guest{
 		Kernels: "6.12", Env: []string{"NFCSEC_FILES=" + w.dir},
 		Disk: vmtest.DebianRoot(t, "systemd", "dbus", "polkitd", "libpam-systemd", "kmod", "rfkill", "python3-dbus", "python3-gi", "openssh-server", "rpm"),
