@@ -40,7 +40,8 @@ func (c *call) run() {
 
 func (c *call) dispatch() error {
 	wanted, member := header[string](c.msg, dbus.FieldInterface), header[string](c.msg, dbus.FieldMember)
-	interfaces := c.interfacesAt(c.path)
+	all, _ := c.describe()
+	interfaces := all.interfacesAt(c.path)
 	if wanted == peerProtocol.name { // The specification has it answer on any path.
 		interfaces = []iface{peerProtocol}
 	}

@@ -78,8 +78,7 @@ func ownInterface(name string) iface {
 }
 
 // interfacesAt returns nil for a path with nothing at or below it.
-func (s *server) interfacesAt(path dbus.ObjectPath) []iface {
-	all, _ := s.describe()
+func (all objects) interfacesAt(path dbus.ObjectPath) []iface {
 	interfaces := []iface{{name: busDriver + ".Introspectable", methods: []method{{"Introspect", "", "s xml", (*call).introspect}}}}
 	o, exists := all[path]
 	if !exists {
@@ -129,7 +128,7 @@ func signature(list string) (s string) {
 func (c *call) introspect() error {
 	all, _ := c.describe()
 	var node introspect.Node
-	for _, i := range c.interfacesAt(c.path) {
+	for _, i := range all.interfacesAt(c.path) {
 		described := introspect.Interface{Name: i.name}
 		for _, m := range i.methods {
 			described.Methods = append(described.Methods, introspect.Method{Name: m.name, Args: append(arguments(m.in, "in"), arguments(m.out, "out")...)})

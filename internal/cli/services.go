@@ -36,10 +36,17 @@ func (a *app) connect(cmd *cobra.Command, name string, early socket.Early) (*soc
 		}
 		refusal = err
 		time.Sleep(10 * time.Millisecond) // A daemon with --plain refuses at once.
-		if a.client.Timeout > 0 {
-			client.Timeout = max(time.Until(deadline), time.Nanosecond)
-		}
+		client = a.clientUntil(deadline)
 	}
+}
+
+// clientUntil returns a client that waits until the deadline, or for ever if there is no timeout.
+func (a *app) clientUntil(deadline time.Time) socket.Client {
+	client := a.client
+	if client.Timeout > 0 {
+		client.Timeout = max(time.Until(deadline).Round(time.Millisecond), time.Millisecond)
+	}
+	return client
 }
 
 // A lastingListener holds a service name across restarts of the daemon.
@@ -89,14 +96,12 @@ func (l *lastingListener) listenAgain(ctx context.Context) error {
 // connectPatiently is Connect, and waits within the timeout for a daemon that is restarting.
 func (a *app) connectPatiently(ctx context.Context, name string) (*socket.Conn, error) {
 	client, deadline := a.client, time.Now().Add(a.client.Timeout)
-	for delay := restartDelay; ; delay.Sleep(ctx) {
-		if a.client.Timeout > 0 && delay != restartDelay {
-			client.Timeout = max(time.Until(deadline).Round(time.Millisecond), time.Millisecond)
-		}
+	for delay := restartDelay; ; client = a.clientUntil(deadline) {
 		conn, err := client.Connect(ctx, name)
 		if !daemonIsAway(err) || a.client.Timeout > 0 && time.Now().After(deadline) {
 			return conn, err
 		}
+		delay.Sleep(ctx)
 	}
 }
 

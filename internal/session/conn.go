@@ -231,7 +231,8 @@ func (c *conn) pack(now time.Time, acknowledging bool) []frame {
 	if len(frames) > 0 {
 		return frames
 	}
-	if c.pacer.ranDry(); c.pacer.inFlight() == 0 && now.Sub(c.heard) >= pingAfter {
+	c.pacer.ranDry()
+	if c.pacer.inFlight() == 0 && now.Sub(c.heard) >= pingAfter {
 		return []frame{{typ: framePing}}
 	}
 	return nil

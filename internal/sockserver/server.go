@@ -171,8 +171,8 @@ func (c *client) replyAndClose(s string) error {
 	return c.conn.Finish()
 }
 
-// refuse sends ERR. Unless the daemon is stopping, it then discards input for a moment, so that a client that is
-// still writing does not fail before it has read the reason.
+// refuse sends ERR. Unless the daemon is stopping, it then discards input for a moment,
+// so that a client that is still writing does not fail before it has read the reason.
 func (c *client) refuse(ctx context.Context, err error) {
 	_ = c.reply(line.Err(err))
 	_ = c.conn.CloseWrite()
