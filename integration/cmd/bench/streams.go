@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
@@ -73,19 +74,29 @@ func (m medium) streams(ctx context.Context, t *table) error {
 		}
 		return err
 	}
+	measureProduct := func(prefix string, args ...string) error {
+		return m.withProduct(ctx, args, func(a *testrig.Device, open opener) error {
+			before := len(a.Log())
+			err := measure(product, open, prefix)
+			if log := a.Log()[before:]; strings.Contains(log, "peer parted") {
+				fmt.Printf("On %s, one round includes a lost link:\n%s", prefix, log)
+			}
+			return err
+		})
+	}
 	lockStep := m.name + ", nfc-sec-01"
 	for range *rounds {
 		err := errors.Join(
 			m.withBaseline(ctx, func(_ *netlinkClient, _ time.Time, open opener) error {
 				return measure(baseline, open, m.name, lockStep)
 			}),
-			m.withProduct(ctx, nil, func(_ *testrig.Device, open opener) error { return measure(product, open, m.name) }),
+			measureProduct(m.name),
 		)
 		if err != nil {
 			return err
 		}
 	}
-	return m.withProduct(ctx, []string{"--suite", "nfc-sec-01"}, func(_ *testrig.Device, open opener) error { return measure(product, open, lockStep) })
+	return measureProduct(lockStep, "--suite", "nfc-sec-01")
 }
 
 func echoBesideBulk(p pair, open opener) ([]float64, error) {
