@@ -96,19 +96,33 @@ func TestSearch(t *testing.T) {
 	}
 }
 
+// showsFalseSuccess tries each pair of boundaries for losing b's frames and for killing
+// b's program.
+func (tr trial) showsFalseSuccess(t *testing.T) bool {
+	_, boundaries := tr.run(t)
+	for lost := boundaries - 1; lost >= 0; lost-- {
+		for killed := boundaries - 1; killed >= 0; killed-- {
+			schedule := []step{{lost, loseFromB}, {killed, killProgramB}}
+			slices.SortFunc(schedule, func(a, b step) int { return a.boundary - b.boundary })
+			if faults, _ := tr.run(t, schedule...); strings.Contains(fmt.Sprint(faults), falseSuccess) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 func TestSearchFindsFalseSuccessWithoutConfirmation(t *testing.T) {
+	// The order of goroutines within one instant decides which frames share a packet, so
+	// the boundaries differ between runs. In lock step only three pairs show the fault,
+	// and one pass can miss them all.
+	const passes = 8
 	for _, suite := range []string{"noise", "nfc-sec-01"} {
 		t.Run(suite, func(t *testing.T) {
 			t.Parallel()
-			tr := trial{script: scripts["half-close"], suite: suite, version1: true}
-			_, boundaries := tr.run(t)
-			for lost := boundaries - 1; lost >= 0; lost-- {
-				for killed := boundaries - 1; killed >= 0; killed-- {
-					schedule := []step{{lost, loseFromB}, {killed, killProgramB}}
-					slices.SortFunc(schedule, func(a, b step) int { return a.boundary - b.boundary })
-					if faults, _ := tr.run(t, schedule...); strings.Contains(fmt.Sprint(faults), falseSuccess) {
-						return
-					}
+			for range passes {
+				if (trial{script: scripts["half-close"], suite: suite, version1: true}).showsFalseSuccess(t) {
+					return
 				}
 			}
 			t.Error("no schedule showed it")
