@@ -75,13 +75,10 @@ func startNative(t *testing.T, r *readers, rate dep.Rate, args ...string) *nativ
 	n.ctx = ctx
 	t.Cleanup(func() { cancel(); n.tasks.Wait(); n.dir.Close() })
 	r.SetFilter(func(frame []byte, _ bool) emu.Fate {
-		if rate == dep.Rate106A {
-			frame = frame[1:]
-		}
 		n.mu.Lock()
 		defer n.mu.Unlock()
-		if len(frame) > 3 && frame[1]&^1 == 0xd4 {
-			n.frames = append(n.frames, bytes.Clone(frame[1:]))
+		if command := emu.Command(frame); len(command) > 2 {
+			n.frames = append(n.frames, bytes.Clone(command))
 		}
 		return emu.Arrives
 	})

@@ -51,8 +51,7 @@ func demoOnBoards(ctx context.Context) error {
 	return heard.show()
 }
 
-// A capture has the NFC-DEP frames that crossed the air at 212 or 424 kbit/s, from
-// their first command byte on.
+// A capture has the NFC-DEP frames that crossed the air, from their first command byte on.
 type capture struct {
 	mu     sync.Mutex
 	frames [][]byte
@@ -61,8 +60,8 @@ type capture struct {
 func (c *capture) add(frame []byte, _ bool) emu.Fate {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if len(frame) > 3 && frame[1]&^1 == 0xd4 {
-		c.frames = append(c.frames, bytes.Clone(frame[1:]))
+	if command := emu.Command(frame); len(command) > 2 {
+		c.frames = append(c.frames, bytes.Clone(command))
 	}
 	return emu.Arrives
 }

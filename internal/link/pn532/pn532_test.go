@@ -153,16 +153,21 @@ func (b *bench) agreeSecret(x, y node) {
 
 func TestAnnexBBetweenTwoBoards(t *testing.T) {
 	for name, c := range map[string]struct {
-		chip emu.PN532Options
-		a, b []option
+		chip     emu.PN532Options
+		a, b     []option
+		only106A bool
 	}{
 		"role auto":         {},
+		"found at 106A":     {only106A: true},
 		"nfc-sec-01":        {a: []option{role(link.Initiator), lockStepSuite}, b: []option{role(link.Target), lockStepSuite}},
 		"early frames lost": {chip: emu.PN532Options{LosesEarlyFrames: true}},
 		"field loss hidden": {chip: emu.PN532Options{HidesFieldLoss: true}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			b := newBench(t, c.chip)
+			if c.only106A {
+				b.air.MissTypeF()
+			}
 			x, y := b.start(0, c.a...), b.start(1, c.b...)
 			client, server := b.open(x, y, "x")
 			b.await(x, "Framing:annex-b")
@@ -292,7 +297,7 @@ func TestLossyAir(t *testing.T) {
 	r := rand.New(rand.NewPCG(2, 2))
 	var spoiled, activations atomic.Int32
 	b.air.SetFilter(func(frame []byte, _ bool) emu.Fate {
-		if bytes.HasPrefix(frame[1:], []byte{0xd4, 0x00}) {
+		if bytes.HasPrefix(emu.Command(frame), []byte{0xd4, 0x00}) {
 			activations.Add(1)
 		}
 		if r.IntN(100) >= 2 {
@@ -344,16 +349,23 @@ func TestPlainTargetStartsTheExchange(t *testing.T) {
 }
 
 func TestLLCPWhenThePeerLacksTheSECBit(t *testing.T) {
-	b := newBench(t, emu.PN532Options{})
-	b.air.SetFilter(func(frame []byte, _ bool) emu.Fate {
-		if len(frame) > 17 && frame[1]&^1 == 0xd4 && frame[2] <= 1 { // ATR_REQ or ATR_RES
-			frame[16+frame[2]] &^= 0x80
-		}
-		return emu.Arrives
-	})
-	x, y := b.start(0), b.start(1)
-	client, server := b.open(x, y, "x")
-	b.await(x, "Framing:llcp")
-	b.moveBothWays(client, server)
-	b.agreeSecret(x, y)
+	for name, only106A := range map[string]bool{"found at any rate": false, "found at 106A": true} {
+		t.Run(name, func(t *testing.T) {
+			b := newBench(t, emu.PN532Options{})
+			if only106A {
+				b.air.MissTypeF()
+			}
+			b.air.SetFilter(func(frame []byte, _ bool) emu.Fate {
+				if c := emu.Command(frame); len(c) > 16 && c[1] <= 1 { // ATR_REQ or ATR_RES
+					c[15+c[1]] &^= 0x80
+				}
+				return emu.Arrives
+			})
+			x, y := b.start(0), b.start(1)
+			client, server := b.open(x, y, "x")
+			b.await(x, "Framing:llcp")
+			b.moveBothWays(client, server)
+			b.agreeSecret(x, y)
+		})
+	}
 }

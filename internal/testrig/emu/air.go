@@ -37,6 +37,7 @@ type Air struct {
 	places   [2]*station
 	tags     [2][]*identity
 
+	missesTypeF      bool
 	tagRead, busUsed signal
 }
 
@@ -60,6 +61,14 @@ func (a *Air) SetTags(place, count int) {
 	for i := range count {
 		a.tags[place] = append(a.tags[place], &identity{sensRes: [2]byte{0x04, 0x00}, nfcid1: [3]byte{0x7a, 0x60, byte(i)}, deafToF: true})
 	}
+}
+
+// MissTypeF makes a firmware's polls find targets only at 106A. That happens by chance
+// when a target begins to listen between two polls.
+func (a *Air) MissTypeF() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.missesTypeF = true
 }
 
 // A signal wakes whoever waits for something to happen. It is nil while nobody does.

@@ -150,10 +150,19 @@ func (s *station) hear(r reception, activeMode bool) {
 
 // isRequest reports whether frame is an initiator's, of NFC-DEP, and goes on so.
 func isRequest(frame []byte, then ...byte) bool {
-	if len(frame) > 2 && frame[0] == 0xf0 && int(frame[1]) == len(frame)-1 && frame[2] == 0xd4 { // at 106A
+	return bytes.HasPrefix(Command(frame), append([]byte{0xd4}, then...))
+}
+
+// Command returns the part of an NFC-DEP frame from its first command byte on, whatever
+// its bit rate. That is at least two bytes. It returns nil for any other frame.
+func Command(frame []byte) []byte {
+	if len(frame) > 2 && frame[0] == 0xf0 && int(frame[1]) == len(frame)-1 && frame[2]&^1 == 0xd4 { // at 106A
 		frame = frame[1:]
 	}
-	return len(frame) > 0 && bytes.HasPrefix(frame[1:], append([]byte{0xd4}, then...))
+	if len(frame) < 3 || frame[1]&^1 != 0xd4 {
+		return nil
+	}
+	return frame[1:]
 }
 
 // respond is a target's exchange. With an identity, it waits to be activated.
@@ -195,6 +204,9 @@ func (s *station) discover(ctx context.Context, rate dep.Rate) []*identity {
 	defer s.air.mu.Unlock()
 	if rate == dep.Rate106A && len(s.air.tags[s.place]) > 0 {
 		s.air.tagRead.fire()
+	}
+	if rate != dep.Rate106A && s.air.missesTypeF {
+		return nil
 	}
 	return slices.DeleteFunc(s.inRange(), func(id *identity) bool { return !id.hears(rate != dep.Rate106A) })
 }
