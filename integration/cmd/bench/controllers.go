@@ -92,7 +92,7 @@ func (m medium) taps(ctx context.Context, t *table, air *emu.Air, kind emu.Kind)
 }
 
 func (m medium) productTaps(ctx context.Context, t *table, r row, air *emu.Air) error {
-	return m.withProduct(ctx, nil, func(a *testrig.Device, open opener) (err error) {
+	return m.withProduct(ctx, nil, func(a, _ *testrig.Device, open opener) (err error) {
 		for i := 0; i < 3**rounds && err == nil; i++ {
 			air.Part(true)
 			_, err = a.Await(ctx, testrig.Unlinked)

@@ -49,7 +49,7 @@ func links(ctx context.Context, t *table) error {
 			return err
 		})
 		if err == nil {
-			err = nfcsim.withProduct(ctx, nil, func(a *testrig.Device, open opener) error {
+			err = nfcsim.withProduct(ctx, nil, func(a, _ *testrig.Device, open opener) error {
 				for range 3 {
 					up, err := relink(ctx, a, open)
 					if t.add(firstByteRow, product, milliseconds(up)); err != nil {

@@ -75,11 +75,11 @@ func (m medium) streams(ctx context.Context, t *table) error {
 		return err
 	}
 	measureProduct := func(prefix string, args ...string) error {
-		return m.withProduct(ctx, args, func(a *testrig.Device, open opener) error {
+		return m.withProduct(ctx, args, func(a, b *testrig.Device, open opener) error {
 			before := len(a.Log())
 			err := measure(product, open, prefix)
-			if log := a.Log()[before:]; strings.Contains(log, "peer parted") {
-				fmt.Printf("On %s, one round includes a lost link:\n%s", prefix, log)
+			if strings.Contains(a.Log()[before:], "peer parted") {
+				fmt.Printf("On %s, one round includes a lost link.\nThe initiator's log:\n%sThe target's log:\n%s", prefix, a.Log(), b.Log())
 			}
 			return err
 		})
@@ -122,7 +122,7 @@ func readers(kbits int) part {
 
 // memory prints a daemon's resident size, after traffic on every stream.
 func memory(ctx context.Context, _ *table) error {
-	return nfcsim.withProduct(ctx, nil, func(a *testrig.Device, open opener) error {
+	return nfcsim.withProduct(ctx, nil, func(a, _ *testrig.Device, open opener) error {
 		for _, goal := range []struct{ more, size int }{{1, bulk}, {199, 500}} {
 			var streams []func() error
 			for range goal.more {

@@ -67,7 +67,7 @@ func (m medium) withBaseline(ctx context.Context, measure func(k *netlinkClient,
 
 // withProduct measures channels between two daemons that have default settings,
 // but for args.
-func (m medium) withProduct(ctx context.Context, args []string, measure func(a *testrig.Device, open opener) error) (err error) {
+func (m medium) withProduct(ctx context.Context, args []string, measure func(initiator, target *testrig.Device, open opener) error) (err error) {
 	if m.freshPN533s != nil {
 		return m.plugged(ctx, func(m medium) error { return m.withProduct(ctx, args, measure) })
 	}
@@ -94,7 +94,7 @@ func (m medium) withProduct(ctx context.Context, args []string, measure func(a *
 		return err
 	}
 	defer l.Close()
-	return measure(a, func(first ...byte) (pair, error) {
+	return measure(a, b, func(first ...byte) (pair, error) {
 		initiator := new(pendingConn)
 		initiator.wait = sync.OnceValue(testrig.Background(func() (err error) {
 			if initiator.conn, err = a.Client().ConnectWith(ctx, "bench", socket.Early{Data: first}); err != nil {
