@@ -64,6 +64,7 @@ func TestVMLongFeatures(t *testing.T) {
 	inGuests(t, func(t *testing.T) {
 		testSuites(t, fixedRoles, 10_000)
 		t.Run("wobble", func(t *testing.T) { testWobble(autoRoles(t), 20, 3000) })
+		t.Run("frozen daemon", func(t *testing.T) { testFrozenDaemon(autoRoles(t)) })
 		t.Run("pairing", func(t *testing.T) { testPairing(fixedRoles(t)) })
 		t.Run("guide", func(t *testing.T) { testGuide(fixedRoles(t)) })
 		t.Run("kills", func(t *testing.T) { testKills(newWorld(t), 3) })

@@ -37,6 +37,23 @@ func testWobble(w *world, cuts, step int) {
 
 func TestWobble(t *testing.T) { testWobble(overSim(t), 20, 3000) }
 
+// testFrozenDaemon stops each daemon in turn during a transfer, until its peer has given
+// the link up.
+func testFrozenDaemon(w *world) {
+	for _, pair := range [][2]*testrig.Device{{w.a, w.b}, {w.b, w.a}} {
+		frozen, other := pair[0], pair[1]
+		client, server := w.open(w.a, w.b, "thawed")
+		from := len(other.Log())
+		w.must(frozen.Process().Signal(syscall.SIGSTOP))
+		moved := testrig.Background(func() error { return testrig.Both(client, server, 1, 10_000) })
+		gaveUp := other.AwaitLogFrom(w.ctx, from, "the peer stopped answering")
+		w.must(errors.Join(frozen.Process().Signal(syscall.SIGCONT), gaveUp))
+		w.must(errors.Join(moved(), other.AwaitLogFrom(w.ctx, from, "resumed=true")))
+	}
+}
+
+func TestFrozenDaemon(t *testing.T) { testFrozenDaemon(overSim(t)) }
+
 func TestThousandCuts(t *testing.T) {
 	w := overSim(t)
 	w.exchange(w.a, w.b, "first", 1)
