@@ -2,9 +2,9 @@
 // driver loaded, in QEMU. Call [Run].
 //
 // It needs an amd64 Debian host with the qemu-system-x86 package. It needs
-// neither root nor KVM, though it uses KVM where it can. The first use of a
-// kernel downloads it with apt-get into nfcsecd under [os.UserCacheDir];
-// delete that folder to move to newer kernels.
+// neither root nor KVM, which it uses only if NFCSEC_ACCEL=kvm is set. The
+// first use of a kernel downloads it with apt-get into nfcsecd under
+// [os.UserCacheDir]; delete that folder to move to newer kernels.
 //
 // The guest has no network beyond loopback. It sees the host's files at their
 // usual paths, and whatever it writes stays in its own memory, so any host

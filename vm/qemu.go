@@ -25,10 +25,11 @@ const (
 
 // machine is one guest, ready to start.
 type machine struct {
-	qemu      string
-	kernel    kernel
-	initramfs *os.File
-	end       endMarker
+	qemu        string
+	accelerator string
+	kernel      kernel
+	initramfs   *os.File
+	end         endMarker
 }
 
 func findQEMU() (string, error) {
@@ -43,7 +44,7 @@ func findQEMU() (string, error) {
 // and 5 take the command's output. The console is QEMU's own standard output.
 func (m machine) arguments(cfg Config) []string {
 	args := []string{
-		"-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-nic", "none",
+		"-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-nic", "none", "-accel", m.accelerator,
 		"-machine", "pc,smm=off", "-cpu", "max,la57=off", "-smp", strconv.Itoa(max(1, cfg.Processors)), "-m", guestMemory,
 		"-kernel", m.kernel.image(), "-initrd", "/dev/fd/3", "-append", kernelArguments,
 		"-serial", "file:/dev/fd/1",
@@ -52,12 +53,6 @@ func (m machine) arguments(cfg Config) []string {
 		"-chardev", "file,id=stdout,path=/dev/fd/4", "-device", "virtserialport,chardev=stdout,nr=1",
 		"-chardev", "file,id=stderr,path=/dev/fd/5", "-device", "virtserialport,chardev=stderr,nr=2",
 	}
-	// QEMU takes the first accelerator that works.
-	if kvm, err := os.OpenFile("/dev/kvm", os.O_RDWR, 0); err == nil {
-		kvm.Close()
-		args = append(args, "-accel", "kvm")
-	}
-	args = append(args, "-accel", "tcg")
 	if cfg.Disk != "" {
 		args = append(args, "-drive", "if=virtio,format=raw,snapshot=on,file="+strings.ReplaceAll(cfg.Disk, ",", ",,"))
 	}
@@ -69,7 +64,10 @@ func (m machine) run(ctx context.Context, cfg Config) (Result, error) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 
-	var console, complaints tail
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	complaints := kvmWatcher{stop: fail}
+	var console tail
 	var output transcript
 	running, stop := context.WithCancel(ctx)
 	defer stop()

@@ -77,6 +77,10 @@ func Run(ctx context.Context, cfg Config) (Result, error) {
 	if err := cfg.check(); err != nil {
 		return notRun, err
 	}
+	accel, err := accelerator()
+	if err != nil {
+		return notRun, err
+	}
 	qemu, err := findQEMU()
 	if err != nil {
 		return notRun, err
@@ -105,7 +109,7 @@ func Run(ctx context.Context, cfg Config) (Result, error) {
 		fmt.Errorf("%w after %v; raise the timeout if the command needs longer", ErrTimeout, timeout))
 	defer cancel()
 
-	res, err := machine{qemu: qemu, kernel: kernel, initramfs: initramfs, end: end}.run(ctx, cfg)
+	res, err := machine{qemu: qemu, accelerator: accel, kernel: kernel, initramfs: initramfs, end: end}.run(ctx, cfg)
 	if line, found := findFault(res.KernelLog); found {
 		return res, fmt.Errorf("%w: %s", ErrKernelFault, line)
 	}
