@@ -6,8 +6,10 @@ import (
 	"context"
 	"errors"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"slices"
+	"syscall"
 	"testing"
 	"time"
 
@@ -27,12 +29,26 @@ const patience = 5 * time.Minute
 // under the race detector.
 func TestMain(m *testing.M) {
 	os.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0")
-	testscript.Main(m, map[string]func(){
+	testscript.Main(withDefaultSignals{m}, map[string]func(){
 		"nfcsecd": func() { os.Exit(daemon.Main()) },
 		"nfcsec":  func() { os.Exit(cli.Main()) },
 
 		"bus-load-client": busLoadClient,
 	})
+}
+
+// withDefaultSignals runs the tests so that the programs which they start ignore no signal.
+// Under nohup, or in a script's background, those would inherit an ignored SIGHUP or SIGINT.
+// A signal that this process catches is not inherited.
+type withDefaultSignals struct{ m *testing.M }
+
+func (w withDefaultSignals) Run() int {
+	for _, s := range []os.Signal{syscall.SIGHUP, syscall.SIGINT} {
+		if signal.Ignored(s) {
+			signal.Notify(make(chan os.Signal, 1), s)
+		}
+	}
+	return w.m.Run()
 }
 
 // A world is two daemons that touch, and the test that runs them.
