@@ -62,6 +62,7 @@ func TestVMLongFixedRoles(t *testing.T) {
 
 func TestVMLongFeatures(t *testing.T) {
 	inGuests(t, func(t *testing.T) {
+		t.Run("another program closes late", testLateClose)
 		testSuites(t, fixedRoles, 10_000)
 		t.Run("wobble", func(t *testing.T) { testWobble(autoRoles(t), 20, 3000) })
 		t.Run("frozen daemon", func(t *testing.T) { testFrozenDaemon(autoRoles(t)) })

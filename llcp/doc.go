@@ -8,7 +8,9 @@
 //
 // A socket lasts for one link: after [ErrDisconnected], bind a new one. Some
 // controllers end a target's link without closing its sockets, so close them on
-// nfcnl's TargetModeDeactivated event.
+// nfcnl's TargetModeDeactivated event. Close a link's sockets before the next
+// link: a stream that is closed later can take the address from a socket of that
+// link, even another program's, which then receives nothing more.
 //
 // The kernel has no receive flow control: it acknowledges what it has no room
 // for and throws it away. This package enlarges the buffer and reports any loss

@@ -39,6 +39,13 @@ func (m medium) withBaseline(ctx context.Context, measure func(k *netlinkClient,
 		return err
 	}
 	defer k.close()
+	// A stream that is closed during a later link takes that link's address away.
+	var opened []pair
+	defer func() {
+		for _, p := range opened {
+			p.close()
+		}
+	}()
 	k.reset()
 	defer k.reset()
 	l, err := llcp.Listen(m.devices[1], service)
@@ -61,7 +68,11 @@ func (m medium) withBaseline(ctx context.Context, measure func(k *netlinkClient,
 			return pair{}, err
 		}
 		target, err := l.Accept(ctx)
-		return pair{initiator, target}, err
+		if err != nil {
+			return pair{}, errors.Join(err, initiator.Close())
+		}
+		opened = append(opened, pair{initiator, target})
+		return pair{initiator, target}, nil
 	})
 }
 
