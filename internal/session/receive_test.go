@@ -3,6 +3,7 @@ package session
 import (
 	"bytes"
 	"errors"
+	"slices"
 	"testing"
 	"time"
 
@@ -78,14 +79,18 @@ func TestPacketEncoding(t *testing.T) {
 
 func FuzzPacket(f *testing.F) {
 	f.Add(packet(frame{frameOpen, 1, []byte("a")}, frame{frameData, 1, []byte("hi")}, frame{typ: frameFin, stream: 1}), packet(numberFrame(frameStop, 1, 0)))
+	f.Add(packet(frame{typ: framePing}), packet(frame{typ: frameBye}))
 	f.Fuzz(func(t *testing.T, first, second []byte) {
 		if frames, err := parseFrames(first); err == nil && !bytes.Equal(appendFrames(nil, frames), first) {
 			t.Errorf("%x does not encode back to itself", first)
 		}
 		c, _ := greetedConn(t)
 		for _, p := range [][]byte{first, second} {
-			if err := c.Receive(time.Now(), p[:min(len(p), 1000)]); err != nil {
-				if !errors.Is(err, ErrProtocol) {
+			p = p[:min(len(p), 1000)]
+			if err := c.Receive(time.Now(), p); err != nil {
+				frames, _ := parseFrames(p[1:])
+				saidBye := slices.ContainsFunc(frames, func(f frame) bool { return f.typ == frameBye })
+				if orderly := saidBye && errors.Is(err, errPeerLeft); !orderly && !errors.Is(err, ErrProtocol) {
 					t.Errorf("%x gave %v", p, err)
 				}
 				return
