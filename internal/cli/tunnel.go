@@ -42,8 +42,9 @@ func parseEndpoint(s string) (endpoint, error) {
 	if !strings.Contains(address, ":") {
 		address = "127.0.0.1:" + address
 	}
-	_, port, err := net.SplitHostPort(address)
-	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
+	// An empty host, as in ::80, would mean every interface.
+	host, port, err := net.SplitHostPort(address)
+	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil || host == "" {
 		return endpoint{}, fmt.Errorf("bad address %q; write 8080, localhost:8080 or unix:/path", s)
 	}
 	return endpoint{"tcp", address}, nil
