@@ -38,7 +38,7 @@ func TestTextCannotAddWordsOrLines(t *testing.T) {
 }
 
 func FuzzLines(f *testing.F) {
-	for _, seed := range []string{"connect a%20b paired peer=ab timeout=1s guard\r\n", "SECRET x", "OK peer=- secret=00", "ERR limit \x1b[2J"} {
+	for _, seed := range []string{"connect a%20b paired peer=ab timeout=1s guard\r\n", "SECRET x", "WAITING a\x1b", "OK peer=- secret=00", "ERR limit \x1b[2J"} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, s string) {
@@ -47,6 +47,9 @@ func FuzzLines(f *testing.F) {
 			if again, err := ParseRequest(r.String()); again != r || err != nil {
 				t.Errorf("%q is %+v, which comes back as %+v, %v", s, r, again, err)
 			}
+		}
+		if message, _ := ParseWaiting(s); strings.ContainsFunc(message, unicode.IsControl) {
+			t.Errorf("%q gave the message %q", s, message)
 		}
 		_, replyErr := ParseReply(s)
 		for _, err := range []error{err, replyErr} {

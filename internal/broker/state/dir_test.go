@@ -1,0 +1,53 @@
+package state
+
+import (
+	"bytes"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// Whatever a file holds, it is read as valid or refused by name, and stays as it was.
+func FuzzFiles(f *testing.F) {
+	names := []string{identityName, peersName}
+	for _, name := range names {
+		seed, err := os.ReadFile(filepath.Join("testdata", "v1", name))
+		if err != nil {
+			f.Fatal(err)
+		}
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, content []byte) {
+		dir, err := Open(t.TempDir())
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer dir.Close()
+		for _, name := range names {
+			if err := os.WriteFile(filepath.Join(dir.path, name), content, 0o600); err != nil {
+				t.Fatal(err)
+			}
+		}
+		key, identityErr := dir.Identity()
+		if identityErr == nil && !IsID(ID(key)) {
+			t.Errorf("%q gave a bad key", content)
+		}
+		peers, peersErr := dir.Peers()
+		if peersErr == nil && slices.ContainsFunc(peers.List(), func(p Peer) bool { return !IsID(p.ID) }) {
+			t.Errorf("%q gave the peers %v", content, peers.List())
+		}
+		if identityErr == nil && peersErr == nil {
+			t.Errorf("%q was taken for both files", content)
+		}
+		for name, refusal := range map[string]error{identityName: identityErr, peersName: peersErr} {
+			if refusal != nil && !strings.Contains(refusal.Error(), name) {
+				t.Errorf("%s with %q was refused with %v", name, content, refusal)
+			}
+			if after, err := os.ReadFile(filepath.Join(dir.path, name)); err != nil || !bytes.Equal(after, content) {
+				t.Errorf("%s changed from %q to %q, %v", name, content, after, err)
+			}
+		}
+	})
+}
