@@ -23,12 +23,11 @@ var errUnconfirmed = &Error{string(fault.Timeout), "the peer has not confirmed d
 // close without waiting, first set a write deadline that has passed.
 func (c *Conn) Close() error {
 	switch {
-	case c.closed.Swap(true): // The first Close may still be waiting.
+	case !c.shutDown(): // The first Close may still be waiting.
 		return &net.OpError{Op: "close", Net: "nfcsec", Err: net.ErrClosed}
 	case !c.wrote.Load():
-		return c.conn.Finish()
+		return c.conn.Close()
 	}
-	c.conn.ShutDown()
 	defer c.conn.Close()
 	err := c.awaitDelivery()
 	switch {
@@ -40,6 +39,17 @@ func (c *Conn) Close() error {
 		return nil
 	}
 	return &net.OpError{Op: "close", Net: "nfcsec", Err: err}
+}
+
+// shutDown gives the daemon a clean end. It reports false if c has been closed already.
+func (c *Conn) shutDown() bool {
+	c.ending.Lock()
+	defer c.ending.Unlock()
+	if c.closed.Swap(true) {
+		return false
+	}
+	c.conn.ShutDown()
+	return true
 }
 
 func (c *Conn) awaitDelivery() error {

@@ -38,6 +38,10 @@ type Conn struct {
 	broken                     error // the answer to that question
 	wrote, writeClosed, closed atomic.Bool
 	writeDeadline              atomic.Pointer[time.Time]
+
+	// Close holds ending until the daemon can see the clean end. Otherwise a reader that
+	// Close has woken could call Abort first, and the peer would see a break.
+	ending sync.Mutex
 }
 
 var _ net.Conn = (*Conn)(nil)
@@ -77,7 +81,10 @@ func (c *Conn) CloseWrite() error {
 func (c *Conn) Wait() error { return c.explain("flush", c.conn.AwaitFinish()) }
 
 // Abort closes the channel at once, so that the peer reads an error and not end of file.
+// Once Close has been called, Abort only ends its wait, and the peer reads end of file.
 func (c *Conn) Abort() error {
+	c.ending.Lock()
+	defer c.ending.Unlock()
 	c.closed.Store(true)
 	return c.conn.Close()
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"net"
 	"os"
@@ -102,5 +103,35 @@ func TestNameIsFreeOnceCloseReturns(t *testing.T) {
 		if _, err := l.Accept(); !errors.Is(err, net.ErrClosed) {
 			t.Fatalf("Accept after Close gave %v", err)
 		}
+	}
+}
+
+// Close ends a Read with an error, and a reader's usual answer to an error is Abort.
+func TestAbortDoesNotUndoClose(t *testing.T) {
+	a, b := clients(t)
+	for round := range 200 {
+		client, server, err := testrig.Open(t.Context(), a, b, fmt.Sprint("round", round))
+		if err != nil {
+			t.Fatal(err)
+		}
+		// At end of file Read does not block, so the reader is running when Close starts.
+		_ = server.CloseWrite()
+		_, _ = io.Copy(io.Discard, client)
+		reading := make(chan struct{})
+		var reader sync.WaitGroup
+		reader.Go(func() {
+			close(reading)
+			for err := io.EOF; errors.Is(err, io.EOF); {
+				_, err = client.Read(make([]byte, 1))
+			}
+			_ = client.Abort()
+		})
+		<-reading
+		_ = client.Close()
+		reader.Wait()
+		if _, err := server.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
+			t.Fatalf("in round %d, the peer read %v", round, err)
+		}
+		_ = server.Close()
 	}
 }
