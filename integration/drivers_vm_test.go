@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
@@ -38,6 +39,7 @@ func TestVMDrivers(t *testing.T) {
 func TestVMLongDrivers(t *testing.T) {
 	inGuests(t, func(t *testing.T) {
 		t.Run("NCI stop crosses an activation", testStopCrossesActivation)
+		t.Run("pn533 restart on a live link", testRestartOnLiveLink)
 		eachPair(t, [][]emu.Kind{{emu.PN533, emu.NCI}}, func(w *world, r *readers) {
 			r.SetBusDelay(2 * time.Millisecond)
 			testBadAir(w, r)
@@ -93,6 +95,30 @@ func testStaleResponse(t *testing.T) {
 	}
 	w.b = r.startOn(w, 1, "target")
 	w.exchange(w.a, w.b, "after", 1000)
+}
+
+// testRestartOnLiveLink restarts the daemon of a pn533 that is a linked target. The end of
+// the link can leave the driver waiting for a command that it has aborted, and the stop that
+// clears this can jam it. So the daemon must link again, or else ask for a fresh plug.
+func testRestartOnLiveLink(t *testing.T) {
+	r, w := plugReaders(t, emu.PN533), newWorld(t)
+	w.a, w.b = r.startOn(w, 0, "target"), w.startOnBoard(&r.Air, 1, emu.PN532Options{}, "b", "--role", "initiator")
+	jammed := adapterIs("down", "plug the reader in again")
+	const restarts, mostJams = 25, 3
+	jams := 0
+	for range restarts {
+		w.exchange(w.a, w.b, "data", 500)
+		w.must(w.a.Stop())
+		w.must(w.a.Start(w.ctx))
+		if jammed(w.await(w.a, func(s report.Status) bool { return testrig.Linked(s) || jammed(s) })) {
+			jams++
+			w.must(r.plugged[0].Unplug(w.ctx))
+			r.plug(w, 0)
+		}
+	}
+	if t.Logf("%d of %d restarts jammed the driver", jams, restarts); jams > mostJams {
+		t.Errorf("more than %d jams are not rare", mostJams)
+	}
 }
 
 func testInitiatorWithoutLLCP(t *testing.T, kind emu.Kind) {

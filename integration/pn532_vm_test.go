@@ -15,23 +15,24 @@ func TestVMBoard(t *testing.T) {
 	inGuests(t, func(t *testing.T) {
 		for _, kind := range []emu.Kind{emu.RCS380, emu.PN533, emu.NCI} {
 			t.Run(string(kind), func(t *testing.T) {
-				r := plugReaders(t, kind)
 				for _, role := range []string{"initiator", "target"} {
-					t.Run(role, func(t *testing.T) { testBoardAgainst(t, r, emu.PN532Options{}, role, "llcp") })
+					t.Run(role, func(t *testing.T) { testBoardAgainst(t, kind, emu.PN532Options{}, role, "llcp") })
 				}
 				if kind == emu.RCS380 {
 					t.Run("native", func(t *testing.T) {
-						testBoardAgainst(t, r, emu.PN532Options{}, "target", "annex-b", "--transport", "native")
+						testBoardAgainst(t, kind, emu.PN532Options{}, "target", "annex-b", "--transport", "native")
 					})
-					t.Run("early frames lost", func(t *testing.T) { testBoardAgainst(t, r, emu.PN532Options{LosesEarlyFrames: true}, "auto", "llcp") })
+					t.Run("early frames lost", func(t *testing.T) { testBoardAgainst(t, kind, emu.PN532Options{LosesEarlyFrames: true}, "auto", "llcp") })
 				}
 			})
 		}
 	})
 }
 
-func testBoardAgainst(t *testing.T, r *readers, chip emu.PN532Options, role, framing string, kernelArgs ...string) {
-	w := newWorld(t)
+// testBoardAgainst plugs the reader in afresh, since a daemon that stopped on a live link
+// may have left a pn533's driver about to jam. testRestartOnLiveLink covers that.
+func testBoardAgainst(t *testing.T, kind emu.Kind, chip emu.PN532Options, role, framing string, kernelArgs ...string) {
+	r, w := plugReaders(t, kind), newWorld(t)
 	w.a = w.startOnBoard(&r.Air, 1, chip, "a", "--role", role)
 	w.b = w.start("b", append([]string{"--adapter", r.plugged[0].Name}, kernelArgs...)...)
 	w.cut = r.cutter(w)
