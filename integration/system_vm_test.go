@@ -59,6 +59,8 @@ func runOnDebian(t *testing.T, script string, addFiles func(*world)) {
 		inside := w.bootDebian()
 		text, err := os.ReadFile("testdata/system/" + script)
 		w.must(err)
+		passed := ""
+		defer func() { t.Log("passed:", passed) }() // A failure comes first, to be in the summary.
 		for _, step := range append([]string{"step_install"}, regexp.MustCompile(`(?m)^step_\w+`).FindAllString(string(text), -1)...) {
 			if step == "step_readers" {
 				plugReaders(t, emu.RCS380, emu.RCS380)
@@ -67,11 +69,16 @@ func runOnDebian(t *testing.T, script string, addFiles func(*world)) {
 			out, err := inside(fmt.Sprintf("cd /srv/files; . system/common.sh; . system/%s; set -x; %s", script, step))
 			if err != nil {
 				journal, _ := inside("journalctl -n 40; nfcsec status")
-				t.Fatalf("%s: %v\n%s\n%s", step, err, out, journal)
+				t.Fatalf("%s: %v, after:\n%s\nThe whole step:\n%s\n%s", step, err, lastLines(out, 6), out, journal)
 			}
-			t.Logf("%s took %v %s", step, time.Since(since).Round(time.Second), regexp.MustCompile("Overall exposure.*").FindString(out))
+			passed += fmt.Sprintf("\n%s took %v %s", step, time.Since(since).Round(time.Second), regexp.MustCompile("Overall exposure.*").FindString(out))
 		}
 	})
+}
+
+func lastLines(text string, n int) string {
+	lines := strings.Split(strings.TrimSpace(text), "\n")
+	return strings.Join(lines[max(0, len(lines)-n):], "\n")
 }
 
 func prepareDebian(t *testing.T, addFiles func(*world)) vmtest.Guest {

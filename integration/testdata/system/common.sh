@@ -29,6 +29,7 @@ step_install() {
 	await '"peers":\[{.*},{'
 	nfcsec doctor
 	[ "$(ps_field Uid) $(ps_field CapEff)" = "$(id -u nfcsec) 0000000000001000" ]
+	journalctl --sync
 	journalctl -u nfcsecd NFCSEC_ADAPTER=nfc1 | grep 'peer linked'
 	[ "$(systemctl show -P WatchdogUSec nfcsecd)" = 1min ]
 }

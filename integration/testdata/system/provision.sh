@@ -35,5 +35,7 @@ step_provision() {
 	[ -z "$(ls -A /run/nfcsec-settings)" ]
 	fails 'No such file' cat /etc/nfcsec/setup-code
 	journalctl --sync
-	[ "$(journalctl | grep -ciE "$label|correct.ho|channel broke \(")" = 0 ]
+	journalctl >journal
+	grep -q 'peer linked' journal
+	if grep -iE "$label|correct.ho|channel broke \(" journal; then return 1; fi
 }

@@ -5,7 +5,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -58,7 +57,7 @@ func (l *guestLog) finish(res vm.Result, err error) {
 		return
 	}
 	l.progress(fmt.Sprintf("FAILED %s (%v)", l.title, took))
-	l.t.Errorf("%s: %v%s\nlog: %s", l.title, err, failedCases(res.Output), l.path)
+	l.t.Errorf("%s: %v%s\nlog: %s", l.title, err, summarizeFailure(res.Output), l.path)
 }
 
 func (l *guestLog) progress(line string) {
@@ -71,15 +70,4 @@ func (l *guestLog) progress(line string) {
 	if err != nil {
 		l.t.Error(err)
 	}
-}
-
-var failLine = regexp.MustCompile(`(?m)^ +--- FAIL: (\S+)`)
-
-// failedCases names the first few subtests that failed in a guest, a line each.
-func failedCases(output string) (lines string) {
-	const few = 5
-	for _, m := range failLine.FindAllStringSubmatch(output, few) {
-		lines += "\nfailed: " + m[1]
-	}
-	return lines
 }

@@ -18,10 +18,3 @@ func TestSlotsAreExclusiveUntilClosed(t *testing.T) {
 	}
 	again.Close()
 }
-
-func TestFailedCases(t *testing.T) {
-	const output = "--- FAIL: TestVMA (1s)\n    --- PASS: TestVMA/x (1s)\n    --- FAIL: TestVMA/y (1s)\n"
-	if got := failedCases(output); got != "\nfailed: TestVMA/y" {
-		t.Errorf("got %q", got)
-	}
-}
