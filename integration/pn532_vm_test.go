@@ -22,7 +22,9 @@ func TestVMBoard(t *testing.T) {
 					t.Run("native", func(t *testing.T) {
 						testBoardAgainst(t, kind, emu.PN532Options{}, "target", "annex-b", "--transport", "native")
 					})
-					t.Run("early frames lost", func(t *testing.T) { testBoardAgainst(t, kind, emu.PN532Options{LosesEarlyFrames: true}, "auto", "llcp") })
+					t.Run("early frames lost", func(t *testing.T) {
+						testBoardAgainst(t, kind, emu.PN532Options{LosesEarlyFrames: true}, "auto", "llcp")
+					})
 				}
 			})
 		}
