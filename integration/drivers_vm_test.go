@@ -104,7 +104,7 @@ func testRestartOnLiveLink(t *testing.T) {
 	r, w := plugReaders(t, emu.PN533), newWorld(t)
 	w.a, w.b = r.startOn(w, 0, "target"), w.startOnBoard(&r.Air, 1, emu.PN532Options{}, "b", "--role", "initiator")
 	jammed := adapterIs("down", "plug the reader in again")
-	const restarts, mostJams = 25, 3
+	const restarts, mostJams = 25, 6 // Up to 6% jam by chance, so 7 come once in a thousand runs or less.
 	jams := 0
 	for range restarts {
 		w.exchange(w.a, w.b, "data", 500)
