@@ -64,6 +64,7 @@ func main() {
 			text := d.Log()
 			log.Printf("the log of %s ends:\n%s", d.Name, text[max(0, len(text)-3000):])
 		}
+		logBlockedTasks()
 		log.Fatal(err)
 	}
 	fmt.Println("The soak passed.")
