@@ -40,6 +40,8 @@ func TestVMLongDrivers(t *testing.T) {
 	inGuests(t, func(t *testing.T) {
 		t.Run("NCI stop crosses an activation", testStopCrossesActivation)
 		t.Run("pn533 restart on a live link", testRestartOnLiveLink)
+		t.Run("pn533 stray command", testStrayCommand)
+		t.Run("ACR122U after a long wait", testACR122UAfterLongWait)
 		eachPair(t, [][]emu.Kind{{emu.PN533, emu.NCI}}, func(w *world, r *readers) {
 			r.SetBusDelay(2 * time.Millisecond)
 			testBadAir(w, r)
@@ -103,14 +105,13 @@ func testStaleResponse(t *testing.T) {
 func testRestartOnLiveLink(t *testing.T) {
 	r, w := plugReaders(t, emu.PN533), newWorld(t)
 	w.a, w.b = r.startOn(w, 0, "target"), w.startOnBoard(&r.Air, 1, emu.PN532Options{}, "b", "--role", "initiator")
-	jammed := adapterIs("down", "plug the reader in again")
 	const restarts, mostJams = 25, 6 // Up to 6% jam by chance, so 7 come once in a thousand runs or less.
 	jams := 0
 	for range restarts {
 		w.exchange(w.a, w.b, "data", 500)
 		w.must(w.a.Stop())
 		w.must(w.a.Start(w.ctx))
-		if jammed(w.await(w.a, func(s report.Status) bool { return testrig.Linked(s) || jammed(s) })) {
+		if !w.linksUnlessJammed(w.a) {
 			jams++
 			w.must(r.plugged[0].Unplug(w.ctx))
 			r.plug(w, 0)
@@ -119,6 +120,71 @@ func testRestartOnLiveLink(t *testing.T) {
 	if t.Logf("%d of %d restarts jammed the driver", jams, restarts); jams > mostJams {
 		t.Errorf("more than %d jams are not rare", mostJams)
 	}
+}
+
+// linksUnlessJammed waits until a daemon has a link or reports that its driver has jammed.
+func (w *world) linksUnlessJammed(d *testrig.Device) bool {
+	jammed := adapterIs("down", "plug the reader in again")
+	return !jammed(w.await(d, func(s report.Status) bool { return testrig.Linked(s) || jammed(s) }))
+}
+
+// slowBus makes a command outlast both the driver's pause between two, and the time that
+// an emulated processor takes to answer an event.
+const slowBus = 30 * time.Millisecond
+
+// testStrayCommand makes two polls run side by side while a target is in the field. If both
+// find it, a link that is started between the two blocks the kernel's netlink for good. The
+// driver picks its modulations at random, so that takes several rounds.
+func testStrayCommand(t *testing.T) {
+	const rounds = 10
+	links := 0
+	for range rounds {
+		passed := t.Run("round", func(t *testing.T) {
+			r, w := plugReaders(t, emu.PN533, emu.PN533), newWorld(t)
+			r.leaveAbortedCommand(w, 0)
+			r.SetBusDelay(slowBus)
+			w.b, w.a = r.startOn(w, 1, "target"), r.startOn(w, 0, "initiator")
+			if w.linksUnlessJammed(w.a) { // The stop that clears that command can jam the driver.
+				w.exchange(w.a, w.b, "data", 500)
+				links++
+			}
+		})
+		if !passed {
+			return
+		}
+	}
+	if t.Logf("%d of %d rounds gave a link", links, rounds); links < rounds/2 {
+		t.Error("the driver jammed too often")
+	}
+}
+
+// leaveAbortedCommand stops a pn533's poll while its third command is on the bus. The chip
+// aborts that command, but the driver goes on waiting for it, and queues the next poll's.
+func (r *readers) leaveAbortedCommand(w *world, place int) {
+	client, err := nfcnl.Dial()
+	w.must(err)
+	defer client.Close()
+	device := r.plugged[place].Index
+	w.must(client.PowerOn(device))
+	r.SetBusDelay(300 * time.Millisecond)
+	w.must(client.StartPoll(device, nfcnl.ProtocolNFCDEP, 0)) // It returns once the first has crossed.
+	w.must(r.AwaitBus(w.ctx))
+	w.must(r.AwaitBus(w.ctx))
+	r.SetBusDelay(0)
+	w.must(client.StopPoll(device))
+}
+
+// testACR122UAfterLongWait lets the daemon start its poll afresh several times. Polls that
+// pile up would then go on under the link, and break it.
+func testACR122UAfterLongWait(t *testing.T) {
+	r, w := plugReaders(t, emu.ACR122U, emu.PN533), newWorld(t)
+	r.SetBusDelay(slowBus)
+	w.a = r.startOn(w, 0, "auto")
+	for range 300 { // The commands of about six polls.
+		w.must(r.AwaitBus(w.ctx))
+	}
+	w.b = r.startOn(w, 1, "target")
+	w.exchange(w.a, w.b, "data", 500)
 }
 
 func testInitiatorWithoutLLCP(t *testing.T, kind emu.Kind) {

@@ -56,8 +56,12 @@ type Profile struct {
 	// RaisesLink says that an initiator's poll can bring a link up unasked.
 	RaisesLink bool
 
-	// QueueCanJam says that the driver can stop sending commands without a sign.
+	// QueueCanJam says that a stop can leave a command in the driver's queue, and that
+	// the driver can then stop sending commands without a sign.
 	QueueCanJam bool
+
+	// CannotAbort says that a poll's command goes on after the poll has been stopped.
+	CannotAbort bool
 
 	// ListensWhenBusy says that a controller that refuses to poll may still answer
 	// an initiator, and that a power cycle does it no good.

@@ -38,7 +38,7 @@ var byDriver = []struct {
 	}},
 	{[]string{"pn533_usb"}, "072f:2200", Profile{
 		Name: "acr122u", CanInitiate: true, Refresh: 5 * time.Second, Activation: slowActivation,
-		MIU: OneFramePDU, RaisesLink: true,
+		MIU: OneFramePDU, RaisesLink: true, CannotAbort: true,
 		Limit: "an ACR122U cannot be a target, since it cannot be made to stop listening; use role auto or initiator, and another kind of reader on the peer",
 	}},
 	// One poll for both roles crashes the kernel in pn533_listen_mode_timer.

@@ -31,6 +31,7 @@ type adapter struct {
 	kernel     kernel
 
 	jam             jamDetector
+	lastPoll        pollRecord
 	foundTarget     bool      // since it was plugged in
 	initiatingSince time.Time // zero unless a poll as initiator may be running
 	initiateNext    bool      // the role of its next poll, in role auto
@@ -54,6 +55,9 @@ func (a *adapter) run(ctx context.Context) {
 	if err != nil {
 		a.report(link.Down, err)
 		return
+	}
+	if a.controller.CannotAbort { // A killed daemon's poll may still be running out.
+		awaitSilence(a.jam.transfers, longestCommand)
 	}
 	failureDelay := backoff.Delay{Min: 100 * time.Millisecond, Max: 10 * time.Second}
 	notPeerDelay := backoff.Delay{Min: 100 * time.Millisecond, Max: time.Second}

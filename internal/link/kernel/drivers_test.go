@@ -16,6 +16,9 @@ import (
 // noParent is the driver of an adapter without a parent device, as HCI's are.
 const noParent = ""
 
+// acr122u starts the modalias of that reader.
+const acr122u = "usb:v072Fp2200"
+
 func TestNoRoleGivesPN533OrAnUnknownDriverBothMasks(t *testing.T) {
 	for _, driver := range []string{"pn533_usb", "pn533_i2c", "novel"} {
 		for _, role := range []link.Role{link.Auto, link.Initiator, link.Target} {
@@ -66,15 +69,21 @@ func TestJammedPN533IsDownAndNeverPoweredOff(t *testing.T) {
 }
 
 func TestLinkThatTheDriverRaisedIsServed(t *testing.T) {
-	for _, refusal := range []error{nfcnl.ErrAlready, nfcnl.ErrBusy} {
+	for _, c := range []struct {
+		modalias string
+		refusal  error
+		calls    string
+	}{{"", nil, "lookup serve"}, {acr122u, nfcnl.ErrAlready, "up lookup serve"}, {acr122u, nfcnl.ErrBusy, "up lookup serve"}} {
 		synctest.Test(t, func(t *testing.T) {
-			b := newFakeMachine(t, func(b *fakeMachine) { b.driver, b.failures["up"] = "pn533_usb", []error{refusal} })
+			b := newFakeMachine(t, func(b *fakeMachine) {
+				b.driver, b.modalias, b.failures["up"] = "pn533_usb", c.modalias, []error{c.refusal}
+			})
 			b.after(time.Second, nil)
 			b.expect(b.after(0, func() {
 				b.field = nfcnl.ProtocolNFCDEP
 				b.emit(nfcnl.Event{Kind: nfcnl.TargetsFound})
 				b.emit(nfcnl.Event{Kind: nfcnl.LinkUp, Mode: nfcnl.ModeInitiator})
-			}), "up lookup serve", link.Linked, nil)
+			}), c.calls, link.Linked, nil)
 		})
 	}
 }

@@ -30,6 +30,7 @@ type fakeMachine struct {
 	plugged   bool
 	native    bool
 	driver    string // of the adapter's parent device; empty if it has none
+	modalias  string // of that device
 	role      link.Role
 	masks     [][2]nfcnl.Protocols // of each poll: as initiator, and as target
 	powered   bool
@@ -117,6 +118,7 @@ func (b *fakeMachine) identify(d nfcnl.Device) controller.Controller {
 	root := fstest.MapFS{"sys/class/nfc/nfc0/uevent": {}}
 	if b.driver != "" {
 		root["sys/class/nfc/nfc0/device/driver"] = &fstest.MapFile{Data: []byte(b.driver), Mode: fs.ModeSymlink}
+		root["sys/class/nfc/nfc0/device/modalias"] = &fstest.MapFile{Data: []byte(b.modalias)}
 	}
 	return controller.Identify(root, d)
 }
@@ -195,8 +197,8 @@ func (b *fakeMachine) StopPoll(uint32) error {
 func (b *fakeMachine) StartPoll(_ uint32, initiator, target nfcnl.Protocols) error {
 	b.locked(func() { b.masks, b.polling = append(b.masks, [2]nfcnl.Protocols{initiator, target}), true })
 	b.locked(func() {
-		if b.transfers++; !b.jammed {
-			b.transfers += 3
+		if !b.jammed {
+			b.transfers += transfersPerCommand
 		}
 	})
 	return b.answer("poll", nfcnl.Event{Kind: nfcnl.TargetsFound})
@@ -204,6 +206,7 @@ func (b *fakeMachine) StartPoll(_ uint32, initiator, target nfcnl.Protocols) err
 
 func (b *fakeMachine) ReplacePoll(dev uint32, initiator, target nfcnl.Protocols) error {
 	_ = b.call("replace")
+	b.locked(func() { b.transfers += transfersPerAbort })
 	return b.StartPoll(dev, initiator, target)
 }
 

@@ -29,7 +29,7 @@ var errRefused = errors.New("the adapter refuses to poll; stop any other program
 // errNoEvent when the poll is due to be started afresh.
 func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Event, error) {
 	t := a.planPoll()
-	err := a.kernel.StartPoll(a.device.Index, t.initiator, t.target)
+	err := a.startPoll(t)
 	if err == nil && !a.jam.jammed() {
 		a.report(link.Polling, nil)
 	}
@@ -44,19 +44,34 @@ func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Event, error) 
 		}
 		t = a.planPoll()
 		if a.controller.RaisesLink { // See endPoll for why there must be no gap.
-			err = a.kernel.ReplacePoll(a.device.Index, t.initiator, t.target)
+			err = a.replacePoll(t)
 			continue
 		}
 		_ = a.kernel.StopPoll(a.device.Index) // If it has just succeeded, its event follows.
 		if event, err := events.awaitContact(ctx, pollGap); !errors.Is(err, errNoEvent) {
 			return event, err
 		}
-		err = a.kernel.StartPoll(a.device.Index, t.initiator, t.target)
+		err = a.startPoll(t)
 	}
 	if errors.Is(err, nfcnl.ErrBusy) {
 		return a.awaitWhileBusy(ctx, events)
 	}
 	return nfcnl.Event{}, deviceError{err}
+}
+
+func (a *adapter) startPoll(t pollPlan) error {
+	a.recordPoll(t, transfersPerCommand)
+	return a.kernel.StartPoll(a.device.Index, t.initiator, t.target)
+}
+
+func (a *adapter) replacePoll(t pollPlan) error {
+	a.recordPoll(t, transfersPerAbort+transfersPerCommand)
+	return a.kernel.ReplacePoll(a.device.Index, t.initiator, t.target)
+}
+
+func (a *adapter) recordPoll(t pollPlan, transfers uint64) {
+	count, _ := a.jam.transfers.read()
+	a.lastPoll = pollRecord{asInitiator: t.initiator != 0, afterOneCommand: count + transfers}
 }
 
 // awaitEndOfPoll waits for the poll that has just started to succeed. It fails with

@@ -14,17 +14,25 @@ const (
 	// harmlessPoll is a poll that cannot raise a link, and whose commands end by
 	// themselves. Every pn533 has this protocol, and few tags do.
 	harmlessPoll = nfcnl.ProtocolJewel
+
+	// harmlessCommand is longer than a command of that poll and the pause after it.
+	harmlessCommand = 150 * time.Millisecond
 )
 
 // release ends any poll, link or activation, ours or a killed daemon's. Each
 // step fails when there is nothing to end, and a real failure shows at the next poll.
 func (a *adapter) release() {
-	dev := a.device.Index
+	dev, wasInitiating := a.device.Index, !a.initiatingSince.IsZero()
 	a.endPoll()
 	_ = a.kernel.LinkDown(dev)
 	targets, _ := a.kernel.Targets(dev)
 	for _, t := range targets {
 		_ = a.kernel.DeactivateTarget(dev, t.Index)
+	}
+	if wasInitiating && a.controller.CannotAbort {
+		// A poll that has not run out when the next one starts goes on beside it, so they
+		// would pile up. See settle for the harm that a second one does.
+		awaitSilence(a.jam.transfers, harmlessCommand)
 	}
 }
 

@@ -11,7 +11,7 @@ import (
 // stallAfter is how long a driver may take over a command before users are told.
 const stallAfter = 3 * time.Second
 
-var errStalled = errors.New("the driver does not answer; this can last 30 s, and if it lasts longer, reload the driver or plug the adapter in again")
+var errStalled = errors.New("the driver does not answer; this can last 30 s, and if it lasts longer, reload the driver, plug the adapter in again or restart the machine")
 
 // A timedKernel reports an adapter as down while a command that starts or ends a
 // poll or a link, or switches the power, is stuck in its driver.

@@ -21,6 +21,9 @@ var errWrongRole = fmt.Errorf("%w: the device in the field is a target, like thi
 //	                │  link up, as target                     ▼
 //	                └────────────────────────────────────▶ servingLLCP
 //
+// A pn533 goes from choosing to settling, and from there to activating, or straight
+// to servingLLCP if its driver brings the link up.
+//
 // Each serving state leads to over, and so does an error in any state. The socket
 // and the events belong to the tap, so nothing is left over for the next one.
 type tap struct {
@@ -37,6 +40,7 @@ const (
 	preparing tapState = iota
 	polling
 	choosing
+	settling
 	activating
 	servingLLCP
 	servingNative
@@ -61,6 +65,8 @@ func (t *tap) step(ctx context.Context, state tapState) (next tapState, err erro
 		return t.awaitPeer(ctx)
 	case choosing:
 		return t.choose()
+	case settling:
+		return t.settle(ctx)
 	case activating:
 		event, err := t.activate(ctx, t.events, t.target)
 		t.mode = event.Mode
@@ -116,6 +122,8 @@ func (t *tap) choose() (_ tapState, err error) {
 		return over, errWrongRole
 	case t.native:
 		return servingNative, nil
+	case t.controller.QueueCanJam:
+		return settling, nil
 	}
 	return activating, nil
 }

@@ -33,6 +33,37 @@ func (u urbnum) read() (uint64, bool) {
 
 func (u urbnum) close() { u.file.Close() }
 
+// A wait for silence gives up after 3 s.
+const silenceCheckPeriod, maxSilenceChecks = 10 * time.Millisecond, 300
+
+// A silence measures for how long a driver has made no transfer. If the count is
+// unknown, it stays at zero, and the silence lasts from the start of the watch.
+type silence struct {
+	transfers transferCounter
+	count     uint64
+	since     time.Time
+}
+
+func watchSilence(transfers transferCounter) *silence {
+	count, _ := transfers.read()
+	return &silence{transfers, count, time.Now()}
+}
+
+func (s *silence) length() time.Duration {
+	if count, _ := s.transfers.read(); count != s.count {
+		s.count, s.since = count, time.Now()
+	}
+	return time.Since(s.since)
+}
+
+// awaitSilence returns once the driver has made no transfer for this long.
+func awaitSilence(transfers transferCounter, length time.Duration) {
+	silence := watchSilence(transfers)
+	for checks := 0; checks < maxSilenceChecks && silence.length() < length; checks++ {
+		time.Sleep(silenceCheckPeriod)
+	}
+}
+
 // awaitSafeStop returns at a moment when a pn533's poll as initiator can be stopped:
 // the driver has sent its command for active mode, and the chip is midway between
 // two of its tries. A stop between commands can jam the driver, and one that meets
