@@ -3,6 +3,7 @@ package nfcnl
 import (
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"sync"
 
@@ -23,7 +24,7 @@ type Client struct {
 // Dial connects to the kernel. It fails with [ErrUnavailable] if the kernel has
 // no NFC support loaded.
 func Dial() (*Client, error) {
-	raw, err := netlink.Dial(genetlink.Protocol, nil)
+	raw, err := netlink.Dial(genetlink.Protocol, &netlink.Config{PID: freshPort()})
 	if err != nil {
 		return nil, fmt.Errorf("open a generic netlink socket: %w", err)
 	}
@@ -33,6 +34,15 @@ func Dial() (*Client, error) {
 	}
 	c.raw = raw
 	return c, nil
+}
+
+// freshPort returns a port id that no recent socket is likely to have had. Some time after
+// a socket has closed, the kernel stops each poll that was started from its port id. Left
+// to itself, it would give that id to this process's next socket.
+func freshPort() uint32 {
+	// The kernel's own choices are process ids and negative numbers.
+	const first, end = 1 << 22, 1 << 31
+	return first + rand.Uint32N(end-first)
 }
 
 func newClient(conn *genetlink.Conn) (*Client, error) {

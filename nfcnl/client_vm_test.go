@@ -29,6 +29,7 @@ func TestVMClient(t *testing.T) {
 		t.Run("link", testLink)
 		t.Run("unanswered link", testUnansweredLink)
 		t.Run("poll ownership", testPollOwnership)
+		t.Run("fresh port", testFreshPort)
 	})
 }
 
@@ -68,6 +69,23 @@ func testParams(t *testing.T) {
 		got, err := c.Params(0)
 		must(t, err)
 		same(t, got, step.want)
+	}
+}
+
+// testFreshPort checks that the kernel's late clean-up after one client cannot stop the
+// poll of the next.
+func testFreshPort(t *testing.T) {
+	must(t, freshPair(t).Close()) // This frees the id that the kernel would choose first.
+	used := map[uint32]bool{}
+	for range 5 {
+		c, err := Dial()
+		must(t, err)
+		port := c.raw.PID()
+		must(t, c.Close())
+		if used[port] {
+			t.Errorf("the port id %d was used again", port)
+		}
+		used[port] = true
 	}
 }
 
