@@ -116,6 +116,7 @@ soak: tools
 	@vm/test -run '^TestVMLong'
 	@$(IN_VM) -timeout 60m -- bin/tools/soak $(ARGS)
 	@$(IN_VM) -timeout 60m -- bin/tools/soak -medium pn533 -links 200 -plugs 50 $(ARGS)
+	@$(IN_VM) -processors 2 -timeout 60m -- bin/tools/soak -medium pn533 -links 200 $(ARGS)
 	@$(IN_VM) $(WITH_NCI) -timeout 60m -- bin/tools/soak -medium nci -links 200 $(ARGS)
 
 clean:

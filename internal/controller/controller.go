@@ -38,6 +38,10 @@ type Profile struct {
 	// it is stopped at the next safe moment. At other times a stop can jam the driver.
 	InitiatorPoll time.Duration
 
+	// AfterStop is how long the driver needs to wind up a poll that was stopped, before
+	// another may start.
+	AfterStop time.Duration
+
 	// Refresh is how often a poll is started afresh, since one that has died
 	// sends no event.
 	Refresh time.Duration

@@ -15,6 +15,11 @@ const (
 	// active ones of 102 ms each.
 	pn533Poll = 20 * time.Millisecond
 
+	// When a pn533's wait as target is aborted, a kernel worker logs two lines and then
+	// empties the list of modulations. If pn533_start_poll has just filled that list on
+	// another processor, it divides by zero. This leaves time for a serial console.
+	pn533AfterStop = 30 * time.Millisecond
+
 	// longSlot keeps stops rare on a driver of which nothing is known.
 	longSlot = 750 * time.Millisecond
 
@@ -44,7 +49,7 @@ var byDriver = []struct {
 	// One poll for both roles crashes the kernel in pn533_listen_mode_timer.
 	{[]string{"pn533_usb", "pn533_i2c"}, "", Profile{
 		Name: "pn533", CanInitiate: true, CanBeTarget: true, Slot: 600 * time.Millisecond, InitiatorPoll: pn533Poll, Refresh: 2 * time.Second, Activation: slowActivation,
-		MIU: OneFramePDU, StallsUSB: true, RaisesLink: true, QueueCanJam: true,
+		AfterStop: pn533AfterStop, MIU: OneFramePDU, StallsUSB: true, RaisesLink: true, QueueCanJam: true,
 	}},
 	{[]string{"pn532_uart"}, "", Profile{
 		Name:  "pn532-uart",

@@ -44,6 +44,20 @@ func TestPN533InitiatorPollsAreShortAndHaveNoGap(t *testing.T) {
 	})
 }
 
+func TestPN533GetsTimeToWindUpAPollAsTarget(t *testing.T) {
+	for _, role := range []link.Role{link.Auto, link.Target} {
+		synctest.Test(t, func(t *testing.T) {
+			b := newFakeMachine(t, func(b *fakeMachine) { b.driver, b.role = "pn533_usb", role })
+			b.after(20*time.Second, nil)
+			b.locked(func() {
+				if len(b.gaps) < 5 || slices.Min(b.gaps) < 30*time.Millisecond {
+					t.Errorf("in role %s, the gaps were %v", role, b.gaps)
+				}
+			})
+		})
+	}
+}
+
 func TestPN533ThatHasFoundNoTargetIsStoppedRarely(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b := newFakeMachine(t, func(b *fakeMachine) { b.driver, b.fresh = "pn533_usb", true })

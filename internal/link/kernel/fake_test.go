@@ -45,6 +45,9 @@ type fakeMachine struct {
 	asleep    time.Duration
 	subs      map[*fakeSubscription]bool
 	status    link.Status
+
+	targetStopped time.Time       // when a poll as target was stopped, if none has started since
+	gaps          []time.Duration // from each such stop to the next start
 }
 
 func idleFakeMachine(t *testing.T) *fakeMachine {
@@ -184,14 +187,23 @@ func (b *fakeMachine) SetParams(_ uint32, p nfcnl.Params) (err error) {
 }
 
 func (b *fakeMachine) StopPoll(uint32) error {
-	var wait time.Duration
-	b.locked(func() {
-		if b.polling {
-			wait, b.polling = b.stopTime, false
-		}
-	})
+	wait, stopped := b.stop()
+	if !stopped {
+		return nfcnl.ErrAlready
+	}
 	time.Sleep(wait)
 	return nil
+}
+
+// stop ends any poll, and returns how long that takes.
+func (b *fakeMachine) stop() (wait time.Duration, stopped bool) {
+	b.locked(func() {
+		wait, stopped, b.polling = b.stopTime, b.polling, false
+		if stopped && b.masks[len(b.masks)-1][0] == 0 {
+			b.targetStopped = time.Now()
+		}
+	})
+	return wait, stopped
 }
 
 func (b *fakeMachine) StartPoll(_ uint32, initiator, target nfcnl.Protocols) error {
@@ -200,12 +212,16 @@ func (b *fakeMachine) StartPoll(_ uint32, initiator, target nfcnl.Protocols) err
 		if !b.jammed {
 			b.transfers += transfersPerCommand
 		}
+		if !b.targetStopped.IsZero() {
+			b.gaps, b.targetStopped = append(b.gaps, time.Since(b.targetStopped)), time.Time{}
+		}
 	})
 	return b.answer("poll", nfcnl.Event{Kind: nfcnl.TargetsFound})
 }
 
 func (b *fakeMachine) ReplacePoll(dev uint32, initiator, target nfcnl.Protocols) error {
 	_ = b.call("replace")
+	b.stop()
 	b.locked(func() { b.transfers += transfersPerAbort })
 	return b.StartPoll(dev, initiator, target)
 }

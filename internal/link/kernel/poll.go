@@ -43,12 +43,12 @@ func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Event, error) 
 			return event, errNoEvent
 		}
 		t = a.planPoll()
-		if a.controller.RaisesLink { // See endPoll for why there must be no gap.
+		if a.controller.RaisesLink && a.lastPoll.asInitiator { // See endPoll for why there must be no gap.
 			err = a.replacePoll(t)
 			continue
 		}
 		_ = a.kernel.StopPoll(a.device.Index) // If it has just succeeded, its event follows.
-		if event, err := events.awaitContact(ctx, pollGap); !errors.Is(err, errNoEvent) {
+		if event, err := events.awaitContact(ctx, max(pollGap, a.controller.AfterStop)); !errors.Is(err, errNoEvent) {
 			return event, err
 		}
 		err = a.startPoll(t)

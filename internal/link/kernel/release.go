@@ -50,7 +50,9 @@ func (a *adapter) endPoll() {
 		time.Sleep(settleTime)
 	}
 	a.initiatingSince = time.Time{}
-	_ = a.kernel.StopPoll(a.device.Index)
+	if a.kernel.StopPoll(a.device.Index) == nil {
+		time.Sleep(a.controller.AfterStop)
+	}
 }
 
 // powerOff first lets the last command of a poll run out. nfcsim never completes
