@@ -14,6 +14,9 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 )
 
+// usbFrame is the unit of time on a full-speed USB bus.
+const usbFrame = time.Millisecond
+
 var controllerPairs = [][]emu.Kind{
 	{emu.PN533, emu.PN533},
 	{emu.NCI, emu.NCI},
@@ -45,6 +48,9 @@ func TestVMLongPairs(t *testing.T) {
 		pairs := append([][]emu.Kind{{emu.ACR122U, emu.PaSoRi}}, controllerPairs...)
 		eachPair(t, pairs, func(w *world, r *readers) {
 			testWobble(w, 3, 3000)
+			// A real bus takes time. Without any, a restart can jam the pn533 driver, which
+			// testRestartOnLiveLink covers.
+			r.SetBusDelay(usbFrame)
 			for _, d := range []*testrig.Device{w.a, w.b} {
 				w.await(d, testrig.Linked)
 				d.Kill()
