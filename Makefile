@@ -99,8 +99,9 @@ fuzz:
 		echo "$$target"; go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x "$$(dirname "$$file")" || exit; \
 	done
 
+PAIRS ?= 0
 search:
-	go test -timeout 4h -run '^TestSearch$$' -v ./internal/daemon/stack -all-pairs
+	go test -timeout 8h -run '^TestSearch$$' -v ./internal/daemon/stack -pairs $(PAIRS)
 
 bench: tools
 	@vm/need gcc libc6-dev

@@ -15,8 +15,9 @@ const module = "github.com/nfcsecd/nfcsecd/"
 var layers = [][]string{
 	{"cmd", "examples", "packaging"},
 	{"internal/daemon", "internal/cli"},
-	{"dbus", "internal/sockserver", "systemd", "socket"},
+	{"dbus", "internal/busserver", "internal/sockserver", "systemd", "socket"},
 	{"internal/broker"},
+	{"internal/exchange"},
 	{"internal/session"},
 	{"internal/secure"},
 	{"internal/link"},
@@ -27,7 +28,7 @@ var layers = [][]string{
 
 var (
 	rigs       = []string{"integration", "vm", "internal/testrig", "internal/link/linktest"}
-	daemonCode = []string{"internal/daemon", "dbus", "systemd", "internal/sockserver", "internal/broker", "internal/session", "internal/secure", "internal/link"}
+	daemonCode = []string{"internal/daemon", "internal/busserver", "systemd", "internal/sockserver", "internal/broker", "internal/exchange", "internal/session", "internal/secure", "internal/link"}
 )
 
 // folderOf returns the one of folders that holds pkg, or "".
@@ -80,7 +81,7 @@ func listPackages(t *testing.T, field string) map[string][]string {
 }
 
 func TestImportsFollowTheLayers(t *testing.T) {
-	for _, bad := range [][2]string{{"internal/secure", "internal/session"}, {"dbus", "internal/sockserver"}, {"internal/secure", "internal/link/linktest"}, {"internal/new", "dep"}} {
+	for _, bad := range [][2]string{{"internal/secure", "internal/session"}, {"internal/busserver", "internal/sockserver"}, {"internal/secure", "internal/link/linktest"}, {"internal/new", "dep"}} {
 		if importFault(bad[0], bad[1]) == "" {
 			t.Errorf("the rules would let %s import %s", bad[0], bad[1])
 		}

@@ -19,6 +19,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
 	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
+	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/deplink"
 	"github.com/nfcsecd/nfcsecd/internal/sockserver"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
@@ -108,7 +109,8 @@ func (n *nativeWorld) serveSessions() {
 	b := stack.New(stack.Config{Log: log, Monitor: new(monitor.Hub), Paired: paired}, stack.Settings{Suites: n.suites, Resume: time.Minute})
 	n.tasks.Go(func() { sockserver.Serve(n.ctx, listener, b.Broker, log) })
 	n.eachLink(func(target *dep.Target, m dep.Message) {
-		_ = b.Serve(n.ctx, deplink.NewAnnexB(deplink.AsTarget("dep", target, m, func() {}))) // The test's context ends its frames.
+		conn := deplink.AsTarget("dep", target, m, func() {}) // The test's context ends its frames.
+		_ = deplink.Serve(n.ctx, conn, func(l link.Link, _ link.Framing) error { return b.Serve(n.ctx, l) })
 	})
 }
 

@@ -12,7 +12,8 @@ const (
 	// DefaultMaxPDU is the largest frame that LLCP can carry.
 	DefaultMaxPDU = 2175
 
-	// MinMaxPDU is the least Config.MaxPDU: every handshake and ERROR PDU fits.
+	// MinMaxPDU is the least Config.MaxPDU: every ERROR fits, and so does each
+	// handshake PDU of the two suites without a note.
 	MinMaxPDU = 128
 
 	// MaxUnretrieved is how many received SDUs may wait for RetrieveData. One
@@ -25,7 +26,8 @@ type Config struct {
 	// Suites are the suites accepted from a peer and available to Invoke.
 	Suites []Suite
 
-	// MaxPDU bounds the PDUs that are sent (12.2). Zero means DefaultMaxPDU.
+	// MaxPDU bounds the PDUs that are sent (12.2). Zero means DefaultMaxPDU. A handshake
+	// that needs a longer one ends with [ErrTooLong].
 	MaxPDU int
 
 	// LockStep makes every suite take turns, for links that do so themselves.

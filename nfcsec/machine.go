@@ -2,6 +2,7 @@ package nfcsec
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 )
@@ -54,11 +55,12 @@ func (m *machine) invoke(pid PID) Output {
 		return refuse(m.service, err)
 	}
 	payload, err := m.handshake.Write(TypeActReq)
-	if err != nil {
+	pdu := PDU{m.service, TypeActReq, pid, payload}.Append(nil)
+	if err = cmp.Or(err, m.checkFits(TypeActReq, pdu)); err != nil {
 		return m.toIdle(Error, err)
 	}
 	m.state = Select
-	return Output{Service: m.service, PDU: PDU{m.service, TypeActReq, pid, payload}.Append(nil)}
+	return Output{Service: m.service, PDU: pdu}
 }
 
 // start begins a handshake with exactly the suite named: there is no fallback.
@@ -99,8 +101,20 @@ func (m *machine) answer(p PDU, reply Type, next State) Output {
 	if err != nil { // A suite may meet the peer's bad key only when it uses it.
 		return m.invalid(p.Type, err)
 	}
+	pdu := m.pdu(reply, payload)
+	if err := m.checkFits(reply, pdu); err != nil {
+		return m.fail(err)
+	}
 	m.state = next
-	return Output{Service: m.service, PDU: m.pdu(reply, payload)}
+	return Output{Service: m.service, PDU: pdu}
+}
+
+// checkFits refuses a handshake PDU that a suite or a note has made too long.
+func (m *machine) checkFits(t Type, pdu []byte) error {
+	if len(pdu) > m.config.MaxPDU {
+		return fmt.Errorf("%w: %v has %d bytes, and the link takes %d", ErrTooLong, t, len(pdu), m.config.MaxPDU)
+	}
+	return nil
 }
 
 func (m *machine) confirm(role Role, pdu []byte) Output {

@@ -22,13 +22,8 @@ func (b *Broker) SetRole(ctx context.Context, c access.Caller, adapter, name str
 	if err := b.Rights.Allow(ctx, c, access.Manage); err != nil {
 		return err
 	}
-	role, err := link.ParseRole(name)
-	if err != nil {
+	if err := b.Adapters.SetRole(adapter, name); err != nil {
 		return fault.New(fault.BadRequest, err.Error())
 	}
-	if b.config.FixedRole && role != b.settings.Load().Role {
-		return fault.New(fault.BadRequest, "this transport cannot change its role; restart the daemon with another")
-	}
-	b.Adapters.Override(adapter, func(s *link.AdapterSettings) { s.Role = role })
 	return nil
 }

@@ -14,18 +14,20 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
 	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/broker/trust"
+	"github.com/nfcsecd/nfcsecd/internal/exchange"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
 // Config is what a broker keeps for life.
 type Config struct {
-	ID        string
-	Plain     bool // there is no session layer on the wire
-	FixedRole bool // the transport has only the role that it started with
-	Log       *slog.Logger
-	Monitor   *monitor.Hub
-	Paired    *state.Peers
+	ID         string
+	Plain      bool     // there is no session layer on the wire
+	Transports []string // for the status
+	Log        *slog.Logger
+	Monitor    *monitor.Hub
+	Paired     *state.Peers
 }
 
 // Settings may change while a broker runs.
@@ -45,12 +47,14 @@ type Broker struct {
 	config   Config
 	log      *slog.Logger
 	mode     mode
+	trust    trust.Policy
+	secrets  exchange.Secrets
 	settings atomic.Pointer[Settings]
 
 	mu      sync.Mutex    // taken before a session's lock
 	changed chan struct{} // closed and replaced when anything below changes
 
-	peers      []*session.Session // in the order of their last tap
+	peers      []session.Carrier // in the order of their last tap
 	pending    map[*pending]bool
 	listeners  map[string]*Listener
 	rendezvous map[rendezvousKey]*Request // those for which a program is waiting
@@ -67,7 +71,7 @@ func New(c Config) *Broker {
 		pending: map[*pending]bool{}, listeners: map[string]*Listener{}, rendezvous: map[rendezvousKey]*Request{},
 	}
 	b.Adapters = link.NewAdapters(c.Log, b.notify)
-	b.mode = sessionMode{b}
+	b.mode, b.trust.Paired = sessionMode{b}, c.Paired
 	if c.Plain {
 		b.mode = plainMode{b}
 	}
@@ -77,6 +81,7 @@ func New(c Config) *Broker {
 // Configure replaces the settings.
 func (b *Broker) Configure(s Settings) {
 	b.settings.Store(&s)
+	b.trust.RequirePaired.Store(s.RequirePaired)
 	b.Rights.SetReserved(s.Reserved)
 	b.Adapters.SetDefaultRole(s.Role)
 	b.recheckTrust()

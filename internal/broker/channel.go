@@ -43,7 +43,7 @@ type Channel struct {
 }
 
 // newChannel calls get for a stream of s, but only if r's caller is below its limit.
-func (b *Broker) newChannel(r Request, s *session.Session, get func() (*session.Stream, error)) (*Channel, error) {
+func (b *Broker) newChannel(r Request, s session.Carrier, get func() (*session.Stream, error)) (*Channel, error) {
 	resource := access.UnpairedChannels
 	if b.describe(s).Paired {
 		resource = access.PairedChannels
@@ -57,7 +57,7 @@ func (b *Broker) newChannel(r Request, s *session.Session, get func() (*session.
 		release()
 		return nil, err
 	}
-	c := &Channel{broker: b, stream: st, owner: r.Caller.UID, pairedOnly: r.Paired, release: release, Peer: b.describe(st.Session())}
+	c := &Channel{broker: b, stream: st, owner: r.Caller.UID, pairedOnly: r.Paired, release: release, Peer: b.describe(s)}
 	c.life, c.cancel = context.WithCancelCause(context.Background())
 	b.update(func() {
 		b.opened++

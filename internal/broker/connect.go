@@ -27,8 +27,9 @@ func (b *Broker) Connect(ctx context.Context, r Request) (*Channel, error) {
 }
 
 func (m sessionMode) connect(ctx context.Context, r Request) (c *Channel, err error) {
-	err = m.withPeer(ctx, r, func(ctx context.Context, s *session.Session) (err error) {
-		c, err = m.newChannel(r, s, func() (*session.Stream, error) { return m.openStream(ctx, r, s, r.Name) })
+	err = m.withPeer(ctx, r, func(ctx context.Context, carrier session.Carrier) (err error) {
+		s := carrier.(*session.Session)
+		c, err = m.newChannel(r, s, func() (*session.Stream, error) { return m.openStream(ctx, r, s) })
 		if err != nil && !r.Early.withdraw() {
 			return noRetry{explainUnanswered(err, s)}
 		}
@@ -46,15 +47,15 @@ func explainUnanswered(err error, s *session.Session) error {
 }
 
 // openStream opens a stream and waits until the peer has accepted it.
-func (b *Broker) openStream(ctx context.Context, r Request, s *session.Session, name string) (*session.Stream, error) {
-	st, err := b.useStream(r, s, func() (*session.Stream, error) { return r.Early.open(s, name) })
+func (b *Broker) openStream(ctx context.Context, r Request, s *session.Session) (*session.Stream, error) {
+	st, err := b.useStream(r, s, func() (*session.Stream, error) { return r.Early.open(s, r.Name) })
 	if err == nil {
 		if err = st.Accepted(ctx); err == nil {
 			return st, nil
 		}
 		st.Reset(session.Aborted)
 	}
-	return nil, explainRefusal(name, err)
+	return nil, explainRefusal(r.Name, err)
 }
 
 func explainRefusal(name string, err error) error {

@@ -22,9 +22,9 @@ type mode interface {
 	accept(context.Context, *Listener) (*Channel, error)
 
 	// secretName returns the name under which callers wait for a secret, and
-	// agreeSecret gets it from one peer.
+	// agreeSecret gets it from one peer, and says on which of its carriers.
 	secretName(name string) string
-	agreeSecret(context.Context, Request, *session.Session) ([]byte, error)
+	agreeSecret(context.Context, Request, session.Carrier) ([]byte, session.Carrier, error)
 
 	// incoming finds a place for a stream that the peer opened, or resets it.
 	incoming(*session.Stream)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/exchange"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
@@ -36,7 +37,7 @@ func (b *Broker) Pair(ctx context.Context, r Request, confirm Confirm) (with Pee
 	defer release()
 
 	var st *session.Stream
-	err = b.withPeer(ctx, r, func(ctx context.Context, s *session.Session) (err error) {
+	err = b.withPeer(ctx, r, func(ctx context.Context, s session.Carrier) (err error) {
 		if s.Peer().ID == "" {
 			return errNoIdentity
 		}
@@ -44,7 +45,7 @@ func (b *Broker) Pair(ctx context.Context, r Request, confirm Confirm) (with Pee
 			return err
 		}
 		b.introduce(s, r)
-		st, err = b.rendezvousStream(ctx, r, s, pairingName)
+		st, err = b.meetToPair(ctx, r, s)
 		return err
 	})
 	if err != nil {
@@ -56,6 +57,24 @@ func (b *Broker) Pair(ctx context.Context, r Request, confirm Confirm) (with Pee
 	peer := st.Session().Peer()
 	err = b.store(r.Caller, peer.ID, r.Label, peer.Label)
 	return b.describe(st.Session()), err
+}
+
+// meetToPair returns a stream that the peer has chosen too. No try starts again after this,
+// since each would give a device in the middle another guess at the code.
+func (b *Broker) meetToPair(ctx context.Context, r Request, c session.Carrier) (*session.Stream, error) {
+	st, err := b.meet(ctx, r, c, pairingName)
+	if err != nil {
+		return nil, err
+	}
+	if b.introduce(st.Carrier(), r); !st.Local() {
+		if _, err = st.Peek(ctx); err != nil { // The opener writes first.
+			st.Reset(session.Aborted)
+		}
+	}
+	if withdrawn(st, err) {
+		return nil, errWithdrawn
+	}
+	return st, err
 }
 
 // preparePairing is prepare for either kind of pairing, of which one can wait at a time.
@@ -89,12 +108,12 @@ func (b *Broker) checkChosenLabel(r Request, id string) error {
 func (b *Broker) compareCodes(ctx context.Context, st *session.Stream, confirm Confirm) error {
 	ctx, cancel := context.WithTimeoutCause(ctx, answerTimeout, errNoAnswer)
 	defer cancel()
-	err := st.Pair(ctx, func(ctx context.Context, code string) (bool, error) {
+	err := exchange.Pair(ctx, st, func(ctx context.Context, code string) (bool, error) {
 		return confirm(ctx, b.describe(st.Session()), code)
 	})
 	reset, isReset := errors.AsType[*session.ResetError](err)
 	switch {
-	case errors.Is(err, session.ErrDeclined), errors.Is(err, session.ErrPeerDeclined):
+	case errors.Is(err, exchange.ErrDeclined), errors.Is(err, exchange.ErrPeerDeclined):
 		return fault.New(fault.Refused, err.Error())
 	case isReset && reset.ByPeer:
 		return errAbandoned

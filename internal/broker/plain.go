@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/exchange"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
@@ -30,8 +31,9 @@ func (plainMode) checkName(service string) error {
 // secretName is the same for every secret, since the peer cannot be told a name.
 func (plainMode) secretName(string) string { return secretPrefix }
 
-func (plainMode) agreeSecret(ctx context.Context, _ Request, s *session.Session) ([]byte, error) {
-	return s.PlainSecret(ctx)
+func (plainMode) agreeSecret(ctx context.Context, _ Request, c session.Carrier) ([]byte, session.Carrier, error) {
+	secret, err := exchange.PlainSecret(ctx, c.(*session.Plain))
+	return secret, c, err
 }
 
 // incoming keeps a stream for a moment after it has broken, so that a program that
@@ -49,7 +51,7 @@ func (m plainMode) connect(ctx context.Context, r Request) (*Channel, error) {
 	if err != nil {
 		return nil, err
 	}
-	c, err := m.newChannel(r, st.Session(), func() (*session.Stream, error) { return st, nil })
+	c, err := m.newChannel(r, st.Carrier(), func() (*session.Stream, error) { return st, nil })
 	if err != nil {
 		st.Reset(session.TooMany)
 	}
@@ -61,10 +63,10 @@ func (m plainMode) awaitStream(ctx context.Context, r Request) (*session.Stream,
 	var refusal error
 	err := m.await(ctx, func() bool {
 		st = m.unpark(func(st *session.Stream) bool {
-			if !r.wants(st.Session().Peer()) || st.BrokenAndDrained() {
+			if !r.wants(st.Carrier().Peer()) || st.BrokenAndDrained() {
 				return false
 			}
-			refusal = m.checkTrust(r, st.Session())
+			refusal = m.checkTrust(r, st.Carrier())
 			return refusal == nil
 		})
 		return st != nil || refusal != nil

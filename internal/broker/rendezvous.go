@@ -2,7 +2,6 @@ package broker
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -24,25 +23,6 @@ func (b *Broker) reserve(name string, r Request) (release func(), err error) {
 	return func() { b.update(func() { delete(b.rendezvous, key) }) }, nil
 }
 
-// rendezvousStream returns a stream to the peer's program that asks for the same
-// name. The side that began the session opens it. The other side keeps it parked
-// until its own program asks.
-func (b *Broker) rendezvousStream(ctx context.Context, r Request, s *session.Session, name string) (*session.Stream, error) {
-	if s.Peer().Opener {
-		return b.openStream(ctx, r, s, name)
-	}
-	for {
-		st, err := b.awaitParked(ctx, s, name)
-		if err != nil {
-			return nil, err
-		}
-		// Any other error is of a stream that the peer has given up.
-		if err := b.acceptStream(r, st); err == nil || isTrustError(err) {
-			return st, err
-		}
-	}
-}
-
 // park keeps a stream that the peer opened until a program asks for it, or until it
 // has been broken for the given time.
 func (b *Broker) park(st *session.Stream, keepBroken time.Duration) {
@@ -50,18 +30,6 @@ func (b *Broker) park(st *session.Stream, keepBroken time.Duration) {
 	context.AfterFunc(st.Writable(), func() {
 		time.AfterFunc(keepBroken, func() { b.update(func() { b.parked = without(b.parked, st) }) })
 	})
-}
-
-// awaitParked waits until s has a parked stream of the given name, and takes it.
-func (b *Broker) awaitParked(ctx context.Context, s *session.Session, name string) (st *session.Stream, err error) {
-	waitErr := b.await(ctx, func() bool {
-		st = b.unpark(func(st *session.Stream) bool { return st.Session() == s && st.Name() == name })
-		if st == nil {
-			err = s.Err()
-		}
-		return st != nil || err != nil
-	})
-	return st, errors.Join(waitErr, err)
 }
 
 // unpark takes the first parked stream that matches. The lock must be held.

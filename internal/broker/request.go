@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/broker/access"
+	"github.com/nfcsecd/nfcsecd/internal/broker/trust"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
@@ -38,12 +40,15 @@ func (r Request) wants(p session.Peer) bool {
 	return (r.Peer == "" || r.Peer == p.ID) && (r.Adapter == "" || r.Adapter == p.Adapter)
 }
 
+func (r Request) demand() trust.Demand { return trust.Demand{Paired: r.Paired, Pairing: r.pairing} }
+
 // A pending is a request that is being served, as Unpair needs to know it.
 type pending struct {
 	request Request
 	revoked context.Context // ends when the one peer that the request wants is unpaired
 	revoke  context.CancelCauseFunc
-	stream  *session.Stream // the one that it is using, if any; guarded by Broker.mu
+
+	streams map[*session.Session]*session.Stream // its latest in each session; guarded by Broker.mu
 }
 
 // prepare checks r and its caller's rights, and turns its Peer into a whole ID. The
@@ -60,14 +65,14 @@ func (b *Broker) prepare(ctx context.Context, r *Request, holds bool) (release f
 		return nil, err
 	}
 	r.Paired, r.Early = r.Paired || viaPairing, cmp.Or(r.Early, new(Early))
-	p := &pending{request: *r}
+	p := &pending{request: *r, streams: map[*session.Session]*session.Stream{}}
 	p.revoked, p.revoke = context.WithCancelCause(context.Background())
 	r.pending = p
 
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.pending[p] = true
-	if viaPairing && !b.config.Paired.Has(r.Peer) { // It was unpaired a moment ago.
+	if viaPairing && !b.trust.Knows(r.Peer) { // It was unpaired a moment ago.
 		p.revoke(errRevoked)
 	}
 	return func() {
@@ -101,23 +106,25 @@ func (b *Broker) revokeRequests(id string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for p := range b.pending {
-		if r := p.request; r.Peer == id && b.needsPairing(r) {
+		if r := p.request; r.Peer == id && b.trust.Admit(id, r.demand()) != nil {
 			p.revoke(errRevoked)
 		}
 	}
 }
 
 // useStream calls start, which must not block, if s's peer is trusted enough for r.
-// The stream that start opens or accepts is reset if the peer loses that trust.
+// The stream that start opens or accepts is reset if the peer loses that trust, and
+// stays on r's adapter.
 func (b *Broker) useStream(r Request, s *session.Session, start func() (*session.Stream, error)) (*session.Stream, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if err := cmp.Or(context.Cause(r.pending.revoked), b.checkTrust(r, s)); err != nil {
 		return nil, err
 	}
-	st, err := start()
+	st, err := s.KeepOn(r.Adapter, start)
 	if err == nil {
-		r.pending.stream = st
+		maps.DeleteFunc(r.pending.streams, func(s *session.Session, _ *session.Stream) bool { return s.Err() != nil })
+		r.pending.streams[s] = st
 	}
 	return st, err
 }
@@ -127,8 +134,12 @@ func (b *Broker) acceptStream(r Request, st *session.Stream) error {
 	_, err := b.useStream(r, st.Session(), func() (*session.Stream, error) { return st, st.Accept() })
 	if isTrustError(err) {
 		st.Reset(session.NotPaired)
+	} else if errors.Is(err, session.ErrMoved) {
+		st.Reset(session.Refused)
 	}
 	return err
 }
 
-func isTrustError(err error) bool { return errors.Is(err, errNotPaired) || errors.Is(err, errRevoked) }
+func isTrustError(err error) bool {
+	return errors.Is(err, trust.ErrNotPaired) || errors.Is(err, errRevoked)
+}

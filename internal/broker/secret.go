@@ -22,11 +22,11 @@ func (b *Broker) Secret(ctx context.Context, r Request) (secret []byte, with Pee
 		return nil, with, err
 	}
 	defer unreserve()
-	err = b.withPeer(ctx, r, func(ctx context.Context, s *session.Session) (err error) {
-		with = b.describe(s)
-		if secret, err = b.mode.agreeSecret(ctx, r, s); err != nil {
+	err = b.withPeer(ctx, r, func(ctx context.Context, s session.Carrier) (err error) {
+		if secret, s, err = b.mode.agreeSecret(ctx, r, s); err != nil {
 			return err
 		}
+		with = b.describe(s)
 		if err = b.checkTrust(r, s); err != nil { // The peer was unpaired meanwhile.
 			clear(secret)
 			secret = nil
@@ -36,17 +36,24 @@ func (b *Broker) Secret(ctx context.Context, r Request) (secret []byte, with Pee
 	return secret, with, err
 }
 
-func (m sessionMode) agreeSecret(ctx context.Context, r Request, s *session.Session) ([]byte, error) {
-	request := s.RequestSecret(ctx)
+func (m sessionMode) agreeSecret(ctx context.Context, r Request, c session.Carrier) ([]byte, session.Carrier, error) {
+	request := m.secrets.Request(ctx, c.(*session.Session))
 	defer request.Close()
-	st, err := m.rendezvousStream(ctx, r, s, m.secretName(r.Name))
+	st, err := m.meet(ctx, r, c, m.secretName(r.Name))
 	if err != nil {
-		return nil, err
+		return nil, nil, err
+	}
+	if st.Carrier() != c {
+		request = m.secrets.Request(ctx, st.Session())
+		defer request.Close()
 	}
 	secret, err := request.Agree(ctx, st)
-	if err != nil {
-		clear(secret)
-		return nil, noRetry{err}
+	switch {
+	case err == nil:
+		return secret, st.Carrier(), nil
+	case withdrawn(st, err):
+		return nil, nil, errWithdrawn
 	}
-	return secret, nil
+	clear(secret)
+	return nil, nil, noRetry{err}
 }

@@ -13,9 +13,9 @@ type observer struct{ *Broker }
 
 func (o observer) Incoming(st *session.Stream) { o.mode.incoming(st) }
 
-func (o observer) IsPaired(id string) bool { return o.config.Paired.Has(id) }
+func (o observer) IsPaired(id string) bool { return o.trust.Knows(id) }
 
-func (o observer) Changed(s *session.Session, change session.Change) {
+func (o observer) Changed(s session.Carrier, change session.Change) {
 	peer := s.Peer()
 	if change == session.Began || change == session.Resumed {
 		o.Adapters.ClearError(peer.Adapter)

@@ -10,6 +10,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/setupcode"
 	"github.com/nfcsecd/nfcsecd/internal/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/exchange"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
@@ -42,9 +43,9 @@ func (b *Broker) PairByCode(ctx context.Context, r Request, code setupcode.Code,
 	}
 	defer release()
 	p := &codePairing{Broker: b, request: r, code: code, report: report}
-	err = b.withPeer(ctx, r, func(ctx context.Context, s *session.Session) error {
+	err = b.withPeer(ctx, r, func(ctx context.Context, s session.Carrier) error {
 		for pause := (backoff.Delay{Min: codeRetry, Max: codeRetry}); ; pause.Sleep(ctx) {
-			if done, err := p.attempt(ctx, s); done {
+			if done, err := p.attempt(ctx, s.(*session.Session)); done {
 				with = b.describe(s)
 				return err
 			}
@@ -65,20 +66,21 @@ func (p *codePairing) attempt(ctx context.Context, s *session.Session) (done boo
 	case s.Peer().ID == "":
 		p.reportOnce(s, errNoIdentity)
 		return false, nil
-	case !s.HasSetupCodes():
+	case !exchange.HasSetupCodes(s):
 		p.reportOnce(s, errNoSetupCodes)
 		return false, nil
 	}
-	st, err := p.rendezvousStream(ctx, p.request, s, codePairingName)
+	st, err := p.meet(ctx, p.request, s, codePairingName)
 	if err != nil {
 		return false, nil //nolint:nilerr // The peer has gone or given up, and the wait goes on.
 	}
-	err = st.PairByCode(ctx, p.code.Key(), func() { p.introduce(s, p.request) }, func() error {
+	s = st.Session()
+	err = exchange.PairByCode(ctx, st, p.code.Key(), func() { p.introduce(s, p.request) }, func() error {
 		done = true
 		peer := s.Peer()
 		return p.store(p.request.Caller, peer.ID, p.request.Label, peer.Label)
 	})
-	if _, wrong := errors.AsType[*session.WrongCodeError](err); wrong {
+	if _, wrong := errors.AsType[*exchange.WrongCodeError](err); wrong {
 		p.reportOnce(s, err)
 	}
 	if done && err != nil {
@@ -88,8 +90,8 @@ func (p *codePairing) attempt(ctx context.Context, s *session.Session) (done boo
 }
 
 func (p *codePairing) reportOnce(s *session.Session, problem error) {
-	wrong, _ := errors.AsType[*session.WrongCodeError](problem)
-	before, _ := errors.AsType[*session.WrongCodeError](p.lastProblem)
+	wrong, _ := errors.AsType[*exchange.WrongCodeError](problem)
+	before, _ := errors.AsType[*exchange.WrongCodeError](p.lastProblem)
 	if s == p.lastSession && (wrong == nil || before != nil && *wrong == *before) {
 		return
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/broker/access"
+	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
 // Status returns what the daemon is doing, and a channel that closes when that
@@ -16,7 +17,7 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	status := report.Status{
-		ID: b.config.ID, Label: b.settings.Load().Label,
+		ID: b.config.ID, Label: b.settings.Load().Label, Transports: b.config.Transports,
 		Adapters: b.Adapters.List(), Peers: []report.Peer{}, Channels: []report.Channel{},
 		Services: append([]string{}, slices.Sorted(maps.Keys(b.listeners))...),
 		Ended:    append([]report.Channel{}, b.ended...),
@@ -29,7 +30,7 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 		}
 		// Hide a waiting session that nothing here uses. It waits only because the peer
 		// may still have channels.
-		if !p.Waiting || s.AwaitsAnswer() || slices.ContainsFunc(b.channels, func(c *Channel) bool { return c.stream.Session() == s }) {
+		if !p.Waiting || s.(*session.Session).AwaitsAnswer() || slices.ContainsFunc(b.channels, func(c *Channel) bool { return c.stream.Carrier() == s }) {
 			status.Peers = append(status.Peers, entry)
 		}
 	}
@@ -42,7 +43,7 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 func (c *Channel) report() report.Channel {
 	received, sent := c.stream.Counts()
 	state := report.Open
-	if c.stream.Session().Peer().Waiting {
+	if c.stream.Carrier().Peer().Waiting {
 		state = report.Waiting
 	}
 	r := report.Channel{Key: c.Key, Service: c.stream.Name(), Peer: c.Peer.ID, State: state, Sent: sent, Received: received}

@@ -8,14 +8,14 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/broker/trust"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 	"github.com/nfcsecd/nfcsecd/internal/text"
 )
 
 var (
-	errNotPaired = fault.New(fault.NotPaired, "the peer is not paired with this device; run nfcsec pair on both")
-	errRevoked   = fault.New(fault.NotPaired, "the peer was unpaired while this request waited; pair it again, or name another")
-	errUnpaired  = errors.New("the peer is no longer paired")
+	errRevoked  = fault.New(fault.NotPaired, "the peer was unpaired while this request waited; pair it again, or name another")
+	errUnpaired = errors.New("the peer is no longer paired")
 )
 
 // A Peer is the other end of a channel or a secret. If it is paired, its Label is the
@@ -33,25 +33,17 @@ func (p Peer) StoredLabel() string {
 	return p.Label
 }
 
-func (b *Broker) describe(s *session.Session) Peer {
-	p := Peer{Peer: s.Peer()}
-	if stored, paired := b.config.Paired.Get(p.ID); paired {
-		p.Paired, p.Label = true, text.Clean(stored.Label, state.MaxLabel)
+func (b *Broker) describe(c session.Carrier) Peer {
+	p := Peer{Peer: c.Peer()}
+	if label, paired := b.trust.Who(p.ID); paired {
+		p.Paired, p.Label = true, label
 	}
 	return p
 }
 
-// needsPairing reports whether only a paired peer will do for r.
-func (b *Broker) needsPairing(r Request) bool {
-	return r.Paired || b.settings.Load().RequirePaired && !r.pairing
-}
-
 // checkTrust returns nil if a peer is trusted enough for r.
-func (b *Broker) checkTrust(r Request, s *session.Session) error {
-	if b.needsPairing(r) && !b.config.Paired.Has(s.Peer().ID) {
-		return errNotPaired
-	}
-	return nil
+func (b *Broker) checkTrust(r Request, c session.Carrier) error {
+	return b.trust.Admit(c.Peer().ID, r.demand())
 }
 
 // recheckTrust follows a change of the paired peers or the settings. When it returns,
@@ -62,8 +54,10 @@ func (b *Broker) recheckTrust() {
 			c.recheckTrust()
 		}
 		for p := range b.pending {
-			if p.stream != nil && b.checkTrust(p.request, p.stream.Session()) != nil {
-				p.stream.Reset(session.NotPaired)
+			for s, st := range p.streams {
+				if b.checkTrust(p.request, s) != nil {
+					st.Reset(session.NotPaired)
+				}
 			}
 		}
 		for _, s := range b.peers {
@@ -73,14 +67,14 @@ func (b *Broker) recheckTrust() {
 }
 
 func (c *Channel) recheckTrust() {
-	if c.broker.checkTrust(Request{Paired: c.pairedOnly}, c.stream.Session()) != nil {
+	if c.broker.checkTrust(Request{Paired: c.pairedOnly}, c.stream.Carrier()) != nil {
 		c.reset(session.NotPaired, errUnpaired)
 	}
 }
 
 // introduce tells a peer this device's label, if it is trusted enough for r.
-func (b *Broker) introduce(s *session.Session, r Request) {
-	if b.checkTrust(r, s) == nil {
+func (b *Broker) introduce(c session.Carrier, r Request) {
+	if s, ok := c.(*session.Session); ok && b.checkTrust(r, s) == nil {
 		s.SendLabel(b.settings.Load().Label)
 	}
 }
@@ -92,6 +86,24 @@ func (b *Broker) store(c access.Caller, id, chosenLabel, suggestedLabel string) 
 	b.log.Info("peer trusted", "peer", id, "uid", c.UID)
 	b.recheckTrust()
 	return nil
+}
+
+// Resolve says which device a label, an ID or the start of an ID means.
+func (b *Broker) Resolve(ctx context.Context, c access.Caller, name string) (trust.Resolution, error) {
+	if err := b.Rights.Allow(ctx, c, access.Use); err != nil {
+		return trust.Resolution{}, err
+	}
+	return b.resolve(name)
+}
+
+func (b *Broker) resolve(name string) (trust.Resolution, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	var present []string
+	for _, c := range b.peers {
+		present = append(present, c.Peer().ID)
+	}
+	return b.trust.Resolve(name, present)
 }
 
 // resolveToManage returns the ID of a peer whose entry the caller wants to change.
@@ -126,7 +138,7 @@ func (b *Broker) Unpair(ctx context.Context, c access.Caller, peer string) (id s
 	if id, err = b.resolveToManage(ctx, c, peer); err != nil {
 		return "", err
 	}
-	if !b.config.Paired.Has(id) {
+	if !b.trust.Knows(id) {
 		return "", fault.Quoting(fault.NotPaired, "%.80q is not paired; nfcsec peers lists those that are", peer)
 	}
 	if err := b.config.Paired.Remove(id); err != nil {

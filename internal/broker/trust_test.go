@@ -14,12 +14,13 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
 	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/broker/trust"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
 )
 
-func trust(t *testing.T, d *inproc.Device, id, label string) {
+func trustPeer(t *testing.T, d *inproc.Device, id, label string) {
 	t.Helper()
 	_, err := d.Broker.Trust(t.Context(), root, id, label)
 	must(t, err)
@@ -39,10 +40,10 @@ func pair(t *testing.T, a, b *inproc.Device, r request) broker.Peer {
 func TestWhatANameMeans(t *testing.T) {
 	touching(t, func(t *testing.T, a, stranger *inproc.Device) {
 		id := func(prefix string) string { return prefix + strings.Repeat("0", 64-len(prefix)) }
-		trust(t, a, id("01"), "db")
-		trust(t, a, id("db1"), "Door")
-		trust(t, a, id("db2"), "")
-		for name, want := range map[string]broker.Resolution{
+		trustPeer(t, a, id("01"), "db")
+		trustPeer(t, a, id("db1"), "Door")
+		trustPeer(t, a, id("db2"), "")
+		for name, want := range map[string]trust.Resolution{
 			"db":                       {ID: id("01"), ViaPairing: true},
 			"DB1":                      {ID: id("db1"), ViaPairing: true},
 			" \"door\"\r\n":            {ID: id("db1"), ViaPairing: true},
@@ -64,7 +65,7 @@ func TestWhatANameMeans(t *testing.T) {
 func TestLabelsAreTheUsers(t *testing.T) {
 	touching(t, func(t *testing.T, a, b *inproc.Device) {
 		other := strings.Repeat("0", 64)
-		trust(t, a, other, "B")
+		trustPeer(t, a, other, "B")
 		if p := status(a).Peers[0]; p.Label != "b" || !p.Claimed {
 			t.Errorf("the stranger is shown as %+v", p)
 		}
@@ -96,7 +97,7 @@ func TestStoredDuplicateLabelsOpenAndCanBeMended(t *testing.T) {
 	must(t, err)
 	_, err = d.Broker.Resolve(t.Context(), root, "pi")
 	wantCode(t, err, fault.UnknownPeer)
-	trust(t, d, strings.Repeat("3", 64), "another")
+	trustPeer(t, d, strings.Repeat("3", 64), "another")
 	_, err = d.Broker.SetLabel(t.Context(), root, "11", "kitchen")
 	must(t, err)
 	if got, err := d.Broker.Resolve(t.Context(), root, "pi"); got.ID != second {
@@ -107,7 +108,7 @@ func TestStoredDuplicateLabelsOpenAndCanBeMended(t *testing.T) {
 func TestUnpairEndsWaitingRequests(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		a, id, ctx := inproc.NewDevice(t, "a"), strings.Repeat("1", 64), t.Context()
-		trust(t, a, id, "sensor")
+		trustPeer(t, a, id, "sensor")
 		var requests []func() error
 		for i, r := range []request{{Peer: "sensor"}, {Peer: "111"}, {Peer: id, Paired: true}} {
 			r.Name = fmt.Sprint("x", i)
@@ -123,7 +124,7 @@ func TestUnpairEndsWaitingRequests(t *testing.T) {
 		synctest.Wait()
 		_, err := a.Broker.Unpair(ctx, root, "sensor")
 		must(t, err)
-		trust(t, a, id, "sensor") // It does not bring them back.
+		trustPeer(t, a, id, "sensor") // It does not bring them back.
 		for _, result := range requests {
 			wantCode(t, result(), fault.NotPaired)
 		}
@@ -161,7 +162,7 @@ func TestStrangerCannotUseUpAUsersChannels(t *testing.T) {
 			open(t, stranger, b, request{Name: "x"}, request{Name: "x"})
 		}
 		friend := inproc.NewDevice(t, "friend")
-		trust(t, b, friend.ID, "")
+		trustPeer(t, b, friend.ID, "")
 		inproc.Tap(inproc.NewAir(), friend, b)
 		open(t, friend, b, request{Name: "x"}, request{Name: "x"})
 	})

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
@@ -11,7 +12,7 @@ import (
 var errOvertaken = errors.New("the peer has left, and another device has tapped; try again")
 
 // An attempt is what a request does with one peer.
-type attempt func(context.Context, *session.Session) error
+type attempt func(context.Context, session.Carrier) error
 
 // A noRetry error ends a request even if the peer has gone. The peer's program may
 // have seen success, and would then not ask again.
@@ -41,17 +42,17 @@ func (b *Broker) withPeer(ctx context.Context, r Request, try attempt) error {
 	}
 }
 
-// shouldRetry reports whether an attempt failed only because its peer went away.
+// shouldRetry reports whether an attempt failed only because its peer went away, or to another link.
 func shouldRetry(err error, sessionEnded bool) bool {
 	if _, forbidden := errors.AsType[noRetry](err); err == nil || forbidden {
 		return false
 	}
-	return sessionEnded || errors.Is(err, errOvertaken)
+	return sessionEnded || errors.Is(err, errOvertaken) || errors.Is(err, errWithdrawn) || errors.Is(err, session.ErrMoved)
 }
 
 // awaitPeer waits until a peer that r wants is linked. It fails if all such peers
 // lack the trust that r needs.
-func (b *Broker) awaitPeer(ctx context.Context, r Request) (s *session.Session, refusal error) {
+func (b *Broker) awaitPeer(ctx context.Context, r Request) (s session.Carrier, refusal error) {
 	err := b.await(ctx, func() bool {
 		s, refusal = b.findPeer(r)
 		return s != nil || refusal != nil
@@ -61,7 +62,7 @@ func (b *Broker) awaitPeer(ctx context.Context, r Request) (s *session.Session, 
 
 // findPeer returns a linked peer that will do for r, or why those that r wants will
 // not. The lock must be held.
-func (b *Broker) findPeer(r Request) (_ *session.Session, refusal error) {
+func (b *Broker) findPeer(r Request) (_ session.Carrier, refusal error) {
 	for _, s := range b.peers {
 		if p := s.Peer(); s.Err() == nil && !p.Waiting && r.wants(p) {
 			if refusal = b.checkTrust(r, s); refusal == nil {
@@ -72,13 +73,19 @@ func (b *Broker) findPeer(r Request) (_ *session.Session, refusal error) {
 	return nil, refusal
 }
 
-// untilOvertaken returns a context that ends with errOvertaken if s has lost its
-// link while another peer that will do for r is linked, unless r has sent bytes to s.
-func (b *Broker) untilOvertaken(ctx context.Context, r Request, s *session.Session) (_ context.Context, stop func()) {
+// untilOvertaken returns a context that ends with errOvertaken if c has left r's reach
+// while another peer that will do for r is linked, unless r has sent bytes to c.
+func (b *Broker) untilOvertaken(ctx context.Context, r Request, c session.Carrier) (_ context.Context, stop func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
+	s, canWait := c.(*session.Session)
+	// A session that can go on over another link to its own peer has not left.
+	offersLink := func(other session.Carrier) bool {
+		return r.wants(other.Peer()) && s.CanReplace(other.(*session.Session))
+	}
 	overtaken := func() bool {
 		other, _ := b.findPeer(r)
-		return other != nil && s.Peer().Waiting
+		p := c.Peer()
+		return canWait && other != nil && (p.Waiting || !r.wants(p)) && !slices.ContainsFunc(b.peers, offersLink)
 	}
 	go func() {
 		if b.await(ctx, overtaken) == nil && r.Early.withdraw() {

@@ -21,7 +21,7 @@ const doctorTimeout = 10 * time.Second
 func (a *app) doctorCommand() *cobra.Command {
 	return a.withJSONFlag(&cobra.Command{
 		Use: "doctor", Short: "Find what keeps NFC from working, and say how to cure it", Args: exactly(0),
-		Long: "Checks the kernel module, blacklists, adapters and their drivers, rfkill, rival\ndaemons and permissions, or the serial port of a PN532.\nIt changes nothing, and exits 1 if it finds a problem.",
+		Long: "Checks the kernel module, blacklists, adapters and their drivers, rfkill, rival\ndaemons and permissions, and the serial port of each PN532.\nIt changes nothing, and exits 1 if it finds a problem.",
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			ctx, cancel := context.WithTimeout(cmd.Context(), doctorTimeout)
 			defer cancel()

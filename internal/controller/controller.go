@@ -1,6 +1,5 @@
 // Package controller knows what each kind of NFC controller can do under Linux,
-// and how its driver must be handled. All such knowledge is in the table in
-// profiles.go.
+// and how its driver must be handled. The table is in profiles.go.
 package controller
 
 import (
@@ -19,7 +18,8 @@ import (
 
 // A Profile describes one kind of controller.
 type Profile struct {
-	Name string
+	Name   string
+	Poller Poller
 
 	// The roles that the controller can take. If it lacks one, Limit says why, and
 	// what to do about it.
@@ -34,14 +34,6 @@ type Profile struct {
 	// between polls as initiator and as target, each at least one slot long.
 	Slot time.Duration
 
-	// InitiatorPoll, unless zero, is how long each poll as initiator lasts before
-	// it is stopped at the next safe moment. At other times a stop can jam the driver.
-	InitiatorPoll time.Duration
-
-	// AfterStop is how long the driver needs to wind up a poll that was stopped, before
-	// another may start.
-	AfterStop time.Duration
-
 	// Refresh is how often a poll is started afresh, since one that has died
 	// sends no event.
 	Refresh time.Duration
@@ -53,19 +45,8 @@ type Profile struct {
 	// that the driver sets no limit.
 	MIU int
 
-	// StallsUSB says that the driver leaves out the empty USB packet that must
-	// follow a command whose length is a multiple of 64 bytes.
-	StallsUSB bool
-
 	// RaisesLink says that an initiator's poll can bring a link up unasked.
 	RaisesLink bool
-
-	// QueueCanJam says that a stop can leave a command in the driver's queue, and that
-	// the driver can then stop sending commands without a sign.
-	QueueCanJam bool
-
-	// CannotAbort says that a poll's command goes on after the poll has been stopped.
-	CannotAbort bool
 
 	// ListensWhenBusy says that a controller that refuses to poll may still answer
 	// an initiator, and that a power cycle does it no good.
@@ -74,6 +55,16 @@ type Profile struct {
 	// RawFrames says that the native transport may work.
 	RawFrames bool
 }
+
+// A Poller names the code in the kernel transport that works round a driver's faults.
+type Poller uint8
+
+// The pollers.
+const (
+	Common Poller = iota
+	PN533
+	ACR122U
+)
 
 // A Controller is one adapter's hardware.
 type Controller struct {

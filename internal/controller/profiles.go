@@ -11,15 +11,6 @@ const (
 	// The kernel gives up on an ATR_RES after 1.34 s, and sends no event.
 	slowActivation = 1500 * time.Millisecond
 
-	// A pn533's poll makes one passive try, which takes about this long, then three
-	// active ones of 102 ms each.
-	pn533Poll = 20 * time.Millisecond
-
-	// When a pn533's wait as target is aborted, a kernel worker logs two lines and then
-	// empties the list of modulations. If pn533_start_poll has just filled that list on
-	// another processor, it divides by zero. This leaves time for a serial console.
-	pn533AfterStop = 30 * time.Millisecond
-
 	// longSlot keeps stops rare on a driver of which nothing is known.
 	longSlot = 750 * time.Millisecond
 
@@ -43,13 +34,13 @@ var byDriver = []struct {
 	}},
 	{[]string{"pn533_usb"}, "072f:2200", Profile{
 		Name: "acr122u", CanInitiate: true, Refresh: 5 * time.Second, Activation: slowActivation,
-		MIU: OneFramePDU, RaisesLink: true, CannotAbort: true,
+		MIU: OneFramePDU, RaisesLink: true, Poller: ACR122U,
 		Limit: "an ACR122U cannot be a target, since it cannot be made to stop listening; use role auto or initiator, and another kind of reader on the peer",
 	}},
 	// One poll for both roles crashes the kernel in pn533_listen_mode_timer.
 	{[]string{"pn533_usb", "pn533_i2c"}, "", Profile{
-		Name: "pn533", CanInitiate: true, CanBeTarget: true, Slot: 600 * time.Millisecond, InitiatorPoll: pn533Poll, Refresh: 2 * time.Second, Activation: slowActivation,
-		AfterStop: pn533AfterStop, MIU: OneFramePDU, StallsUSB: true, RaisesLink: true, QueueCanJam: true,
+		Name: "pn533", CanInitiate: true, CanBeTarget: true, Slot: 600 * time.Millisecond, Refresh: 2 * time.Second, Activation: slowActivation,
+		MIU: OneFramePDU, RaisesLink: true, Poller: PN533,
 	}},
 	{[]string{"pn532_uart"}, "", Profile{
 		Name:  "pn532-uart",

@@ -12,6 +12,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/usage"
 	"github.com/nfcsecd/nfcsecd/internal/api/version"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
+	"github.com/nfcsecd/nfcsecd/internal/link/transports"
 )
 
 // Main is the nfcsecd program, and returns its exit status.
@@ -59,7 +60,7 @@ the file again, and SIGUSR1 logs the number of goroutines.`,
 	cmd.Flags().BoolVar(&check, "check", false, "print the settings that would apply, and exit")
 	for flag, words := range map[string][]string{
 		"role": {"auto", "initiator", "target"}, "suite": {"noise", "nfc-sec-01"}, "bus": {"system", "session", "none"},
-		"transport": {"llcp", "native", "pn532:", "sim:"}, "adapter": nil, "name": nil, "resume": nil,
+		"transport": transports.Prefixes(), "adapter": nil, "name": nil, "resume": nil,
 	} {
 		_ = cmd.RegisterFlagCompletionFunc(flag, usage.Words(words...)) // It fails only for a flag that does not exist.
 	}

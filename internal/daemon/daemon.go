@@ -12,16 +12,12 @@ import (
 	"sync"
 	"syscall"
 
-	_ "github.com/nfcsecd/nfcsecd/dbus" // It sets broker.ServeBus.
-	"github.com/nfcsecd/nfcsecd/internal/broker"
 	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
 	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/busserver"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
-	"github.com/nfcsecd/nfcsecd/internal/link"
-	"github.com/nfcsecd/nfcsecd/internal/link/kernel"
-	"github.com/nfcsecd/nfcsecd/internal/link/pn532"
-	"github.com/nfcsecd/nfcsecd/internal/link/sim"
+	"github.com/nfcsecd/nfcsecd/internal/link/transports"
 	"github.com/nfcsecd/nfcsecd/internal/sockserver"
 	"github.com/nfcsecd/nfcsecd/systemd"
 )
@@ -30,6 +26,7 @@ var errStopping = errors.New("the daemon is stopping")
 
 type daemon struct {
 	started config.Config
+	specs   []transports.Spec
 	key     *ecdh.PrivateKey
 	level   slog.LevelVar
 	log     *slog.Logger
@@ -58,7 +55,7 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 		return err
 	}
 	defer listener.Close()
-	t, err := d.openTransport()
+	opened, err := transports.Open(d.specs, d.log)
 	if err != nil {
 		return err
 	}
@@ -67,13 +64,15 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 	var fronts, links sync.WaitGroup
 	linked, unlink := context.WithCancelCause(context.WithoutCancel(ctx))
 	serving, stopServing := context.WithCancel(context.WithoutCancel(ctx))
-	links.Go(func() { t.Run(linked, d.stack.Host()) })
+	for i, t := range opened {
+		links.Go(func() { t.Run(linked, d.stack.Host(d.specs[i].Rule)) })
+	}
 	fronts.Go(func() { sockserver.Serve(serving, listener, d.stack.Broker, d.log) })
 	fronts.Go(func() { systemd.Watchdog(serving, d.stack.Stalled, d.log) })
 	fronts.Go(func() { systemd.ShowStatus(serving, d.summary) })
 	if c.Bus != "none" {
 		tried := make(chan struct{})
-		fronts.Go(func() { broker.ServeBus(serving, c.Bus, d.stack.Broker, d.log, sync.OnceFunc(func() { close(tried) })) })
+		fronts.Go(func() { busserver.Serve(serving, c.Bus, d.stack.Broker, d.log, sync.OnceFunc(func() { close(tried) })) })
 		<-tried
 	}
 	d.log.Info("ready", "id", state.ID(d.key), "socket", listener.Addr())
@@ -110,17 +109,13 @@ func (d *daemon) prepare(dir *state.Dir) (err error) {
 	if err != nil {
 		return err
 	}
-	d.stack = stack.New(stack.Config{ID: state.ID(d.key), Plain: c.Plain, FixedRole: c.FixedRole(), Log: d.log, Monitor: hub, Paired: paired}, settings)
+	if d.specs, err = c.Plan(); err != nil {
+		return err
+	}
+	var kinds []string
+	for _, s := range d.specs {
+		kinds = append(kinds, s.Kind())
+	}
+	d.stack = stack.New(stack.Config{ID: state.ID(d.key), Plain: c.Plain, Transports: kinds, Log: d.log, Monitor: hub, Paired: paired}, settings)
 	return nil
-}
-
-func (d *daemon) openTransport() (link.Transport, error) {
-	c := d.started
-	if path, ok := c.SimPath(); ok {
-		return sim.Open(path, link.Role(c.Role))
-	}
-	if path, ok := c.SerialPort(); ok {
-		return pn532.New(path), nil
-	}
-	return kernel.NewManager(c.Adapters, c.Native(), d.log), nil
 }

@@ -18,9 +18,6 @@ import (
 func (d *daemon) settings(c config.Config) (s stack.Settings, err error) {
 	s.Settings = broker.Settings{Label: c.Name, Role: link.Role(c.Role), Reserved: c.Reserved, RequirePaired: c.RequirePaired}
 	s.Resume = c.Resume
-	if c.Native() {
-		s.Role = link.Initiator
-	}
 	for _, name := range c.Suites {
 		suite := sec01.New()
 		if name == sec01.PID.String() {

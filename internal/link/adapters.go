@@ -19,7 +19,8 @@ type Adapters struct {
 	mu              sync.Mutex
 	status          map[string]Status
 	defaultRole     Role
-	overrides       map[string]AdapterSettings // an empty Role means defaultRole
+	rules           map[string]RoleRule        // of each adapter's transport
+	overrides       map[string]AdapterSettings // an empty Role means that of the rule
 	settingsChanged chan struct{}              // closed and replaced at each change
 }
 
@@ -28,7 +29,7 @@ type Adapters struct {
 func NewAdapters(log *slog.Logger, onChange func()) *Adapters {
 	return &Adapters{
 		log: log, onChange: onChange,
-		status: map[string]Status{}, overrides: map[string]AdapterSettings{}, settingsChanged: make(chan struct{}),
+		status: map[string]Status{}, rules: map[string]RoleRule{}, overrides: map[string]AdapterSettings{}, settingsChanged: make(chan struct{}),
 	}
 }
 
@@ -89,7 +90,7 @@ func (a *Adapters) Settings(adapter string) (AdapterSettings, <-chan struct{}) {
 
 func (a *Adapters) settingsOf(adapter string) AdapterSettings {
 	s := a.overrides[adapter]
-	s.Role = cmp.Or(s.Role, a.defaultRole)
+	s.Role = cmp.Or(s.Role, a.rules[adapter].Role, a.defaultRole)
 	return s
 }
 

@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
@@ -29,11 +28,11 @@ var (
 // ServiceName is what each side binds and looks up when the framing is LLCP.
 const ServiceName = "urn:nfc:xsn:nfcsec.org:nfc-sec"
 
-// FrameSize is the most data in one NFC-DEP frame.
-const FrameSize = 251
+// DEPFrame is the most data in one NFC-DEP frame.
+const DEPFrame = 251
 
 // A Link is the connection to a peer during one tap. PDUs arrive whole and in order, but anyone in range may
-// add, drop or change them. After an error the link is down for good.
+// add, drop or change them. After an error the link is down for good. linktest.Conform tests all of this.
 type Link interface {
 	nfcsec.Link
 	Info() Info
@@ -53,13 +52,16 @@ type Info struct {
 	// that should be sent at all.
 	FramePDU, MaxPDU int
 
+	// FrameSize is how much more of a PDU each further frame carries. Zero means FramePDU.
+	FrameSize int
+
 	// Unsendable are lengths of PDU that can stall the controller. A PDU of
 	// such a length can grow by up to MaxPadding bytes and still fit MaxPDU.
 	Unsendable Lengths
 
-	// Turns says that the target sends exactly one PDU for each of the initiator's.
+	// Polled says that the target sends exactly one PDU for each of the initiator's.
 	// An empty one means "nothing to send".
-	Turns bool
+	Polled bool
 
 	LocalID, PeerID nfcsec.NFCID3 // zero if the transport has none
 }
@@ -139,21 +141,3 @@ const (
 	AnnexB Framing = "annex-b" // in Protected PDUs, as ECMA-385 has it
 	LLCP   Framing = "llcp"    // in LLCP datagrams
 )
-
-// A Role says which end of a link an adapter may be.
-type Role string
-
-// The roles.
-const (
-	Auto      Role = "auto"
-	Initiator Role = "initiator"
-	Target    Role = "target"
-)
-
-// ParseRole checks a role that a user typed.
-func ParseRole(s string) (Role, error) {
-	if r := Role(strings.ToLower(s)); r == Auto || r == Initiator || r == Target {
-		return r, nil
-	}
-	return "", fmt.Errorf("unknown role %q; use auto, initiator or target", s)
-}

@@ -16,15 +16,15 @@ type SCH struct {
 	Secrets *Secrets
 
 	// FrameData is the longest packet that crosses in one of the link's frames, and
-	// MaxData the longest that may be sent at all.
-	FrameData, MaxData int
+	// MaxData the longest that may be sent at all. Each further frame carries FrameSize.
+	FrameData, MaxData, FrameSize int
 
 	// Unsendable are the lengths that a packet must not have; see link.Info.
 	Unsendable link.Lengths
 }
 
 // Capacity returns the longest packet that crosses in n of the link's frames.
-func (s SCH) Capacity(n int) int { return min(s.FrameData+(n-1)*link.FrameSize, s.MaxData) }
+func (s SCH) Capacity(n int) int { return min(s.FrameData+(n-1)*s.FrameSize, s.MaxData) }
 
 var (
 	// ErrSilent ends a link that is up but has no live daemon behind it.

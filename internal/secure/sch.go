@@ -1,6 +1,7 @@
 package secure
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -22,11 +23,14 @@ const (
 
 	// A target gives up a link on which no SCH is confirmed for this long.
 	idleTimeout = 30 * time.Second
+
+	// minFrameData is the shortest packet that is worth its overhead.
+	minFrameData = 32
 )
 
 // mayInvoke reports whether this side starts an SCH. An initiator always does. Under
 // Annex B another vendor's initiator may leave that to the target.
-func (e *endpoint) mayInvoke() bool { return e.link.Initiator || e.Plain && e.link.Turns }
+func (e *endpoint) mayInvoke() bool { return e.link.Initiator || e.Plain && e.link.Polled }
 
 // planSCH sets the deadline for an SCH that is due after the given delay.
 func (e *endpoint) planSCH(now time.Time, delay time.Duration) {
@@ -48,7 +52,7 @@ func (e *endpoint) setUpSCH(now time.Time) error {
 	case !e.mayInvoke() || e.entity.State(nfcsec.SCH) != nfcsec.Idle:
 		return fmt.Errorf("%w before a secure channel was set up", ErrSilent)
 	}
-	e.deadline = now.Add(handshakeTimeout)
+	e.deadline, e.opening = now.Add(handshakeTimeout), e.Open()
 	out := e.entity.Invoke(nfcsec.SCH, e.Suites[0].PID())
 	e.pipe.queue(out.PDU)
 	return out.Err
@@ -56,14 +60,29 @@ func (e *endpoint) setUpSCH(now time.Time) error {
 
 // confirmed starts the protocol in an SCH whose handshake has just finished.
 func (e *endpoint) confirmed(now time.Time, sender bool) {
-	info, maxData := e.entity.Info(nfcsec.SCH), e.entity.MaxData()
-	overhead := e.link.MaxPDU - maxData
-	e.confirmedAt, e.secrets = now, newSecrets(sender)
-	e.turns.confirmed(now, info.LockStep, sender)
-	e.startProtocol(now, SCH{
-		Info: info, Adapter: e.link.Adapter, Sender: sender, Secrets: e.secrets,
-		FrameData: e.link.FramePDU - overhead, MaxData: maxData, Unsendable: e.link.Unsendable.Less(overhead),
-	})
+	overhead := e.link.MaxPDU - e.entity.MaxData()
+	sch := e.describe(e.entity.Info(nfcsec.SCH), sender, overhead)
+	sch.Secrets, sch.FrameData, sch.FrameSize = newSecrets(sender), e.link.FramePDU-overhead, cmp.Or(e.link.FrameSize, e.link.FramePDU)
+	for sch.FrameData < minFrameData { // Count several tiny frames as one.
+		sch.FrameData += sch.FrameSize
+	}
+	e.confirmedAt, e.secrets = now, sch.Secrets
+	e.turns.confirmed(now, sch.LockStep, sender)
+	greeted := e.sentNote && len(sch.Note) > 0
+	e.protocol, e.opening, e.sentNote = e.opening.Start(sch, greeted), nil, false
+	if !greeted {
+		return
+	}
+	if err := e.protocol.Receive(now, sch.Note); err != nil {
+		e.terminate(now, err)
+	}
+}
+
+func (e *endpoint) interruptOpening() {
+	if e.opening != nil {
+		e.opening.Interrupted()
+		e.opening, e.sentNote = nil, false
+	}
 }
 
 // terminate ends the SCH from this side.
@@ -75,7 +94,7 @@ func (e *endpoint) terminate(now time.Time, reason error) {
 // ended handles an SCH or a handshake that has fallen to Idle, and plans the next.
 func (e *endpoint) ended(now time.Time, reason error) {
 	e.turns.ended()
-	e.interruptGreeting()
+	e.interruptOpening()
 	onPurpose := errors.Is(reason, ErrDone) || errors.Is(reason, nfcsec.ErrTerminated)
 	if e.protocol != nil {
 		e.protocol.Close(reason)

@@ -28,12 +28,8 @@ type Config struct {
 	// any time, and a TMN is its only way to close a channel.
 	Plain bool
 
-	// Start is called for each SCH, once it is confirmed.
-	Start func(SCH) Protocol
-
-	// Greet, if set, is called during a handshake that can carry a greeting. The SCH has
-	// only its suite, the peer's key, the adapter, the role and the binding so far.
-	Greet func(SCH) Greeting
+	// Open is called as each handshake of an SCH begins.
+	Open func() Opening
 
 	// Alive, if set, is called again within the time that it is given.
 	Alive func(within time.Duration)
@@ -54,7 +50,8 @@ type endpoint struct {
 	// These apply while there is no confirmed SCH.
 	retry    backoff.Delay
 	deadline time.Time // when to invoke an SCH, or give up waiting for one
-	greeting Greeting  // nil unless this handshake has carried one
+	opening  Opening   // nil unless a handshake is under way
+	sentNote bool      // this side has put a greeting in that handshake
 
 	// These apply while there is one. Otherwise the pointers are nil.
 	protocol    Protocol
@@ -68,11 +65,11 @@ func Run(ctx context.Context, l link.Link, config Config) error {
 	info := l.Info()
 	e := &endpoint{
 		Config: config, link: info,
-		turns: turns{asksTarget: info.Turns && info.Initiator, answersInitiator: info.Turns && !info.Initiator, plain: config.Plain},
+		turns: turns{asksTarget: info.Polled && info.Initiator, answersInitiator: info.Polled && !info.Initiator, plain: config.Plain},
 		retry: backoff.Delay{Min: minRetry, Max: maxRetry},
 	}
 	entity, err := nfcsec.NewEntity(nfcsec.Config{
-		Suites: config.Suites, MaxPDU: info.MaxPDU, LockStep: info.Turns, LocalID: info.LocalID, PeerID: info.PeerID, Notes: e,
+		Suites: config.Suites, MaxPDU: info.MaxPDU, LockStep: info.Polled, LocalID: info.LocalID, PeerID: info.PeerID, Notes: e,
 	})
 	if err != nil {
 		return err
@@ -89,7 +86,7 @@ func (e *endpoint) close(reason error) {
 		e.pipe.queue(e.entity.Terminate(nfcsec.SCH).PDU)
 	}
 	e.entity.LinkDown()
-	e.interruptGreeting()
+	e.interruptOpening()
 	if e.protocol != nil {
 		e.protocol.Close(reason)
 		e.closeSecrets()
@@ -202,7 +199,7 @@ func (e *endpoint) seal(now time.Time, packet []byte) {
 // receive handles one frame from the link.
 func (e *endpoint) receive(now time.Time, pdu []byte) {
 	e.turns.received(now)
-	if e.link.Turns && len(pdu) == 0 {
+	if e.link.Polled && len(pdu) == 0 {
 		if e.turns.emptyFrame(now, e.pipe.state()) {
 			e.entity.PeerPassed()
 		}
@@ -218,8 +215,10 @@ func (e *endpoint) receive(now time.Time, pdu []byte) {
 	switch {
 	case out.Service == nfcsec.SSE:
 		e.handleSSE(out)
-	case before == nfcsec.Idle && e.entity.State(nfcsec.SCH) != nfcsec.Idle && e.mayInvoke():
-		e.deadline = now.Add(handshakeTimeout) // The peer was the first to invoke.
+	case before == nfcsec.Idle && e.entity.State(nfcsec.SCH) != nfcsec.Idle:
+		if e.opening = e.Open(); e.mayInvoke() { // The peer was the first to invoke.
+			e.deadline = now.Add(handshakeTimeout)
+		}
 	case out.Confirm == nfcsec.Established:
 		e.confirmed(now, before == nfcsec.EstablishedSender)
 	case out.Confirm == nfcsec.DataAvailable:

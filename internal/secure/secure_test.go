@@ -16,6 +16,9 @@ import (
 // chatter is a Protocol that always has a packet to send.
 type chatter struct{}
 
+func (chatter) Greet(SCH) []byte                     { return nil }
+func (c chatter) Start(SCH, bool) Protocol           { return c }
+func (chatter) Interrupted()                         {}
 func (chatter) Receive(time.Time, []byte) error      { return nil }
 func (chatter) Next(time.Time, bool) ([]byte, error) { return []byte("more"), nil }
 func (chatter) Deadline() time.Time                  { return time.Time{} }
@@ -24,7 +27,7 @@ func (chatter) Full() bool                           { return false }
 func (chatter) Close(error)                          {}
 
 func run(ctx context.Context, l link.Link) error {
-	return Run(ctx, l, Config{Suites: []nfcsec.Suite{sec01.New()}, Start: func(SCH) Protocol { return chatter{} }, Failed: func(error) {}})
+	return Run(ctx, l, Config{Suites: []nfcsec.Suite{sec01.New()}, Open: func() Opening { return chatter{} }, Failed: func(error) {}})
 }
 
 func newAir() *linktest.Air {

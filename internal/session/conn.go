@@ -24,16 +24,21 @@ const (
 
 // A conn is a session's use of one SCH. It is a secure.Protocol.
 type conn struct {
-	manager *Manager
-	sch     secure.SCH
-	session *Session // nil until the peer's greeting
-	epoch   epoch    // the session's epoch when it came to this conn
-	wake    <-chan struct{}
+	manager   *Manager
+	handshake handshake
+	sch       secure.SCH
 
+	// These apply until the peer's greeting has come.
 	greeting     greeting
+	unsent       []byte      // the greeting, if it is still to be sent in an ENC
+	greetedEarly bool        // in the handshake
 	candidates   []candidate // the sessions that the greeting offers
-	greeted      bool
-	greetedEarly bool // in the handshake
+	proposal     *Session    // see opening.Greet
+
+	session  *Session // nil until then
+	epoch    epoch    // the session's epoch when it came to this conn
+	wake     <-chan struct{}
+	linkedAt time.Time
 
 	heard   time.Time
 	pacer   pacer
@@ -43,30 +48,18 @@ type conn struct {
 	heldUntil time.Time // when to send frames that wait for company; zero if none do
 }
 
-func newConn(m *Manager, sch secure.SCH) *conn {
-	c := &conn{manager: m, sch: sch, heard: time.Now(), candidates: m.candidates(sch)}
-	c.pacer.sch = &c.sch
-	c.greeting = newGreeting(sch, c.candidates)
-	return c
-}
-
 func (c *conn) Wake() <-chan struct{} { return c.wake }
 func (c *conn) Full() bool            { return false }
 
 func (c *conn) Close(reason error) {
 	switch {
 	case c.session == nil:
+		c.manager.withdrawOffers(c)
 	case errors.Is(reason, errPeerLeft):
 		c.session.end(errPeerLeft)
 	default:
 		c.session.suspend(c.epoch, reason)
 	}
-}
-
-// attach makes s the session of c. The session's lock must be held.
-func (c *conn) attach(s *Session) {
-	s.useSCH(c.sch)
-	c.session, c.epoch, c.wake, c.candidates = s, s.life.epoch, s.wake, nil
 }
 
 // checkAttached fails once the session has ended or left c. The session's lock
@@ -107,21 +100,15 @@ func (c *conn) Receive(now time.Time, packet []byte) error {
 	if len(frames) > 0 {
 		c.planAck(now, len(packet), frames)
 	}
-	return err
-}
-
-func (c *conn) receiveGreeting(packet []byte) error {
-	theirs, err := parseGreeting(packet, c.sch.Binding)
-	if err != nil {
-		return err
+	if err == nil && len(happened.yield) == offerLen && c.yieldsTo(now, offer(happened.yield)) {
+		return errRestartHandshake
 	}
-	return c.carryOut(decide(c.sch, c.candidates, theirs.offers), theirs)
+	return err
 }
 
 func (c *conn) apply(now time.Time, ack uint8, frames []frame) (e events, err error) {
 	s := c.session
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.lock()()
 	if err := c.checkAttached(); err != nil {
 		return e, err
 	}
@@ -138,7 +125,7 @@ func (c *conn) apply(now time.Time, ack uint8, frames []frame) (e events, err er
 		}
 	}
 	err = s.acknowledge(ack)
-	c.pacer.acked(now, len(s.inFlight))
+	c.pacer.acked(now, s.outbox.packetsInFlight())
 	return e, err
 }
 
@@ -154,7 +141,7 @@ func (c *conn) planAck(now time.Time, size int, frames []frame) {
 		case frameData:
 			c.pacer.packetsUntilBulk = bulkAfter
 		case frameFin:
-			if !c.session.confirmsDelivery() { // The peer's program is waiting for this acknowledgement.
+			if !c.session.Speaks(versionWithDelivery) { // The peer's program is waiting for this acknowledgement.
 				c.ackAt = now
 			}
 		}
@@ -163,12 +150,9 @@ func (c *conn) planAck(now time.Time, size int, frames []frame) {
 
 func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 	switch {
-	case !c.greeted:
-		c.greeted = true
-		packet := c.greeting.encode(c.sch.Binding)
-		if c.sch.Unsendable.Has(len(packet)) {
-			packet = append(packet, 0) // The peer ignores what follows the offers.
-		}
+	case c.unsent != nil:
+		packet := c.unsent
+		c.unsent = nil
 		return packet, nil
 	case now.Sub(c.heard) >= secure.SilenceLimit:
 		return nil, secure.ErrSilent
@@ -176,21 +160,18 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 		return nil, nil
 	}
 	s := c.session
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.lock()()
 	if err := c.checkAttached(); err != nil {
 		return nil, err
 	}
-	if s.leaving && len(s.control) == 0 {
+	if s.leaving && !s.outbox.hasControl() {
 		return nil, errLeaving
 	}
 	acknowledging := c.unacked > 0 && (flush || !now.Before(c.ackAt))
 	if c.holds(now, flush || acknowledging) {
 		return nil, nil
 	}
-	if acknowledging || len(s.control) > 0 || len(s.ready) > 0 { // A packet is going out anyway, so deferred credit can join it.
-		s.control, s.deferredCredit = append(s.control, s.deferredCredit...), nil
-	}
+	s.outbox.releaseCredit(acknowledging)
 	frames := c.pack(now, acknowledging)
 	if len(frames) == 0 && !acknowledging {
 		return nil, nil
@@ -201,7 +182,7 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 		packet = appendFrames([]byte{s.received}, append([]frame{{typ: framePing}}, frames...))
 	}
 	if len(frames) > 0 {
-		s.inFlight = append(s.inFlight, frames)
+		s.outbox.sent(frames)
 		c.pacer.sent(now, len(packet))
 	}
 	return packet, nil
@@ -210,8 +191,7 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 // holds reports whether all that there is to send can wait for company. The session's
 // lock must be held.
 func (c *conn) holds(now time.Time, mustSend bool) bool {
-	s := c.session
-	if s.patient > 0 && s.patient == len(s.control) && len(s.ready) == 0 && !mustSend {
+	if c.session.outbox.canWait() && !mustSend {
 		if c.heldUntil.IsZero() {
 			c.heldUntil = now.Add(holdTime)
 		}
@@ -219,7 +199,8 @@ func (c *conn) holds(now time.Time, mustSend bool) bool {
 			return true
 		}
 	}
-	s.patient, c.heldUntil = 0, time.Time{}
+	c.session.outbox.hurry()
+	c.heldUntil = time.Time{}
 	return false
 }
 
@@ -227,7 +208,7 @@ func (c *conn) pack(now time.Time, acknowledging bool) []frame {
 	if c.pacer.full(acknowledging) {
 		return nil
 	}
-	frames := c.session.pack(c.sch.Capacity(c.pacer.linkFramesPerPacket()) - 1)
+	frames := c.session.outbox.pack(c.sch.Capacity(c.pacer.linkFramesPerPacket()) - 1)
 	if len(frames) > 0 {
 		return frames
 	}

@@ -17,6 +17,8 @@ import (
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
 )
 
+const bindingLen = 32
+
 // A device is everything from the secure layer up to a session's observer.
 type device struct {
 	manager      *Manager
@@ -44,8 +46,8 @@ func newDevice(t testing.TB) *device {
 	return d
 }
 
-func (d *device) Changed(s *Session, change Change) {
-	if change == Began {
+func (d *device) Changed(c Carrier, change Change) {
+	if s, ok := c.(*Session); ok && change == Began {
 		d.sessions <- s
 	}
 }
@@ -53,7 +55,7 @@ func (d *device) Changed(s *Session, change Change) {
 func (d *device) Incoming(st *Stream) { d.incoming <- st }
 
 func newAir(miu int, bytesPerSecond time.Duration) *linktest.Air {
-	return &linktest.Air{Info: link.Info{FramePDU: min(miu, 249), MaxPDU: min(miu, 500)}, PerByte: time.Second / bytesPerSecond}
+	return &linktest.Air{Info: link.Info{FramePDU: min(miu, 249), MaxPDU: min(miu, 500), FrameSize: link.DEPFrame}, PerByte: time.Second / bytesPerSecond}
 }
 
 // tap links two devices, and returns a function that waits for the link's end.
@@ -62,7 +64,7 @@ func tap(t *testing.T, air *linktest.Air, initiator, target *device) (wait func(
 	run := func(d *device, l link.Link) {
 		ends.Go(func() {
 			defer air.Cut()
-			_ = secure.Run(context.Background(), l, secure.Config{Suites: []nfcsec.Suite{d.suite}, Start: d.manager.Start, Greet: d.manager.Greet, Failed: func(error) {}})
+			_ = secure.Run(context.Background(), l, secure.Config{Suites: []nfcsec.Suite{d.suite}, Open: d.manager.Open, Failed: func(error) {}})
 		})
 	}
 	a, b := air.Ends()
@@ -72,7 +74,10 @@ func tap(t *testing.T, air *linktest.Air, initiator, target *device) (wait func(
 	return ends.Wait
 }
 
-// open makes a stream in s, which openers to peer.
+// startConn returns the conn for an SCH whose handshake has carried no greeting.
+func (d *device) startConn(sch secure.SCH) *conn { return d.manager.Open().Start(sch, false).(*conn) }
+
+// open makes a stream in s, which leads to peer.
 func open(t *testing.T, s *Session, peer *device) (local, remote *Stream) {
 	t.Helper()
 	local, err := s.Open("test")

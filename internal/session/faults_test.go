@@ -1,12 +1,10 @@
 package session
 
 import (
-	"bytes"
 	"errors"
 	"io"
 	"testing"
 	"testing/synctest"
-	"time"
 
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
@@ -69,57 +67,4 @@ func TestExhaustionStartsANewSCH(t *testing.T) {
 		}
 		open(t, <-a.sessions, b)
 	})
-}
-
-func TestSecretIsRefusedFromAnotherDevice(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		a, b, air := newDevice(t), newDevice(t), newAir(249, 10_000)
-		intruder, err := nfcsec.NewEntity(nfcsec.Config{Suites: []nfcsec.Suite{newDevice(t).suite}})
-		must(t, err)
-		agreed := 0
-		air.Filter = func(pdu []byte, fromInitiator bool) [][]byte {
-			if p, _ := nfcsec.ParsePDU(pdu); p.Service == nfcsec.SCH || !fromInitiator {
-				return [][]byte{pdu}
-			}
-			out := intruder.Receive(pdu) // It answers every SSE in b's place.
-			if out.Confirm == nfcsec.Established {
-				agreed++
-			}
-			if out.PDU != nil {
-				go air.Inject(out.PDU, true)
-			}
-			return nil
-		}
-		tap(t, air, a, b)
-		x, y := open(t, <-a.sessions, b)
-		go func() { _, _ = agreeStepByStep(t, y) }()
-		if secret, err := agreeStepByStep(t, x); secret != nil || err == nil || agreed != maxSecretTries {
-			t.Errorf("got %x, %v, after %d SSEs with the intruder", secret, err, agreed)
-		}
-	})
-}
-
-func TestSecretOutlastsALostHandshake(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		a, b, air := newDevice(t), newDevice(t), newAir(249, 10_000)
-		until := time.Now().Add(time.Second)
-		air.Filter = func(pdu []byte, _ bool) [][]byte {
-			if pdu[0] == nfcsec.SEP(nfcsec.SSE, nfcsec.TypeVfyRes) && time.Now().Before(until) {
-				return nil
-			}
-			return [][]byte{pdu}
-		}
-		tap(t, air, a, b)
-		x, y := open(t, <-a.sessions, b)
-		theirs := make(chan []byte, 1)
-		go func() { secret, _ := agreeStepByStep(t, y); theirs <- secret }()
-		if ours, err := agreeStepByStep(t, x); err != nil || len(ours) != 32 || !bytes.Equal(ours, <-theirs) {
-			t.Errorf("got %x, %v", ours, err)
-		}
-	})
-}
-
-// agreeStepByStep agrees a secret as with a peer that has no quick round.
-func agreeStepByStep(t *testing.T, st *Stream) ([]byte, error) {
-	return (&SecretRequest{session: st.session}).Agree(t.Context(), st)
 }

@@ -24,6 +24,7 @@ const (
 	// Types from here up may be added without a new version: a receiver that
 	// does not know one skips it.
 	firstOptionalFrame frameType = 0x40
+	frameYield                   = firstOptionalFrame
 
 	// hasLength is set in the type byte of every frame but a packet's last.
 	hasLength = 0x80
@@ -108,4 +109,29 @@ func (f frame) number() (uint64, error) {
 		return 0, violation("a frame has a bad number")
 	}
 	return v, nil
+}
+
+// A packer fills one packet.
+type packer struct {
+	frames []frame
+	room   int // for one more frame, as the last
+}
+
+func (p *packer) add(f frame) bool {
+	if f.size() > p.room {
+		return false
+	}
+	p.frames = append(p.frames, f)
+	p.room -= f.size() + f.lengthSize()
+	return true
+}
+
+// addData adds as much of data as fits, and returns how much that was.
+func (p *packer) addData(id streamID, data []byte) int {
+	n := min(len(data), p.room-frame{stream: id}.size())
+	if n <= 0 {
+		return 0
+	}
+	p.add(frame{frameData, id, data[:n:n]})
+	return n
 }

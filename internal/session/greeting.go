@@ -9,11 +9,11 @@ import (
 )
 
 const (
-	oldestVersion, version = 1, 3
+	oldestVersion, version = 1, 4
 
-	versionWithDelivery    = 2 // see Stream.confirmDelivery
-	versionWithSetupCodes  = 3
-	versionWithQuickSecret = 3 // see SecretRequest
+	versionWithDelivery = 2 // a reader confirms a stream's end with STOP
+	versionWithLength   = 4 // FIN has the stream's length
+	versionWithLinks    = 4 // YIELD, the state unavailable, and offers in the Sender's order
 
 	// A greeting repeats this much of the channel binding. nfc-sec-01 does not
 	// authenticate all of its nonces, so only this shows that both sides decrypt alike.
@@ -39,8 +39,16 @@ type offer [offerLen]byte
 // A position is what an offer says of its sender's side of the session.
 type position struct {
 	received uint8 // packets, modulo 256
-	waiting  bool  // if false, that side has the session on another link
+	state    state
 }
+
+type state uint8
+
+const (
+	onAnotherLink state = iota
+	resumable           // it waits, and no other SCH has been told so
+	unavailable         // it cannot come to this SCH, which is to pass over it
+)
 
 func random(n int) []byte {
 	b := make([]byte, n)
@@ -76,7 +84,8 @@ func parseGreeting(packet, binding []byte) (g greeting, err error) {
 // A token is the secret by which the two ends of a session recognise each other.
 type token [sha256.Size]byte
 
-func labelledMAC(key []byte, label string, parts ...[]byte) []byte {
+// MAC is the protocol's keyed hash. The label keeps its uses apart.
+func MAC(key []byte, label string, parts ...[]byte) []byte {
 	mac := hmac.New(sha256.New, key)
 	mac.Write(slices.Concat([]byte("nfcsecd/1 "+label), slices.Concat(parts...)))
 	return mac.Sum(nil)
@@ -91,7 +100,7 @@ func (c *conn) newToken(theirs greeting) token {
 	if c.greetedEarly { // The Sender must know the token even if the answer is lost.
 		recipients = nil
 	}
-	return token(labelledMAC(slices.Concat(senders, recipients), "token", c.sch.Binding))
+	return token(MAC(slices.Concat(senders, recipients), "token", c.sch.Binding))
 }
 
 func bit(b bool) byte {
@@ -104,19 +113,20 @@ func bit(b bool) byte {
 // offer returns the offer that one side of the session makes in the SCH with this
 // binding. It is not valid in any other SCH, nor when sent back by the other side.
 func (t *token) offer(binding []byte, opener, sender bool, p position) offer {
-	o := offer(labelledMAC(t[:], "resume", []byte{bit(opener), bit(sender)}, binding))
+	o := offer(MAC(t[:], "resume", []byte{bit(opener), bit(sender)}, binding))
 	o[proofLen] ^= p.received
-	o[proofLen+1] ^= bit(p.waiting)
+	o[proofLen+1] ^= byte(p.state)
 	return o
 }
 
-// find looks among offers for that of the given side, and returns its position.
-func (t *token) find(offers []offer, binding []byte, opener, sender bool) (position, bool) {
+// find looks among offers for that of the given side, and returns its position and its
+// index, or -1.
+func (t *token) find(offers []offer, binding []byte, opener, sender bool) (position, int) {
 	blank := t.offer(binding, opener, sender, position{})
-	for _, o := range offers {
+	for i, o := range offers {
 		if hmac.Equal(o[:proofLen], blank[:proofLen]) {
-			return position{o[proofLen] ^ blank[proofLen], o[proofLen+1] != blank[proofLen+1]}, true
+			return position{o[proofLen] ^ blank[proofLen], state(o[proofLen+1] ^ blank[proofLen+1])}, i
 		}
 	}
-	return position{}, false
+	return position{}, -1
 }

@@ -20,7 +20,7 @@ func FuzzGreeting(f *testing.F) {
 		if parseErr == nil && (len(g.offers) > maxOffers || !bytes.HasPrefix(packet, g.encode(binding))) {
 			t.Errorf("%x was read as %+v", packet, g)
 		}
-		c := newConn(newDevice(t).manager, secure.SCH{Info: nfcsec.Info{Binding: binding}, Sender: sender, FrameData: 231, MaxData: 482})
+		c := newDevice(t).startConn(secure.SCH{Info: nfcsec.Info{Binding: binding}, Sender: sender, FrameData: 231, MaxData: 482, FrameSize: 251})
 		_, err := c.Next(time.Now(), false)
 		must(t, err)
 		err = c.Receive(time.Now(), packet)

@@ -2,12 +2,14 @@ package session
 
 // A lifecycle says whether a session has a link. It is the only place that does.
 //
-//	               suspend
-//	begin ─▶ linked ──────▶ waiting
-//	          │  ▲             │ │
-//	          │  └── resume ───┘ │
-//	      end │                  │ end, expire
-//	          └─────▶ ended ◀────┘
+//	            answer              suspend
+//	proposed ────────────▶ linked ──────────▶ waiting
+//	    │                   ▲  ▲                 │
+//	    │ suspend           │  └──── resume ─────┘
+//	    ▼            resume │
+//	unanswered ─────────────┘
+//
+// End leads from every phase to ended, and so does expire from waiting and unanswered.
 //
 // Links, timers and greetings run side by side, so an event may be out of date by
 // the time that it arrives. Each change therefore starts a new epoch, and every
@@ -20,8 +22,10 @@ type lifecycle struct {
 type phase uint8
 
 const (
-	linked  phase = iota // the session runs in an SCH
-	waiting              // it waits for the next tap
+	proposed   phase = iota // this side has greeted, and the peer may or may not begin the session
+	unanswered              // the link was lost before the peer's greeting came
+	linked                  // the session runs in an SCH
+	waiting                 // it waits for the next tap
 	ended
 )
 
@@ -30,11 +34,18 @@ type epoch uint64
 type lifeEvent uint8
 
 const (
-	suspend lifeEvent = iota // the session's SCH has ended
+	answer  lifeEvent = iota // the peer's greeting begins the session
+	suspend                  // the session's SCH or handshake has ended
 	resume                   // both greetings of a new SCH have offered it
 	expire                   // it is not worth waiting any longer
 	end
 )
+
+// waits reports whether the session could be resumed.
+func (l lifecycle) waits() bool { return l.phase == waiting || l.phase == unanswered }
+
+// answered reports whether the peer's greeting has come, and the observer has been told.
+func (l lifecycle) answered() bool { return l.phase == linked || l.phase == waiting }
 
 // step applies an event that was seen in the given epoch. It reports false, and
 // changes nothing, if the event is out of date or does not apply in this phase.
@@ -44,11 +55,13 @@ func (l *lifecycle) step(event lifeEvent, seen epoch) bool {
 		l.phase = ended
 	case seen != l.epoch:
 		return false
+	case event == answer && l.phase == proposed, event == resume && l.waits():
+		l.phase = linked
+	case event == suspend && l.phase == proposed:
+		l.phase = unanswered
 	case event == suspend && l.phase == linked:
 		l.phase = waiting
-	case event == resume && l.phase == waiting:
-		l.phase = linked
-	case event == expire && l.phase == waiting:
+	case event == expire && l.waits():
 		l.phase = ended
 	default:
 		return false

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/secure"
@@ -22,48 +23,28 @@ type orderlyEnd string
 func (e orderlyEnd) Error() string { return string(e) }
 func (orderlyEnd) Unwrap() error   { return secure.ErrDone }
 
-// A Change is something that has happened to a session.
-type Change uint8
-
-// The changes.
-const (
-	Began    Change = iota
-	Labelled        // the peer has said what it calls itself
-	Parted          // the link is lost, and the session waits for the next tap
-	Resumed
-	Ended
-)
-
-// An Observer is told of sessions. Its methods are called with no lock held, and
-// must not block. A session may have changed again by the time of the call.
-type Observer interface {
-	Changed(*Session, Change)
-
-	// Incoming reports a stream that the peer opened, to be accepted or reset.
-	Incoming(*Stream)
-
-	// IsPaired reports whether the peer with this ID is trusted. Unlike the other
-	// methods it is called with locks held, and so must take none.
-	IsPaired(id string) bool
-}
-
 // Settings apply from the next SCH.
 type Settings struct {
 	Resume time.Duration // how long a session waits for the next tap
 }
 
+// A handshake is the number of one, in the order in which they began on any link.
+type handshake uint64
+
 // A Manager gives each SCH its session, new or resumed.
 type Manager struct {
-	observer Observer
+	observer   Observer
+	handshakes atomic.Uint64
 
 	mu       sync.Mutex // taken before any session's
 	settings Settings
-	sessions []*Session // oldest first
-	begun    uint64     // sessions ever
+	sessions []*Session         // oldest first
+	offered  map[*conn]offerSet // the greetings that are not yet answered
+	begun    uint64             // carriers ever
 }
 
 // NewManager returns a manager that has zero settings.
-func NewManager(o Observer) *Manager { return &Manager{observer: o} }
+func NewManager(o Observer) *Manager { return &Manager{observer: o, offered: map[*conn]offerSet{}} }
 
 // Configure replaces the settings.
 func (m *Manager) Configure(s Settings) {
@@ -78,31 +59,34 @@ func (m *Manager) currentSettings() Settings {
 	return m.settings
 }
 
-// Start returns the protocol to run in a newly confirmed SCH.
-func (m *Manager) Start(sch secure.SCH) secure.Protocol { return newConn(m, sch) }
-
-// newSession returns a linked session. The manager's lock must be held.
-func (m *Manager) newSession(sch secure.SCH) *Session {
+// newPeer describes the peer of a new carrier. The lock must be held.
+func (m *Manager) newPeer(sch secure.SCH) Peer {
 	m.begun++
-	return &Session{
-		manager: m, binding: sch.Binding,
-		streams: map[streamID]*Stream{}, oneSSE: make(chan struct{}, 1), done: make(chan struct{}),
-		peer: Peer{
-			Key: fmt.Sprintf("%s/peer%d", sch.Adapter, m.begun), ID: hex.EncodeToString(sch.PeerKey),
-			Suite: sch.PID.String(), Opener: sch.Sender,
-		},
-	}
+	p := peerOf(sch)
+	p.Key = fmt.Sprintf("%s/peer%d", sch.Adapter, m.begun)
+	return p
 }
 
-// begin gives c a new session. Without an answer from the peer, theirs is zero.
-func (m *Manager) begin(c *conn, theirs greeting) *Session {
+func peerOf(sch secure.SCH) Peer {
+	return Peer{ID: hex.EncodeToString(sch.PeerKey), Suite: sch.PID.String(), Adapter: sch.Adapter, Opener: sch.Sender}
+}
+
+// propose returns the session that c will begin unless it resumes another.
+func (m *Manager) propose(c *conn, t token) *Session {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	s := m.newSession(c.sch)
-	s.token, s.version, s.knownToPeer = c.newToken(theirs), min(version, theirs.version), c.greetedEarly
-	c.attach(s)
+	s := &Session{
+		manager: m, binding: c.sch.Binding, born: c.handshake, done: make(chan struct{}),
+		token: t, peer: m.newPeer(c.sch), flows: map[streamID]*flow{},
+	}
 	m.sessions = append(m.sessions, s)
 	return s
+}
+
+func (m *Manager) list() []*Session {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return slices.Clone(m.sessions)
 }
 
 func (m *Manager) forget(s *Session) {
@@ -114,13 +98,11 @@ func (m *Manager) forget(s *Session) {
 // Leave tells the linked peers not to wait for this daemon, and returns when
 // that is sent or ctx ends.
 func (m *Manager) Leave(ctx context.Context) {
-	m.mu.Lock()
-	sessions := slices.Clone(m.sessions)
-	m.mu.Unlock()
+	sessions := m.list()
 	for _, s := range sessions {
 		s.mu.Lock()
 		s.leaving = true
-		s.queue(frame{typ: frameBye})
+		s.outbox.queue(frame{typ: frameBye}, atOnce)
 		now := s.life.epoch
 		s.mu.Unlock()
 		s.finish(expire, now, errLeaving) // This ends only a session that has no link.

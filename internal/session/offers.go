@@ -3,51 +3,109 @@ package session
 import (
 	"bytes"
 	"cmp"
-	"encoding/hex"
 	"slices"
+	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 // A candidate is a session as it was when this side's greeting offered it.
 type candidate struct {
-	session    *Session
-	token      token
-	opener     bool
-	position   position
-	epoch      epoch
-	hasStreams bool
-	unanswered bool // see earlyGreeting.Interrupted
+	session  *Session
+	token    token
+	opener   bool
+	position position
+	epoch    epoch
+	settled  bool // it has waited since before this handshake began
+
+	rank     rank
+	wantedAt time.Time
 }
 
-// candidates returns the sessions that the peer of an SCH may be able to resume.
-func (m *Manager) candidates(sch secure.SCH) []candidate {
+// A rank says how early in a greeting a session is offered.
+type rank uint8
+
+const (
+	rankWanted rank = iota // one side has asked for a link for it
+	rankBusy
+	rankIdle
+	rankUnanswered
+)
+
+// An offerSet is what one SCH has been offered.
+type offerSet struct {
+	binding    []byte
+	candidates []candidate
+}
+
+// makeOffers chooses c's candidates, and holds those that wait until withdrawOffers.
+func (m *Manager) makeOffers(c *conn) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	var busy, idle, unanswered []candidate
+	delete(m.offered, c)
+	var list []candidate
 	for _, s := range m.sessions {
-		switch c, ok := s.candidateFor(sch); {
-		case ok && c.hasStreams:
-			busy = append(busy, c)
-		case ok && c.unanswered:
-			unanswered = append(unanswered, c)
-		case ok:
-			idle = append(idle, c)
+		// Sessions with streams go oldest first, so that no newcomer can push one out. Of
+		// the others, the newest is the likeliest to be known to the peer.
+		if offered, ok := s.candidateFor(c); ok && offered.rank <= rankBusy {
+			list = append(list, offered)
+		} else if ok {
+			list = slices.Insert(list, 0, offered)
 		}
 	}
-	// Sessions with streams come first, oldest first, so that no newcomer can push
-	// one out. Of the others, the newest is the likeliest to be known to the peer.
-	slices.Reverse(idle)
-	slices.Reverse(unanswered)
-	list := slices.Concat(busy, idle, unanswered)
-	return list[:min(len(list), maxOffers)]
+	slices.SortStableFunc(list, func(a, b candidate) int { return cmp.Or(cmp.Compare(a.rank, b.rank), a.wantedAt.Compare(b.wantedAt)) })
+	c.candidates = list[:min(len(list), maxOffers)]
+	m.offered[c] = offerSet{c.sch.Binding, c.candidates}
 }
 
-func (s *Session) candidateFor(sch secure.SCH) (candidate, bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	c := candidate{s, s.token, s.peer.Opener, position{s.received, s.life.phase == waiting}, s.life.epoch, len(s.streams) > 0, s.version == 0}
-	return c, s.life.phase != ended && s.peer.ID == hex.EncodeToString(sch.PeerKey) && s.peer.Suite == sch.PID.String()
+func (m *Manager) withdrawOffers(c *conn) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	delete(m.offered, c)
+}
+
+// heldElsewhere reports whether another SCH than c's has been told that s waits, and may
+// yet resume it. When two local adapters touch, both ends of one SCH are here. The
+// manager's lock must be held.
+func (m *Manager) heldElsewhere(s *Session, c *conn) bool {
+	for _, other := range m.offered {
+		if !bytes.Equal(other.binding, c.sch.Binding) &&
+			slices.ContainsFunc(other.candidates, func(o candidate) bool { return o.session == s && o.position.state == resumable }) {
+			return true
+		}
+	}
+	return false
+}
+
+// candidateFor reports false if c's greeting is not to offer s. The manager's lock must be held.
+//
+// A resume numbers packets afresh from the counts in the two offers, so a count that is out of
+// date would lose bytes. Ours stays true because only one SCH at a time is told that s waits.
+// The peer's was made after this handshake began, so it is true if s has had no link since.
+func (s *Session) candidateFor(c *conn) (candidate, bool) {
+	defer s.lock()()
+	settled, held := s.wait.since < c.handshake, s.manager.heldElsewhere(s, c)
+	o := candidate{session: s, token: s.token, opener: s.peer.Opener, epoch: s.life.epoch, settled: s.life.waits() && settled, wantedAt: s.wait.wantedAt}
+	o.position.received = s.received
+	mayCome := s.mayUse(c.sch.Adapter)
+	switch {
+	case s.version >= versionWithLinks && (held || !mayCome):
+		o.position.state = unavailable
+	case o.settled && !held:
+		o.position.state = resumable
+	}
+	switch {
+	case !o.wantedAt.IsZero():
+		o.rank = rankWanted
+	case len(s.flows) > 0:
+		o.rank = rankBusy
+	case s.life.answered():
+		o.rank = rankIdle
+	default:
+		o.rank = rankUnanswered
+	}
+	// An older peer cannot be told that a session stays on another adapter.
+	return o, s.life.phase != ended && s.peer.Alike(peerOf(c.sch)) && (mayCome || s.version >= versionWithLinks)
 }
 
 // newGreeting returns the greeting that offers the candidates.
@@ -69,8 +127,15 @@ type decision struct {
 	chosen       candidate // unless the verdict is beginNew
 	peerReceived uint8     // with resumeChosen, how many packets the peer has
 
-	// forgotten are waiting sessions that their own peer did not offer.
-	forgotten []candidate
+	shared    []match     // the sessions that both sides offer
+	forgotten []candidate // waiting sessions that their own peer did not offer
+}
+
+// A match is a candidate that the peer offers too.
+type match struct {
+	candidate
+	peer  position
+	order int // its place in the Sender's greeting
 }
 
 type verdict uint8
@@ -87,32 +152,38 @@ const (
 
 // decide compares our candidates with the peer's offers. It has no effects. Both
 // sides go by the two greetings alone, and so reach matching decisions.
-func decide(sch secure.SCH, ours []candidate, theirs []offer) (d decision) {
-	// With two local adapters linked, both ends share a token; break the tie by role.
-	ours = slices.SortedFunc(slices.Values(ours), func(a, b candidate) int {
+func decide(sch secure.SCH, ours []candidate, theirs greeting) (d decision) {
+	for i, c := range ours {
+		switch peer, j := c.token.find(theirs.offers, sch.Binding, !c.opener, !sch.Sender); {
+		case j >= 0 && sch.Sender:
+			d.shared = append(d.shared, match{c, peer, i})
+		case j >= 0:
+			d.shared = append(d.shared, match{c, peer, j})
+		// A full greeting may have had no room for it. An anonymous peer's is always full.
+		case c.settled && len(theirs.offers) < maxOffers && sch.PeerKey != nil:
+			d.forgotten = append(d.forgotten, c)
+		}
+	}
+	slices.SortFunc(d.shared, func(a, b match) int {
+		if theirs.version >= versionWithLinks {
+			return a.order - b.order
+		}
+		// With two local adapters linked, both ends share a token; break the tie by role.
 		return cmp.Or(bytes.Compare(a.token[:], b.token[:]), cmp.Compare(bit(a.opener != sch.Sender), bit(b.opener != sch.Sender)))
 	})
-	for _, c := range ours {
-		peer, offered := c.token.find(theirs, sch.Binding, !c.opener, !sch.Sender)
-		switch {
-		case !offered:
-			// An anonymous peer may be another device than the session's.
-			if c.position.waiting && sch.PeerKey != nil {
-				d.forgotten = append(d.forgotten, c)
-			}
-			continue
-		case d.verdict != beginNew:
-			continue
-		case c.position.waiting && peer.waiting:
-			d.verdict, d.peerReceived = resumeChosen, peer.received
-		case peer.waiting:
+	for _, m := range d.shared {
+		switch [2]state{m.position.state, m.peer.state} {
+		case [2]state{resumable, resumable}:
+			d.verdict, d.peerReceived = resumeChosen, m.peer.received
+		case [2]state{onAnotherLink, resumable}:
 			d.verdict = releaseChosen
-		case c.position.waiting:
+		case [2]state{resumable, onAnotherLink}:
 			d.verdict = awaitRelease
-		default: // Both sides have it on another link that is still up.
+		default:
 			continue
 		}
-		d.chosen = c
+		d.chosen = m.candidate
+		break
 	}
 	return d
 }

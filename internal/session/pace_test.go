@@ -1,6 +1,7 @@
 package session
 
 import (
+	"io"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -16,7 +17,7 @@ func TestPacketsGrowOnlyAsFarAsTheSpeedAllows(t *testing.T) {
 			wait := tap(t, air, a, b)
 			x, y := open(t, <-a.sessions, b)
 			go func() { _, _ = x.Write(make([]byte, window)) }()
-			_, err := y.writeThenRead(nil, window)
+			_, err := io.ReadFull(y, make([]byte, window))
 			must(t, err)
 			air.Cut()
 			if wait(); longest != want {
@@ -41,13 +42,13 @@ func TestPacketsAreShortAgainAfterAPause(t *testing.T) {
 		longestFor := func(size int) int64 {
 			longest.Store(0)
 			go func() { _, _ = x.Write(make([]byte, size)) }()
-			_, err := y.writeThenRead(nil, size)
+			_, err := io.ReadFull(y, make([]byte, size))
 			must(t, err)
 			return longest.Load()
 		}
 		bulk, next := longestFor(window/2), longestFor(1000)
 		air.Cut()
-		if wait(); bulk <= 249 || next > 249 && x.session.Peer().Suite == "noise" {
+		if wait(); bulk <= 249 || next > 249 && x.Session().Peer().Suite == "noise" {
 			t.Errorf("the longest PDU had %d bytes in bulk, and %d after it", bulk, next)
 		}
 	})

@@ -2,12 +2,13 @@ package session
 
 import (
 	"errors"
+	"sync"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
-// PlainName is the name of a plain SCH's one stream.
+// PlainName is the name of a Plain's one stream.
 const PlainName = "plain"
 
 // plainBuffer is how much waits for the program before the link is no longer read.
@@ -15,35 +16,72 @@ const plainBuffer = 256 << 10
 
 var errPlainOverrun = errors.New("the program stopped reading, and --plain cannot ask the peer to wait")
 
-// A plainConn is the secure.Protocol for a peer that has no session layer: each
-// ENC holds bytes of one stream, which can only end in an error.
-type plainConn struct {
-	session   *Session
-	stream    *Stream
-	sch       secure.SCH
+// A Plain is the carrier for a peer that has no session layer. Each ENC holds bytes of
+// one stream, which can only end in an error. It lasts as long as its SCH.
+type Plain struct {
+	manager *Manager
+	sch     secure.SCH
+	peer    Peer
+	stream  *Stream
+	wake    chan struct{}
+
+	mu        sync.Mutex // also guards the stream
+	err       error
 	fullSince time.Time
 }
 
-// StartPlain is Start for a peer that has no session layer.
-func (m *Manager) StartPlain(sch secure.SCH) secure.Protocol {
-	m.mu.Lock()
-	s := m.newSession(sch)
-	m.mu.Unlock()
-	s.version = oldestVersion // It confirms nothing.
-	s.useSCH(sch)
-	c := &plainConn{session: s, stream: s.addStream(0, PlainName), sch: sch}
+// Peer implements Carrier.
+func (p *Plain) Peer() Peer { return p.peer }
+
+// Err implements Carrier.
+func (p *Plain) Err() error {
+	defer p.stream.lock()()
+	return p.err
+}
+
+// Secrets returns those of the SCH.
+func (p *Plain) Secrets() *secure.Secrets { return p.sch.Secrets }
+
+// A plainConn is a Plain as the secure layer sees it.
+type plainConn struct{ *Plain }
+
+// OpenPlain is Open for a peer that has no session layer.
+func (m *Manager) OpenPlain() secure.Opening {
+	return plainConn{&Plain{manager: m, wake: make(chan struct{}, 1)}}
+}
+
+func (plainConn) Greet(secure.SCH) []byte { return nil }
+func (plainConn) Interrupted()            {}
+func (c plainConn) Wake() <-chan struct{} { return c.wake }
+
+func (c plainConn) Start(sch secure.SCH, _ bool) secure.Protocol {
+	c.manager.mu.Lock()
+	c.sch, c.peer = sch, c.manager.newPeer(sch)
+	c.manager.mu.Unlock()
+	c.stream = newStream(c.Plain, &c.mu, PlainName, false, c.react)
 	c.stream.accepted = true
-	m.observer.Changed(s, Began)
-	m.observer.Incoming(c.stream)
+	c.manager.observer.Changed(c.Plain, Began)
+	c.manager.observer.Incoming(c.stream)
 	return c
 }
 
-func (c *plainConn) Wake() <-chan struct{} { return c.session.wake }
-func (c *plainConn) Close(reason error)    { c.session.end(reason) }
+func (c plainConn) react() {
+	st := c.stream
+	st.over = st.err != nil || st.stopped && st.finConfirmed
+	signal(c.wake)
+}
 
-func (c *plainConn) Full() bool {
+func (c plainConn) Close(reason error) {
+	c.mu.Lock()
+	if c.err = reason; !c.stream.over {
+		c.stream.fail(reason)
+	}
+	c.mu.Unlock()
+	c.manager.observer.Changed(c.Plain, Ended)
+}
+
+func (c plainConn) Full() bool {
 	defer c.stream.lock()()
-	c.dropFrames()
 	if len(c.stream.in) < plainBuffer {
 		c.fullSince = time.Time{}
 	} else if c.fullSince.IsZero() {
@@ -52,22 +90,14 @@ func (c *plainConn) Full() bool {
 	return !c.fullSince.IsZero()
 }
 
-// dropFrames discards what the stream has queued for a peer with a session layer.
-// The session's lock must be held.
-func (c *plainConn) dropFrames() {
-	s := c.session
-	s.control, s.deferredCredit, s.ready, c.stream.scheduled = nil, nil, nil, false
-	c.stream.room = 0 // Credit is then never deferred, so reading wakes this conn.
-}
-
-func (c *plainConn) Deadline() time.Time {
+func (c plainConn) Deadline() time.Time {
 	if !c.Full() {
 		return time.Time{}
 	}
 	return c.fullSince.Add(secure.SilenceLimit)
 }
 
-func (c *plainConn) Receive(_ time.Time, packet []byte) error {
+func (c plainConn) Receive(_ time.Time, packet []byte) error {
 	st := c.stream
 	defer st.lock()()
 	if !st.stopped {
@@ -77,23 +107,26 @@ func (c *plainConn) Receive(_ time.Time, packet []byte) error {
 	return nil
 }
 
-func (c *plainConn) Next(now time.Time, _ bool) ([]byte, error) {
+func (c plainConn) Next(now time.Time, _ bool) ([]byte, error) {
 	if c.Full() && !now.Before(c.Deadline()) {
 		return nil, errPlainOverrun
 	}
 	st := c.stream
 	defer st.lock()()
-	defer st.afterChange()
 	if n := min(len(st.out), c.sch.FrameData); n > 0 {
 		if c.sch.Unsendable.Has(n) {
 			n--
 		}
 		packet := st.out[:n:n]
 		st.out = st.out[n:]
+		st.changed.Broadcast()
 		return packet, nil
 	}
-	st.finConfirmed = st.closing
-	if st.err != nil || st.stopped && st.closing {
+	if st.closing && !st.finConfirmed {
+		st.finConfirmed = true
+		st.afterChange()
+	}
+	if st.over {
 		return nil, secure.ErrDone
 	}
 	return nil, nil

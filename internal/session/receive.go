@@ -1,14 +1,17 @@
 package session
 
 import (
+	"fmt"
+	"slices"
+
 	"github.com/nfcsecd/nfcsecd/internal/text"
 )
 
-// events are what a packet brought that the observer must be told of. That happens
-// after the lock is released.
+// events are what a packet brought that is acted on after the lock is released.
 type events struct {
 	opened   []*Stream
 	labelled bool
+	yield    []byte // the body of a YIELD
 }
 
 func (s *Session) notifyObserver(e events) {
@@ -23,8 +26,11 @@ func (s *Session) notifyObserver(e events) {
 func (s *Session) handle(f frame, e *events) error {
 	id := f.stream ^ 1 // from the sender's view to ours
 	switch {
-	case len(s.control) > maxControl:
+	case s.outbox.overflows():
 		return violation("it asks for more answers than it takes")
+	case f.typ == frameYield:
+		e.yield = f.body
+		return nil
 	case f.typ == framePing || f.typ >= firstOptionalFrame:
 		return nil
 	case f.typ == frameLabel:
@@ -39,73 +45,87 @@ func (s *Session) handle(f frame, e *events) error {
 	case id >= s.nextID(id&1):
 		return violation("a frame names a stream that was never opened")
 	}
-	st := s.streams[id]
-	if st == nil {
-		return nil // The stream ended here while this frame was on its way.
+	if flow := s.flows[id]; flow != nil { // Otherwise the stream ended here while this frame was on its way.
+		defer flow.afterChange()
+		return flow.handle(f)
 	}
-	defer st.afterChange()
-	return st.handle(f)
+	return nil
 }
 
 func (s *Session) handleOpen(id streamID, name string, e *events) error {
 	if id != s.nextID(0) || name == "" || len(name) > maxName {
 		return violation("bad OPEN")
 	}
-	st := s.addStream(0, name)
-	if s.open[0] > MaxStreams {
-		st.reset(TooMany)
+	if f := s.addFlow(0, name); s.open[0] > MaxStreams {
+		f.fail(&ResetError{Reason: TooMany})
 	} else {
-		e.opened = append(e.opened, st)
+		e.opened = append(e.opened, f.Stream)
 	}
 	return nil
 }
 
-func (st *Stream) handle(f frame) error {
-	switch f.typ {
-	case frameAccept:
-		if !st.id.local() || st.accepted {
+func (f *flow) handle(in frame) error {
+	switch {
+	case in.typ == frameAccept:
+		if !f.local || f.accepted {
 			return violation("ACCEPT out of place")
 		}
-		st.accepted = true
-	case frameData:
-		if st.finReceived || len(f.body) > st.room {
-			return violation("DATA after FIN or beyond the credit")
+		f.accepted = true
+	case f.finReceived && (in.typ == frameData || in.typ == frameFin):
+		return violation("DATA or FIN after FIN")
+	case in.typ == frameData:
+		if len(in.body) > f.room() {
+			return violation("DATA beyond the credit")
 		}
-		st.room -= len(f.body)
-		if !st.stopped {
-			st.in = append(st.in, f.body...)
+		if f.arrived += uint64(len(in.body)); !f.stopped {
+			f.in = append(f.in, in.body...)
 		}
-	case frameFin:
-		if st.finReceived {
-			return violation("a second FIN")
-		}
-		st.finReceived = true
+	case in.typ == frameFin && f.session.version < versionWithLength:
+		f.finReceived = true
 	default:
-		n, err := f.number()
+		n, err := in.number()
 		if err != nil {
 			return err
 		}
-		return st.handleNumber(f.typ, n)
+		return f.handleNumber(in.typ, n)
 	}
 	return nil
 }
 
-func (st *Stream) handleNumber(typ frameType, n uint64) error {
+func (f *flow) handleNumber(typ frameType, n uint64) error {
 	switch typ {
+	case frameFin:
+		if n != f.arrived {
+			return violation(fmt.Sprintf("it ended a stream after %d bytes, but %d have arrived", n, f.arrived))
+		}
+		f.finReceived = true
 	case frameCredit:
-		if n > uint64(maxCredit-st.credit) {
+		if n > uint64(maxCredit-f.credit) {
 			return violation("too much credit")
 		}
-		st.credit += int(n)
-		st.session.schedule(st)
+		f.credit += int(n)
 	case frameStop:
-		st.peerStopped, st.out = true, nil
-		st.session.withdraw(st)
-		if n != st.written {
-			st.failOut(ErrPeerClosed)
+		f.peerStopped, f.out = true, nil
+		f.withdraw()
+		if n != f.written {
+			f.failOut(ErrPeerClosed)
 		}
 	case frameReset:
-		st.fail(&ResetError{Reason: Reason(n), ByPeer: true})
+		f.fail(&ResetError{Reason: Reason(n), ByPeer: true})
 	}
 	return nil
+}
+
+// acknowledge takes the peer's count of packets. An old peer confirms a FIN by that alone.
+func (s *Session) acknowledge(count uint8) error {
+	arrived, err := s.outbox.acknowledge(count)
+	if s.version < versionWithDelivery {
+		for _, sent := range slices.Concat(arrived...) {
+			if f := s.flows[sent.stream]; f != nil && sent.typ == frameFin {
+				f.finConfirmed = true
+				f.afterChange()
+			}
+		}
+	}
+	return err
 }

@@ -3,6 +3,7 @@ package session
 import (
 	"bytes"
 	"errors"
+	"io"
 	"slices"
 	"testing"
 	"time"
@@ -14,8 +15,8 @@ import (
 // greetedConn returns a conn whose peer the test plays.
 func greetedConn(t testing.TB) (*conn, *device) {
 	d := newDevice(t)
-	sch := secure.SCH{Info: nfcsec.Info{Binding: make([]byte, bindingLen)}, FrameData: 231, MaxData: 482}
-	ours, theirs := newConn(d.manager, sch), newConn(newDevice(t).manager, sch)
+	sch := secure.SCH{Info: nfcsec.Info{Binding: make([]byte, bindingLen)}, FrameData: 231, MaxData: 482, FrameSize: 251}
+	ours, theirs := d.startConn(sch), newDevice(t).startConn(sch)
 	_, err := ours.Next(time.Now(), false)
 	must(t, err)
 	greeting, err := theirs.Next(time.Now(), false)
@@ -27,7 +28,7 @@ func greetedConn(t testing.TB) (*conn, *device) {
 func packet(frames ...frame) []byte { return appendFrames([]byte{0}, frames) }
 
 func TestViolationsEndTheSession(t *testing.T) {
-	opened, fin := frame{frameOpen, 1, []byte("x")}, frame{typ: frameFin, stream: 1}
+	opened, fin := frame{frameOpen, 1, []byte("x")}, numberFrame(frameFin, 1, 0)
 	for name, packet := range map[string][]byte{
 		"acknowledges the future": {5},
 		"cut short":               {0, byte(frameData) | hasLength, 1, 9, 'x'},
@@ -39,6 +40,7 @@ func TestViolationsEndTheSession(t *testing.T) {
 		"no name":                 packet(frame{typ: frameOpen, stream: 1}),
 		"accepts its own":         packet(opened, frame{typ: frameAccept, stream: 1}),
 		"data after FIN":          packet(opened, fin, frame{frameData, 1, []byte("x")}),
+		"FIN without a length":    packet(opened, frame{typ: frameFin, stream: 1}),
 		"two FINs":                packet(opened, fin, fin),
 		"beyond the credit":       packet(opened, frame{frameData, 1, make([]byte, window+1)}),
 		"credit overflow":         packet(opened, numberFrame(frameCredit, 1, 1<<63)),
@@ -50,11 +52,23 @@ func TestViolationsEndTheSession(t *testing.T) {
 	}
 }
 
+func TestStreamWithTheWrongLengthNeverEndsCleanly(t *testing.T) {
+	for length, want := range map[uint64]error{1: ErrProtocol, 2: nil, 3: ErrProtocol} {
+		c, d := greetedConn(t)
+		if err := c.Receive(time.Now(), packet(frame{frameOpen, 1, []byte("x")}, frame{frameData, 1, []byte("hi")}, numberFrame(frameFin, 1, length))); err != nil {
+			c.Close(err)
+		}
+		if got, err := io.ReadAll(<-d.incoming); string(got) != "hi" || !errors.Is(err, want) {
+			t.Errorf("with a length of %d, the reader got %q, %v", length, got, err)
+		}
+	}
+}
+
 func TestStreamsThatNobodyTookStayCounted(t *testing.T) {
 	c, d := greetedConn(t)
 	for i := range streamID(MaxStreams + 10) {
 		id := 2*i + 1
-		must(t, c.Receive(time.Now(), packet(frame{frameOpen, id, []byte("x")}, frame{typ: frameFin, stream: id}, numberFrame(frameStop, id, 0))))
+		must(t, c.Receive(time.Now(), packet(frame{frameOpen, id, []byte("x")}, numberFrame(frameFin, id, 0), numberFrame(frameStop, id, 0))))
 	}
 	if len(d.incoming) != MaxStreams {
 		t.Errorf("the host holds %d streams", len(d.incoming))
@@ -71,14 +85,14 @@ func TestOptionalFramesAreSkippedAndLabelsCleaned(t *testing.T) {
 
 // The bytes are the example in docs/protocol.md.
 func TestPacketEncoding(t *testing.T) {
-	got := packet(frame{frameOpen, 1, []byte("a")}, frame{frameData, 1, []byte("hi")}, frame{typ: frameFin, stream: 1})
-	if want := []byte{0, 0x81, 1, 1, 'a', 0x83, 1, 2, 'h', 'i', 5, 1}; !bytes.Equal(got, want) {
+	got := packet(frame{frameOpen, 1, []byte("a")}, frame{frameData, 1, []byte("hi")}, numberFrame(frameFin, 1, 2))
+	if want := []byte{0, 0x81, 1, 1, 'a', 0x83, 1, 2, 'h', 'i', 5, 1, 2}; !bytes.Equal(got, want) {
 		t.Errorf("got % x, want % x", got, want)
 	}
 }
 
 func FuzzPacket(f *testing.F) {
-	f.Add(packet(frame{frameOpen, 1, []byte("a")}, frame{frameData, 1, []byte("hi")}, frame{typ: frameFin, stream: 1}), packet(numberFrame(frameStop, 1, 0)))
+	f.Add(packet(frame{frameOpen, 1, []byte("a")}, frame{frameData, 1, []byte("hi")}, numberFrame(frameFin, 1, 2)), packet(numberFrame(frameStop, 1, 0)))
 	f.Add(packet(frame{typ: framePing}), packet(frame{typ: frameBye}))
 	f.Fuzz(func(t *testing.T, first, second []byte) {
 		if frames, err := parseFrames(first); err == nil && !bytes.Equal(appendFrames(nil, frames), first) {

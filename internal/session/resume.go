@@ -4,10 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
-
-	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 // maxWaiting is how many sessions with paired peers may wait for their next tap. As
@@ -22,58 +19,52 @@ var (
 	errRestartHandshake = orderlyEnd("the session moved to another link")
 )
 
-// carryOut gives c the session that a decision names.
-func (c *conn) carryOut(d decision, theirs greeting) error {
-	for _, f := range d.forgotten {
-		f.session.finish(expire, f.epoch, errForgotten)
-	}
-	switch d.verdict {
-	case resumeChosen:
-		if err := d.chosen.session.resume(c, d.chosen.epoch, d.peerReceived, theirs.version); err != nil {
-			return err
-		}
-		change := Resumed
-		if d.chosen.unanswered {
-			change = Began
-		}
-		c.manager.observer.Changed(c.session, change)
-	case releaseChosen:
-		d.chosen.session.suspend(d.chosen.epoch, errRestartHandshake)
-		return errRestartHandshake
-	case awaitRelease:
-		return errRestartHandshake
-	case beginNew:
-		c.manager.observer.Changed(c.manager.begin(c, theirs), Began)
-	}
-	return nil
+// A wait is a session's time without a link.
+type wait struct {
+	since   handshake // the latest that had begun when the link was lost
+	offered handshake // the latest in which the peer has offered the session since
+	expiry  *time.Timer
+
+	wantedAt time.Time // when either side first asked for another session's link; see seekLink
 }
 
-// resume moves a waiting session to c. What the peer has not received is sent
-// again, before anything new.
-func (s *Session) resume(c *conn, seen epoch, peerReceived, peerVersion uint8) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	next := s.life
-	if !next.step(resume, seen) {
-		return errRestartHandshake
+func (w *wait) stop() {
+	if w.expiry != nil {
+		w.expiry.Stop()
+	}
+	*w = wait{}
+}
+
+// link gives the session to c, by the event answer or resume, and tells the observer. What
+// the peer has not received is sent again, before anything new.
+func (s *Session) link(c *conn, event lifeEvent, seen epoch, peerReceived, peerVersion uint8) error {
+	change, err := s.attach(c, event, seen, peerReceived, peerVersion)
+	if err == nil {
+		s.manager.observer.Changed(s, change)
+	}
+	return err
+}
+
+func (s *Session) attach(c *conn, event lifeEvent, seen epoch, peerReceived, peerVersion uint8) (Change, error) {
+	defer s.lock()()
+	change, next := Resumed, s.life
+	if !next.step(event, seen) || !s.mayUse(c.sch.Adapter) {
+		return change, errRestartHandshake
 	}
 	if err := s.acknowledge(peerReceived); err != nil {
-		return err
+		return change, err
 	}
-	s.life, s.knownToPeer, s.version = next, true, cmp.Or(s.version, min(version, peerVersion))
-	s.control, s.inFlight = append(slices.Concat(s.inFlight...), s.control...), nil
-	s.expiry.Stop()
-	c.attach(s)
-	return nil
-}
-
-// useSCH points the session at the SCH that now carries it. The lock must be held.
-func (s *Session) useSCH(sch secure.SCH) {
-	s.secrets, s.peer.Adapter = sch.Secrets, sch.Adapter
+	if !s.life.answered() {
+		change, s.version = Began, min(version, peerVersion)
+	}
 	if s.relinked != nil {
 		close(s.relinked)
 	}
-	s.wake, s.relinked = make(chan struct{}, 1), make(chan struct{})
+	s.wait.stop()
+	s.life, s.knownToPeer = next, event == resume || c.greetedEarly
+	s.sch, s.peer.Adapter, s.relinked = c.sch, c.sch.Adapter, make(chan struct{})
+	c.session, c.epoch, c.wake, c.linkedAt = s, s.life.epoch, s.outbox.restart(), time.Now()
+	return change, nil
 }
 
 // suspend follows the end of the SCH that the session had in the given epoch. The
@@ -81,41 +72,41 @@ func (s *Session) useSCH(sch secure.SCH) {
 func (s *Session) suspend(seen epoch, reason error) {
 	limit := s.manager.currentSettings().Resume
 	s.mu.Lock()
-	suspended := s.life.step(suspend, seen)
-	resumable := limit > 0 && !s.leaving && !errors.Is(reason, ErrProtocol)
-	switch {
-	case suspended && resumable:
-		s.signal()
-		waitingEpoch := s.life.epoch
-		s.expiry = time.AfterFunc(limit, func() {
-			s.finish(expire, waitingEpoch, fmt.Errorf("no tap came within %v after %w", limit, reason))
+	life := s.life
+	suspended, resumable := life.step(suspend, seen), limit > 0 && !s.leaving && !errors.Is(reason, ErrProtocol)
+	if suspended && resumable {
+		s.life, s.wait.since = life, handshake(s.manager.handshakes.Load())
+		s.wait.expiry = time.AfterFunc(limit, func() {
+			s.finish(expire, life.epoch, fmt.Errorf("no tap came%s within %v after %w", s.pinText(), limit, reason))
 		})
-	case suspended:
-		s.finishLocked(end, 0, reason)
+		s.outbox.signal()
 	}
 	s.mu.Unlock()
 	switch {
-	case suspended && resumable:
-		s.announce(Parted)
-		if extra := s.manager.surplus(s); extra != nil {
-			extra.end(errCrowded)
-		}
-	case suspended:
-		s.announceEnd()
+	case !suspended:
+		return
+	case !resumable:
+		s.end(reason)
+		return
+	}
+	if life.answered() {
+		s.manager.observer.Changed(s, Parted)
+		s.seekLink(life.epoch, 0)
+	}
+	if extra := s.manager.surplus(s); extra != nil {
+		extra.end(errCrowded)
 	}
 }
 
 // surplus returns a session to give up if too many of the newcomer's kind, paired or
 // not, are waiting: the oldest that has no streams, or else the newcomer.
 func (m *Manager) surplus(newcomer *Session) (extra *Session) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
 	count, paired := 0, m.observer.IsPaired(newcomer.Peer().ID)
-	for _, s := range m.sessions {
+	for _, s := range m.list() {
 		s.mu.Lock()
-		if s.life.phase == waiting && m.observer.IsPaired(s.peer.ID) == paired {
+		if s.life.waits() && m.observer.IsPaired(s.peer.ID) == paired {
 			count++
-			if extra == nil && len(s.streams) == 0 {
+			if extra == nil && len(s.flows) == 0 {
 				extra = s
 			}
 		}

@@ -37,7 +37,7 @@ func part(t *testing.T, a, b *device) (x, y *Stream) {
 	air := newAir(249, 10_000)
 	parted := tap(t, air, a, b)
 	x, y = open(t, <-a.sessions, b)
-	_, err := x.Write([]byte("in sentPacket"))
+	_, err := x.Write([]byte("in flight"))
 	must(t, err)
 	x.CloseWrite()
 	air.Cut()
@@ -47,7 +47,7 @@ func part(t *testing.T, a, b *device) (x, y *Stream) {
 
 func expectRest(t *testing.T, y *Stream) {
 	t.Helper()
-	if got, err := io.ReadAll(y); string(got) != "in sentPacket" || err != nil {
+	if got, err := io.ReadAll(y); string(got) != "in flight" || err != nil {
 		t.Errorf("got %q, %v", got, err)
 	}
 }
@@ -113,7 +113,7 @@ func TestRelayGetsNoResume(t *testing.T) {
 		<-relay.sessions
 		<-relay.sessions
 		time.Sleep(10 * time.Second)
-		if !x.session.Peer().Waiting || !y.session.Peer().Waiting || len(relay.incoming) > 0 {
+		if !x.Session().Peer().Waiting || !y.Session().Peer().Waiting || len(relay.incoming) > 0 {
 			t.Error("the relay got something of the session")
 		}
 		left.Cut()
@@ -132,11 +132,11 @@ func TestProofWorksInItsOwnSCHOnly(t *testing.T) {
 		sch := func(binding byte, sender bool) secure.SCH {
 			return secure.SCH{Info: nfcsec.Info{PID: a.suite.PID(), Binding: bytes.Repeat([]byte{binding}, bindingLen)}, Sender: sender}
 		}
-		proof := newConn(a.manager, sch(1, true)).greeting
+		proof := a.startConn(sch(1, true)).greeting
 		resumes := func(sch secure.SCH, g func(*conn) greeting) bool {
-			c := newConn(b.manager, sch)
+			c := b.startConn(sch)
 			must(t, c.Receive(time.Now(), g(c).encode(sch.Binding)))
-			return c.session == y.session
+			return c.session == y.Session()
 		}
 		recorded, reflected := func(*conn) greeting { return proof }, func(c *conn) greeting { return c.greeting }
 		if resumes(sch(2, false), recorded) || resumes(sch(1, true), recorded) || resumes(sch(1, false), reflected) {
@@ -145,8 +145,30 @@ func TestProofWorksInItsOwnSCHOnly(t *testing.T) {
 		if !resumes(sch(1, false), recorded) {
 			t.Error("the true proof was refused")
 		}
-		if idle := newConn(newLockStepDevice(t).manager, sch(1, true)); len(idle.greeting.offers) != len(proof.offers) {
+		if idle := newLockStepDevice(t).startConn(sch(1, true)); len(idle.greeting.offers) != len(proof.offers) {
 			t.Error("a stranger can tell that a session waits")
+		}
+	})
+}
+
+// Whatever the peer does with a stale count, these two rules keep it from being made or used.
+func TestOfferIsMadeOnlyWhileItsCountIsSure(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := newLockStepDevice(t), newLockStepDevice(t)
+		beganBefore := b.manager.Open()
+		part(t, a, b)
+		offerIn := func(o secure.Opening, binding byte) (*conn, state) {
+			c := o.Start(secure.SCH{Info: nfcsec.Info{PID: a.suite.PID(), Binding: bytes.Repeat([]byte{binding}, bindingLen)}}, false).(*conn)
+			return c, c.candidates[0].position.state
+		}
+		if _, got := offerIn(beganBefore, 1); got != onAnotherLink {
+			t.Errorf("a handshake that began while the session had a link was told %d", got)
+		}
+		holder, first := offerIn(b.manager.Open(), 2)
+		_, second := offerIn(b.manager.Open(), 3)
+		holder.Close(link.ErrLost)
+		if _, third := offerIn(b.manager.Open(), 4); first != resumable || second != unavailable || third != resumable {
+			t.Errorf("two handshakes at once, and then one more, were told %d, %d and %d", first, second, third)
 		}
 	})
 }
@@ -156,9 +178,10 @@ func TestSessionMovesOffALinkThatOnlyOneSideLost(t *testing.T) {
 		a, b := newDevice(t), newDevice(t)
 		x, y := part(t, a, b)
 		// b believes that the session is still on a link.
-		y.session.mu.Lock()
-		y.session.life.step(resume, y.session.life.epoch)
-		y.session.mu.Unlock()
+		s := y.Session()
+		s.mu.Lock()
+		s.life.step(resume, s.life.epoch)
+		s.mu.Unlock()
 		tap(t, newAir(249, 10_000), a, b)
 		expectRest(t, y)
 		must(t, x.Flush(t.Context()))
@@ -217,7 +240,7 @@ func TestBrokenStreamIsNotSentAgain(t *testing.T) {
 		losing.Store(true)
 		_, err := x.Write([]byte("private"))
 		x.CloseWrite()
-		unseen, openErr := x.session.Open("private")
+		unseen, openErr := x.Session().Open("private")
 		must(t, errors.Join(err, openErr))
 		parted()
 		x.Reset(Aborted)

@@ -7,16 +7,8 @@ import (
 	"sync"
 )
 
-const (
-	// window is the credit that each direction of a stream starts with, and so
-	// the most that waits for a stalled reader.
-	window = 16 << 10
-
-	// SendBuffer is the most that Write holds for the link.
-	SendBuffer = 4 << 10
-
-	maxCredit = 1 << 30
-)
+// SendBuffer is the most that Write holds for the link.
+const SendBuffer = 4 << 10
 
 var (
 	// ErrPeerClosed reports bytes that the peer's program will never read.
@@ -28,40 +20,37 @@ var (
 // A Stream is a byte stream each way. One goroutine may read while another
 // writes; the other methods may be called at any time.
 type Stream struct {
-	session *Session
-	id      streamID
+	carrier Carrier
 	name    string
+	local   bool   // this side opened it
+	react   func() // tells the carrier of a change, with the lock held
 
 	// outCtx ends, with the cause, when what is written can no longer arrive.
 	outCtx  context.Context
 	failOut context.CancelCauseFunc
 
-	// The session's lock guards the rest.
+	// The carrier's lock guards the rest.
 	changed  sync.Cond
 	accepted bool
-	err      error // why the stream broke
+	pinned   bool  // see Session.KeepOn
+	over     bool  // it has broken or finished, and the carrier has dropped it
+	err      error // why it broke
 
 	in          []byte
-	room        int    // bytes that the peer may still send
-	uncredited  int    // bytes read and not yet given back as credit
 	read        uint64 // bytes read in all
 	finReceived bool
-	stopped     bool // this side sent STOP before the end, and drops what comes
-	confirmed   bool // this side sent STOP at the end
+	stopped     bool // the program reads no more, so what comes is dropped
 
 	out          []byte
-	credit       int    // bytes that this side may still send
 	written      uint64 // bytes written in all
-	scheduled    bool   // in session.ready
-	closing      bool   // FIN follows out
-	finSent      bool
-	finConfirmed bool // the FIN has arrived, and the peer has no way to confirm more
+	closing      bool   // the end follows out
+	finConfirmed bool   // the end has got as far as the carrier can confirm
 	peerStopped  bool
 }
 
-func newStream(s *Session, id streamID, name string) *Stream {
-	st := &Stream{session: s, id: id, name: name, room: window, credit: window}
-	st.changed.L = &s.mu
+func newStream(c Carrier, lock sync.Locker, name string, local bool, react func()) *Stream {
+	st := &Stream{carrier: c, name: name, local: local, react: react}
+	st.changed.L = lock
 	st.outCtx, st.failOut = context.WithCancelCause(context.Background())
 	return st
 }
@@ -70,8 +59,14 @@ func newStream(s *Session, id streamID, name string) *Stream {
 // the name is the peer's text.
 func (st *Stream) Name() string { return st.name }
 
-// Session returns the session that carries the stream.
-func (st *Stream) Session() *Session { return st.session }
+// Local reports whether this side opened the stream.
+func (st *Stream) Local() bool { return st.local }
+
+// Carrier returns what carries the stream.
+func (st *Stream) Carrier() Carrier { return st.carrier }
+
+// Session is Carrier, for a stream that is known not to be a [Plain]'s.
+func (st *Stream) Session() *Session { return st.carrier.(*Session) }
 
 // Writable returns a context that ends, with the cause, once the stream has
 // broken or written bytes are known to be lost.
@@ -94,19 +89,9 @@ func (st *Stream) Accept() error {
 	defer st.lock()()
 	if st.err == nil && !st.accepted {
 		st.accepted = true
-		st.queueAnswer(frame{typ: frameAccept, stream: st.id}, len(st.in) > 0 || st.finReceived)
 		st.afterChange()
 	}
 	return st.err
-}
-
-// queueAnswer queues f, and lets it wait for the program's reply if one is likely.
-func (st *Stream) queueAnswer(f frame, replyLikely bool) {
-	if replyLikely {
-		st.session.queuePatient(f)
-	} else {
-		st.session.queue(f)
-	}
 }
 
 // Accepted waits for the peer's answer to Open.
@@ -119,7 +104,7 @@ func (st *Stream) Accepted(ctx context.Context) error {
 // a stream that the peer finished. Bytes count as read once w has taken them.
 func (st *Stream) CopyTo(ctx context.Context, w io.Writer) error {
 	for {
-		data, err := st.peek(ctx)
+		data, err := st.Peek(ctx)
 		if len(data) == 0 {
 			return err
 		}
@@ -133,7 +118,7 @@ func (st *Stream) CopyTo(ctx context.Context, w io.Writer) error {
 
 // Read returns io.EOF only after the last byte of a stream that the peer finished.
 func (st *Stream) Read(b []byte) (int, error) {
-	data, err := st.peek(context.Background())
+	data, err := st.Peek(context.Background())
 	if len(data) == 0 && err == nil {
 		err = io.EOF
 	}
@@ -142,8 +127,8 @@ func (st *Stream) Read(b []byte) (int, error) {
 	return n, err
 }
 
-// peek waits for unread bytes. What arrived before a break is still delivered.
-func (st *Stream) peek(ctx context.Context) ([]byte, error) {
+// Peek waits for unread bytes or the end. What arrived before a break is still delivered.
+func (st *Stream) Peek(ctx context.Context) ([]byte, error) {
 	defer st.lock()()
 	err := st.wait(ctx, func() bool { return len(st.in) > 0 || st.finReceived || st.stopped })
 	if st.stopped {
@@ -161,26 +146,7 @@ func (st *Stream) consume(n int) {
 		st.in = nil
 	}
 	st.read += uint64(n)
-	if st.uncredited += n; st.uncredited >= window/2 && !st.finReceived && st.err == nil {
-		credit := numberFrame(frameCredit, st.id, uint64(st.uncredited))
-		if s := st.session; st.room >= window/4 {
-			s.deferredCredit = append(s.deferredCredit, credit)
-		} else {
-			s.queue(credit)
-		}
-		st.room, st.uncredited = st.room+st.uncredited, 0
-	}
 	st.afterChange()
-}
-
-// confirmDelivery tells the peer once a program has been handed the whole stream.
-// An acknowledgement would not do: bytes that have arrived can still be discarded.
-func (st *Stream) confirmDelivery() {
-	delivered := st.accepted && st.finReceived && len(st.in) == 0 && !st.stopped && st.err == nil
-	if delivered && st.session.confirmsDelivery() && !st.confirmed {
-		st.confirmed = true
-		st.queueAnswer(numberFrame(frameStop, st.id, st.read), !st.closing)
-	}
 }
 
 // CloseRead drops what is unread, and tells the peer how much was read.
@@ -190,7 +156,6 @@ func (st *Stream) CloseRead() {
 		return
 	}
 	st.stopped, st.in = true, nil
-	st.session.queue(numberFrame(frameStop, st.id, st.read))
 	st.afterChange()
 }
 
@@ -211,7 +176,7 @@ func (st *Stream) Write(b []byte) (int, error) {
 		part := b[n:min(len(b), n+SendBuffer-len(st.out))]
 		st.out = append(st.out, part...)
 		st.written += uint64(len(part))
-		st.session.schedule(st)
+		st.afterChange()
 		if n += len(part); n == len(b) {
 			return n, nil
 		}
@@ -222,7 +187,7 @@ func (st *Stream) Write(b []byte) (int, error) {
 func (st *Stream) CloseWrite() {
 	defer st.lock()()
 	st.closing = true
-	st.session.schedule(st)
+	st.afterChange()
 }
 
 // Flush waits, after CloseWrite, until the peer's daemon has handed every byte to a
@@ -241,38 +206,25 @@ func (st *Stream) Flush(ctx context.Context) error {
 // Reset breaks the stream in both directions, unless it has already finished.
 func (st *Stream) Reset(reason Reason) {
 	defer st.lock()()
-	st.reset(reason)
-}
-
-func (st *Stream) reset(reason Reason) {
-	if st.session.streams[st.id] == st {
-		st.session.queue(numberFrame(frameReset, st.id, uint64(reason)))
+	if !st.over {
 		st.fail(&ResetError{Reason: reason})
 	}
 }
 
 func (st *Stream) fail(err error) {
 	st.err, st.out = err, nil
-	st.session.withdraw(st)
 	st.failOut(err)
 	st.afterChange()
 }
 
-// inDone and outDone report whether no more frames are needed in that direction.
-func (st *Stream) inDone() bool {
-	return st.stopped || st.confirmed || st.finReceived && !st.session.confirmsDelivery()
-}
-
+// outDone reports whether nothing more need be sent.
 func (st *Stream) outDone() bool { return st.finConfirmed || st.peerStopped || st.err != nil }
 
-// afterChange wakes the waiters, and removes a stream that has broken or finished
-// from its session. A stream that nobody has accepted stays, so that it still
-// counts against the peer's limit.
+// afterChange wakes the waiters and the carrier.
 func (st *Stream) afterChange() {
-	st.confirmDelivery()
 	st.changed.Broadcast()
-	if st.err != nil || st.accepted && st.inDone() && st.outDone() {
-		st.session.removeStream(st)
+	if !st.over {
+		st.react()
 	}
 }
 
@@ -298,6 +250,6 @@ func (st *Stream) wait(ctx context.Context, done func() bool) error {
 }
 
 func (st *Stream) lock() (unlock func()) {
-	st.session.mu.Lock()
-	return st.session.mu.Unlock
+	st.changed.L.Lock()
+	return st.changed.L.Unlock
 }

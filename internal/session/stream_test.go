@@ -67,8 +67,8 @@ func traffic(t *testing.T, r *rand.Rand, a, b *device) {
 	transfers.Wait()
 	for _, s := range []*Session{sa, sb} {
 		s.mu.Lock()
-		if len(s.streams) > 0 || s.err != nil {
-			t.Errorf("%d streams are left, with error %v", len(s.streams), s.err)
+		if len(s.flows) > 0 || s.err != nil {
+			t.Errorf("%d streams are left, with error %v", len(s.flows), s.err)
 		}
 		s.mu.Unlock()
 	}

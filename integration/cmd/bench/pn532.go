@@ -61,7 +61,7 @@ func bareDEP(ctx context.Context, ports [2]string, fromInitiator bool) (kBPerSec
 		}
 		defer ends[i].Close(ctx)
 	}
-	request, answer := dep.Message{Data: make([]byte, 8*link.FrameSize)}, dep.Message{}
+	request, answer := dep.Message{Data: make([]byte, 8*link.DEPFrame)}, dep.Message{}
 	if !fromInitiator {
 		request, answer = answer, request
 	}

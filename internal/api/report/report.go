@@ -18,6 +18,8 @@ type Status struct {
 	Services []string  `json:"services"`
 	Channels []Channel `json:"channels"`
 	Ended    []Channel `json:"ended"` // channels that ended in the last few seconds
+
+	Transports []string `json:"transports"` // the kind of each, such as llcp
 }
 
 // An Adapter is one NFC controller, or the simulated one.
@@ -31,9 +33,6 @@ type Adapter struct {
 
 	Hardware
 }
-
-// SimAdapter is the name of the one adapter that the sim transport has.
-const SimAdapter = "sim0"
 
 // Hardware describes an adapter's controller. Any field may be empty.
 type Hardware struct {

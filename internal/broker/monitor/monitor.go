@@ -87,7 +87,7 @@ func (l observedLink) WritePDU(pdu []byte) error {
 }
 
 func (l observedLink) show(direction string, b []byte) {
-	if len(b) == 0 && l.Info().Turns {
+	if len(b) == 0 && l.Info().Polled {
 		return
 	}
 	l.hub.publish(func() report.Event {

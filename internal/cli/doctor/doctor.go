@@ -34,11 +34,12 @@ type examination struct {
 // lists, and the daemon's status or the error that asking for it gave.
 func Examine(root fs.FS, devices []nfcnl.Device, status report.Status, statusErr error) []Finding {
 	e := &examination{root: root}
-	switch {
-	case len(status.Adapters) == 1 && status.Adapters[0].Name == report.SimAdapter:
-	case len(status.Adapters) == 1 && status.Adapters[0].Port != "":
-		e.checkSerialPort(status.Adapters[0])
-	default:
+	for _, a := range status.Adapters {
+		if a.Port != "" {
+			e.checkSerialPort(a)
+		}
+	}
+	if usesKernel(status) {
 		adapters := e.glob("sys/class/nfc/*")
 		e.checkModule()
 		e.checkBlacklists(len(adapters) > 0)
@@ -49,6 +50,12 @@ func Examine(root fs.FS, devices []nfcnl.Device, status report.Status, statusErr
 	}
 	e.checkDaemon(status, statusErr)
 	return e.findings
+}
+
+// usesKernel reports whether the daemon drives the kernel's adapters. One that does not
+// answer is assumed to, since that is its default.
+func usesKernel(status report.Status) bool {
+	return len(status.Transports) == 0 || slices.Contains(status.Transports, "llcp") || slices.Contains(status.Transports, "native")
 }
 
 // note records a finding, which is a problem if it has a cure.
@@ -72,9 +79,9 @@ func (e *examination) checkAdapters(adapters []string) {
 	switch {
 	case len(adapters) > 0:
 	case e.lacks("nfcsim"):
-		e.note("adapter", "there is no NFC adapter; plug one in, then check again", "nfcsec doctor")
+		e.note("adapter", "the kernel has no NFC adapter; plug one in, then check again", "nfcsec doctor")
 	default:
-		e.note("adapter", "there is no NFC adapter; plug one in, or load the simulated pair", "sudo modprobe nfcsim")
+		e.note("adapter", "the kernel has no NFC adapter; plug one in, or load the simulated pair", "sudo modprobe nfcsim")
 	}
 	for _, adapter := range adapters {
 		name := path.Base(adapter)

@@ -114,9 +114,22 @@ func TestSerialPortFindings(t *testing.T) {
 		{machine(port, files{"proc/9/comm": "agetty\n", "proc/9/fd/0": "-> /dev/ttyAMA0"}), "polling", "", "mask --now 'serial-getty@ttyAMA0.service'"},
 		{machine(port, modemManager, files{"run/udev/data/c188:0": "E:ID_BUS=usb\nE:ID_MM_CANDIDATE=1\n"}), "polling", "", "disable --now ModemManager"},
 	} {
-		status := report.Status{Adapters: []report.Adapter{{Name: "pn532", State: c.state, Error: c.err, Hardware: report.Hardware{Port: "/dev/serial0"}}}}
+		status := report.Status{Transports: []string{"pn532"}, Adapters: []report.Adapter{{Name: "pn532", State: c.state, Error: c.err, Hardware: report.Hardware{Port: "/dev/serial0"}}}}
 		if got := problems(Examine(c.root, nil, status, nil)); !strings.Contains(got, c.want) || (got == "") != (c.want == "") {
 			t.Errorf("want %q in:\n%s", c.want, got)
+		}
+	}
+}
+
+func TestEveryTransportIsExamined(t *testing.T) {
+	board := func(name string) report.Adapter {
+		return report.Adapter{Name: name, State: "absent", Hardware: report.Hardware{Port: "/dev/" + name}}
+	}
+	status := report.Status{Transports: []string{"pn532", "llcp", "pn532"}, Adapters: []report.Adapter{board("left"), board("right")}}
+	got := problems(Examine(machine(), nil, status, nil))
+	for _, want := range []string{"/dev/left does not exist", "/dev/right does not exist", "nfc module is not loaded"} {
+		if !strings.Contains(got, want) {
+			t.Errorf("want %q in:\n%s", want, got)
 		}
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"maps"
 	"os"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -17,6 +16,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/link/transports"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 	"github.com/nfcsecd/nfcsecd/internal/text"
 	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
@@ -29,7 +29,7 @@ const maxResume = 24 * time.Hour
 type Config struct {
 	Adapters      []string
 	Role          string
-	Transport     string
+	Transports    []string
 	Suites        []string
 	Plain         bool
 	Resume        time.Duration
@@ -46,7 +46,7 @@ type Config struct {
 func Default() Config {
 	host, _ := os.Hostname() // Without one the label is empty, which is allowed.
 	return Config{
-		Role: string(link.Auto), Transport: "llcp", Suites: []string{noise.PID.String()}, Name: text.Clean(host, session.MaxLabel),
+		Role: string(link.Auto), Transports: []string{"llcp"}, Suites: []string{noise.PID.String()}, Name: text.Clean(host, session.MaxLabel),
 		Socket: control.DefaultPath, StateDir: "/var/lib/nfcsec", Bus: "system", Resume: 30 * time.Second,
 	}
 }
@@ -55,8 +55,8 @@ func Default() Config {
 func (c *Config) Flags() *pflag.FlagSet {
 	f := pflag.NewFlagSet("settings", pflag.ContinueOnError)
 	f.StringArrayVar(&c.Adapters, "adapter", c.Adapters, "drive the adapter `NAME`, such as nfc0; may be repeated (default all)")
-	f.StringVar(&c.Role, "role", c.Role, "`ROLE` on the link: auto, initiator or target")
-	f.StringVar(&c.Transport, "transport", c.Transport, "`LINK` to use: llcp, native for ECMA-385 Annex B, pn532:DEVICE for a board on a serial port, or sim:PATH for no hardware")
+	f.StringVar(&c.Role, "role", c.Role, "`ROLE` on a link, unless its transport has its own: auto, initiator or target")
+	f.StringArrayVar(&c.Transports, "transport", c.Transports, "`LINK` to use: "+transports.Help()+"; may be repeated, and may end in ,role=ROLE or, after a path, ,name=NAME")
 	f.StringArrayVar(&c.Suites, "suite", c.Suites, "accept the `SUITE` noise or nfc-sec-01; may be repeated, and the first is offered")
 	f.BoolVar(&c.Plain, "plain", c.Plain, "no session layer, for peers that are not nfcsecd: one channel, named plain")
 	f.DurationVar(&c.Resume, "resume", c.Resume, "channels wait this `TIME` for the next tap; 0 breaks them at once")
@@ -70,25 +70,18 @@ func (c *Config) Flags() *pflag.FlagSet {
 	return f
 }
 
-// SimPath returns the path of a sim:PATH transport.
-func (c Config) SimPath() (string, bool) { return strings.CutPrefix(c.Transport, "sim:") }
-
-// SerialPort returns the device of a pn532:DEVICE transport.
-func (c Config) SerialPort() (string, bool) { return strings.CutPrefix(c.Transport, "pn532:") }
-
-// Native reports whether the daemon runs NFC-DEP itself.
-func (c Config) Native() bool { return c.Transport == "native" }
-
-var (
-	adapterPattern   = regexp.MustCompile(`^nfc(0|[1-9][0-9]{0,8})$`)
-	transportPattern = regexp.MustCompile(`^(llcp|native|(?s:(sim|pn532):.+))$`)
-)
+// Plan returns the transports to run.
+func (c Config) Plan() ([]transports.Spec, error) {
+	return transports.Plan(c.Transports, link.Role(c.Role), c.Adapters)
+}
 
 // foldCase puts the settings that are one of a few words in lower case.
 func (c *Config) foldCase() {
 	c.Role, c.Bus = strings.ToLower(c.Role), strings.ToLower(c.Bus)
-	kind, _, _ := strings.Cut(c.Transport, ":") // A path after the colon keeps its case.
-	c.Transport = strings.ToLower(kind) + c.Transport[len(kind):]
+	for i, setting := range c.Transports {
+		kind, _, _ := strings.Cut(setting, ":") // A path after the colon keeps its case.
+		c.Transports[i] = strings.ToLower(kind) + setting[len(kind):]
+	}
 	for _, list := range [][]string{c.Suites, c.Adapters} {
 		for i := range list {
 			list[i] = strings.ToLower(list[i])
@@ -102,13 +95,16 @@ func (c Config) checkEach() error {
 		return err
 	}
 	for _, name := range c.Adapters {
-		if !adapterPattern.MatchString(name) {
+		if !transports.KernelName.MatchString(name) {
 			return fmt.Errorf("bad adapter %q; use a name from /sys/class/nfc, such as nfc0", name)
 		}
 	}
+	for _, setting := range c.Transports {
+		if _, err := transports.Parse(setting); err != nil {
+			return err
+		}
+	}
 	switch {
-	case !transportPattern.MatchString(c.Transport):
-		return fmt.Errorf("unknown transport %q; use llcp, native, pn532:DEVICE (such as pn532:/dev/serial0) or sim:PATH", c.Transport)
 	case text.Clean(c.Name, session.MaxLabel) != c.Name:
 		return fmt.Errorf("bad name %q; use at most %d bytes of printable text", c.Name, session.MaxLabel)
 	case c.Bus != "system" && c.Bus != "session" && c.Bus != "none":
@@ -123,14 +119,8 @@ func (c Config) checkEach() error {
 
 // checkTogether looks for settings that exclude each other.
 func (c Config) checkTogether() error {
-	if _, sim := c.SimPath(); sim && len(c.Adapters) > 0 {
-		return errors.New("the sim transport uses no adapter; drop --adapter")
-	}
-	if _, serial := c.SerialPort(); serial && len(c.Adapters) > 0 {
-		return errors.New("the pn532 transport uses no kernel adapter; drop --adapter")
-	}
-	if c.Native() && c.Role == string(link.Target) {
-		return errors.New("the native transport cannot be a target, since the kernel passes raw frames only to an initiator; use --role initiator, --transport llcp or a PN532 board")
+	if _, err := c.Plan(); err != nil {
+		return err
 	}
 	if c.RequirePaired && !slices.Contains(c.Suites, noise.PID.String()) {
 		return errors.New("require_paired would admit nobody, since only the suite noise has identities; add it")
@@ -155,19 +145,16 @@ func checkSuites(names []string) error {
 	return nil
 }
 
-// FixedRole reports whether the transport keeps the role that it starts with.
-func (c Config) FixedRole() bool {
-	_, sim := c.SimPath()
-	return sim || c.Native()
-}
-
 // NeedsRestart names the settings in which next differs from c, and that a
 // running daemon cannot change.
 func (c Config) NeedsRestart(next Config) (keys []string) {
+	before, _ := c.Plan() // Load has checked both.
+	after, _ := next.Plan()
+	sameRules := slices.EqualFunc(before, after, func(a, b transports.Spec) bool { return a.Rule == b.Rule })
 	for key, differs := range map[string]bool{
-		"adapter": !slices.Equal(c.Adapters, next.Adapters), "transport": c.Transport != next.Transport,
+		"adapter": !slices.Equal(c.Adapters, next.Adapters), "transport": !slices.Equal(c.Transports, next.Transports),
 		"plain": c.Plain != next.Plain, "socket": c.Socket != next.Socket, "state_dir": c.StateDir != next.StateDir,
-		"bus": c.Bus != next.Bus, "role": c.FixedRole() && c.Role != next.Role,
+		"bus": c.Bus != next.Bus, "role": c.Role != next.Role && !sameRules,
 	} {
 		if differs {
 			keys = append(keys, key)
@@ -191,6 +178,9 @@ func (c Config) String() string {
 		value := f.Value.String()
 		if items, ok := f.Value.(pflag.SliceValue); ok {
 			value = list(items.GetSlice())
+			if f.Name == "transport" && len(c.Transports) == 1 { // Older releases can read this form.
+				value = strconv.Quote(c.Transports[0])
+			}
 		} else if f.Value.Type() != "bool" {
 			value = strconv.Quote(value)
 		}

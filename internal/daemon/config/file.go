@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -42,7 +43,7 @@ func Load(path string, flags *pflag.FlagSet) (Config, error) {
 		}
 	})
 	c.foldCase()
-	return c, errors.Join(err, c.checkEach(), c.checkTogether())
+	return c, cmp.Or(err, c.checkEach(), c.checkTogether())
 }
 
 func readFile(c *Config, settings *pflag.FlagSet, path string) error {

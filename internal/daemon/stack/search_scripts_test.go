@@ -53,6 +53,11 @@ var scripts = map[string]script{
 		b:     accept(readAll, write(reply), closeWrite),
 		check: checkStreams,
 	},
+	"long request": {
+		a:     connect(write(testrig.Pattern(3, 1300)), closeWrite, readAll),
+		b:     accept(readAll, closeWrite),
+		check: checkStreams, needsIdentity: true,
+	},
 	"early request from the initiator": {
 		a:     connectEarly(request, readAll),
 		b:     accept(readAll, write(reply), closeWrite),
@@ -79,7 +84,7 @@ var scripts = map[string]script{
 
 // request names the other side by its label, where the suite has identities.
 func (s *side) request() broker.Request {
-	r := broker.Request{Name: "private", Timeout: requestTime}
+	r := broker.Request{Name: "private", Timeout: s.world.patience}
 	switch {
 	case s.other == nil || s.world.trial.suite != "noise":
 	case s.world.trial.script.startsUnpaired:

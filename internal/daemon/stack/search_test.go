@@ -11,13 +11,10 @@ import (
 )
 
 // The search runs short scripts on two whole stacks, with events at chosen packet
-// boundaries. search_world_test.go has the events, search_scripts_test.go the scripts,
-// and search_spy_test.go the checks on what is sealed.
+// boundaries. search_world_test.go and search_second_test.go have the events,
+// search_scripts_test.go the scripts, and search_spy_test.go the checks on what is sealed.
 
-var allPairs = flag.Bool("all-pairs", false, "try every pair of events, and not a sample")
-
-// sampledPairs is how many pairs are tried for each script and suite without -all-pairs.
-const sampledPairs = 60
+var sampledPairs = flag.Int("pairs", 60, "how many pairs of events to try for each script and suite; 0 means all")
 
 // A step is an event, and the number of packets that are sent before it.
 type step struct {
@@ -72,9 +69,9 @@ func (tr trial) search(t *testing.T) {
 		}
 	}
 	possible := len(pairs)
-	if !*allPairs {
+	if *sampledPairs > 0 {
 		rand.New(rand.NewPCG(12, 0)).Shuffle(possible, func(i, j int) { pairs[i], pairs[j] = pairs[j], pairs[i] })
-		pairs = pairs[:sampledPairs]
+		pairs = pairs[:min(possible, *sampledPairs)]
 	}
 	for _, pair := range pairs {
 		check(pair...)
@@ -92,6 +89,21 @@ func TestSearch(t *testing.T) {
 				t.Parallel()
 				trial{script: script, suite: suite}.search(t)
 			})
+		}
+	}
+}
+
+// TestSearchOfBriefTouches is the part of the search that finds a stale offer soonest. A test in
+// package integration runs it on a build without the cure, and so needs every fault that it finds.
+func TestSearchOfBriefTouches(t *testing.T) {
+	tr := trial{script: scripts["long request"], suite: "noise"}
+	_, boundaries := tr.run(t)
+	for _, s := range stepsFrom(0, boundaries) {
+		if s.event != briefTouchFromA && s.event != briefTouchFromB {
+			continue
+		}
+		if faults, _ := tr.run(t, s); len(faults) > 0 {
+			t.Errorf("with %v:\n%s", s, strings.Join(faults, "\n"))
 		}
 	}
 }

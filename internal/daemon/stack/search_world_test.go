@@ -30,19 +30,24 @@ const (
 	unpairOnB
 	strangerTapsA
 	strangerTapsB
+	secondFromA // a second link comes, with a as its initiator; or it goes, if it is there
+	secondFromB
+	briefTouchFromA // the first link is lost, and comes back for a moment of the second's handshake
+	briefTouchFromB
+	handOver // the first link is lost for as long as there is a second
 	eventCount
 )
 
 var eventNames = [eventCount]string{
 	"a's frames lost", "b's frames lost", "parted", "a's program killed", "b's program killed", "a restarted", "b restarted",
 	"a unpairs b", "b unpairs a", "a stranger taps a", "a stranger taps b",
+	"a second link from a", "a second link from b", "a brief touch beside a link from a", "a brief touch beside a link from b", "only a second link",
 }
 
 const (
 	oneWayTime   = 60 * time.Millisecond // how long a link works in one direction only
 	strangerTime = 60 * time.Millisecond // how long a stranger stays
-	requestTime  = 2 * time.Second       // after which a request gives up
-	resumeTime   = 3 * time.Second
+	requestTime  = 2 * time.Second       // after which a request gives up, if there is only the fast link
 )
 
 // A world is one run of a script. Devices a and b touch again whenever they have parted.
@@ -54,10 +59,11 @@ type world struct {
 	due      chan event
 	programs sync.WaitGroup
 
-	air    *linktest.Air
-	parted func()           // waits for the end of the link
-	cutAt  <-chan time.Time // when the link is to end, or nil
-	visits []*side          // those whom the stranger is still to tap
+	first, second cutter
+	patience      time.Duration    // after which a request gives up
+	next          func()           // what happens to the first link at nextAt
+	nextAt        <-chan time.Time // nil if nothing is planned
+	visits        []*side          // those whom the stranger is still to tap
 
 	mu       sync.Mutex // also guards the sides
 	schedule []step     // still to come
@@ -65,6 +71,16 @@ type world struct {
 	packets  int
 	keyUses  map[string]bool
 	faults   []string
+}
+
+// A cutter ends a link and waits for both sides to notice. It is nil while there is no link.
+type cutter func()
+
+func (c *cutter) cut() {
+	if *c != nil {
+		(*c)()
+		*c = nil
+	}
 }
 
 // A side is a device and its one program.
@@ -83,6 +99,9 @@ type side struct {
 func newWorld(t *testing.T, tr trial, schedule []step) *world {
 	w := &world{t: t, trial: tr, schedule: schedule, due: make(chan event, 2), keyUses: map[string]bool{}}
 	w.harmless = !slices.ContainsFunc(schedule, func(s step) bool { return s.event >= killProgramA && s.event <= unpairOnB })
+	if w.patience = requestTime; slices.ContainsFunc(schedule, func(s step) bool { return s.event >= secondFromA }) {
+		w.patience = slowRequestTime
+	}
 	w.a, w.b = w.newSide("a"), w.newSide("b")
 	w.a.other, w.b.other = w.b, w.a
 	if !tr.script.startsUnpaired {
@@ -102,7 +121,7 @@ func (w *world) newSide(name string) *side {
 		if w.trial.suite != "noise" {
 			settings.Suites[0] = sec01.New()
 		}
-		settings.Suites[0], settings.Resume = spySuite{settings.Suites[0], s}, resumeTime
+		settings.Suites[0], settings.Resume = spySuite{settings.Suites[0], s}, w.patience+time.Second
 	})
 	return s
 }
@@ -120,12 +139,17 @@ func (w *world) run() (faults []string, boundaries int) {
 		case e := <-w.due:
 			synctest.Wait()
 			w.apply(e)
-		case <-w.cutAt:
-			w.touchAgain()
+		case <-w.nextAt:
+			w.nextAt = nil
+			w.next()
 		case <-done:
 			done = nil
 		case <-hang:
-			w.t.Fatalf("a program hangs, with %v still to come", w.schedule)
+			w.mu.Lock()
+			w.faults = append(w.faults, "a program hangs")
+			w.mu.Unlock()
+			w.a.kill()
+			w.b.kill()
 		}
 	}
 	synctest.Wait()
@@ -134,9 +158,15 @@ func (w *world) run() (faults []string, boundaries int) {
 	return append(w.faults, w.trial.script.check(w)...), w.packets
 }
 
-// touch starts a link. Its filter counts the packets, and makes events due.
+func (w *world) after(d time.Duration, next func()) { w.next, w.nextAt = next, time.After(d) }
+
+// touch starts the first link.
 func (w *world) touch(initiator, target *side) {
-	air := inproc.NewAir()
+	w.first, w.nextAt = w.link(inproc.NewAir(), initiator, target), nil
+}
+
+// link starts a link. Its filter counts the packets, and makes events due.
+func (w *world) link(air *linktest.Air, initiator, target *side) cutter {
 	lost := map[bool]bool{} // by whether the initiator sent it
 	air.Filter = func(pdu []byte, fromInitiator bool) [][]byte {
 		w.mu.Lock()
@@ -145,7 +175,7 @@ func (w *world) touch(initiator, target *side) {
 		if w.trial.suite == "noise" || len(pdu) != emptyLockStepENC || pdu[0] != nfcsec.SEP(nfcsec.SCH, nfcsec.TypeEnc) {
 			for ; len(w.schedule) > 0 && w.schedule[0].boundary == w.packets; w.schedule = w.schedule[1:] {
 				e := w.schedule[0].event
-				if e == loseFromA || e == loseFromB {
+				if (e == loseFromA || e == loseFromB) && air.Info.Adapter == inproc.Adapter {
 					lost[e == loseFromA] = true
 				}
 				w.due <- e
@@ -157,17 +187,13 @@ func (w *world) touch(initiator, target *side) {
 		}
 		return [][]byte{pdu}
 	}
-	w.air, w.parted, w.cutAt = air, inproc.Tap(air, initiator.Device, target.Device), nil
-}
-
-func (w *world) separate() {
-	w.air.Cut()
-	w.parted()
+	wait := inproc.Tap(air, initiator.Device, target.Device)
+	return func() { air.Cut(); wait() }
 }
 
 // touchAgain parts the devices, and lets the stranger make its next visit, if any.
 func (w *world) touchAgain() {
-	w.separate()
+	w.first.cut()
 	if len(w.visits) == 0 {
 		w.touch(w.a, w.b)
 		return
@@ -179,23 +205,25 @@ func (w *world) touchAgain() {
 		}
 	}
 	w.touch(w.visits[0], w.stranger)
-	w.visits, w.cutAt = w.visits[1:], time.After(strangerTime)
+	w.visits = w.visits[1:]
+	w.after(strangerTime, w.touchAgain)
 }
 
 func (w *world) apply(e event) {
 	s := w.a
-	if e == killProgramB || e == restartB || e == unpairOnB || e == strangerTapsB {
+	if e == killProgramB || e == restartB || e == unpairOnB || e == strangerTapsB || e == secondFromB || e == briefTouchFromB {
 		s = w.b
 	}
 	switch e {
 	case loseFromA, loseFromB:
-		w.cutAt = time.After(oneWayTime)
+		w.after(oneWayTime, w.touchAgain)
 	case part:
 		w.touchAgain()
 	case killProgramA, killProgramB:
 		s.kill()
 	case restartA, restartB:
-		w.separate()
+		w.first.cut()
+		w.second.cut()
 		s.kill()
 		synctest.Wait()
 		s.noteFinished()
@@ -206,6 +234,12 @@ func (w *world) apply(e event) {
 	case strangerTapsA, strangerTapsB:
 		w.visits = append(w.visits, s)
 		w.touchAgain()
+	case secondFromA, secondFromB:
+		w.toggleSecond(s)
+	case briefTouchFromA, briefTouchFromB:
+		w.touchBriefly(s)
+	case handOver:
+		w.handOver()
 	}
 }
 

@@ -28,14 +28,13 @@ type Settings struct {
 	Resume time.Duration // how long a session waits for the next tap
 }
 
-// A Stack is one daemon without its transport and its fronts.
+// A Stack is one daemon without its transports and its fronts.
 type Stack struct {
 	Broker *broker.Broker
 
 	config   Config
 	sessions *session.Manager
-	start    func(secure.SCH) secure.Protocol
-	greet    func(secure.SCH) secure.Greeting
+	open     func() secure.Opening
 	suites   atomic.Pointer[[]nfcsec.Suite]
 	watchdog watchdog
 }
@@ -45,9 +44,9 @@ func New(c Config, settings Settings) *Stack {
 	s := &Stack{config: c}
 	s.Broker = broker.New(c)
 	s.sessions = session.NewManager(s.Broker.Observer())
-	s.start, s.greet = s.sessions.Start, s.sessions.Greet
+	s.open = s.sessions.Open
 	if c.Plain {
-		s.start, s.greet = s.sessions.StartPlain, nil
+		s.open = s.sessions.OpenPlain
 	}
 	s.Configure(settings)
 	return s
@@ -61,8 +60,8 @@ func (s *Stack) Configure(settings Settings) {
 }
 
 // Host returns what a transport needs to work for this stack.
-func (s *Stack) Host() link.Host {
-	return link.Host{Server: s, Registry: s.Broker.Adapters, Watchdog: &s.watchdog}
+func (s *Stack) Host(rule link.RoleRule) link.Host {
+	return link.Host{Server: s, Registry: s.Broker.Adapters.With(rule), Watchdog: &s.watchdog}
 }
 
 // Serve implements link.Server.
@@ -71,7 +70,7 @@ func (s *Stack) Serve(ctx context.Context, l link.Link) error {
 	loop := "the link on " + adapter
 	defer s.watchdog.Alive(loop, 0)
 	return secure.Run(ctx, s.config.Monitor.Observe(l), secure.Config{
-		Suites: *s.suites.Load(), Plain: s.config.Plain, Start: s.start, Greet: s.greet,
+		Suites: *s.suites.Load(), Plain: s.config.Plain, Open: s.open,
 		Alive:  func(within time.Duration) { s.watchdog.Alive(loop, within) },
 		Failed: func(err error) { s.Broker.Adapters.ReportError(adapter, err) },
 	})

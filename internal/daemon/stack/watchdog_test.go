@@ -10,7 +10,7 @@ import (
 func TestLoopThatMissesItsPromiseIsStalled(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := New(Config{}, Settings{})
-		host := s.Host()
+		host := &s.watchdog
 		host.Alive("late", time.Second)
 		host.Alive("patient", time.Minute)
 		host.Alive("ended", time.Second)

@@ -4,14 +4,10 @@ package deplink
 
 import (
 	"context"
-	"time"
 
 	"github.com/nfcsecd/nfcsecd/dep"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 )
-
-// goodbyeTime is how long a link that is ending may take to send its last PDUs.
-const goodbyeTime = 1500 * time.Millisecond
 
 // A Conn is an activated NFC-DEP connection, in either role.
 type Conn struct {
@@ -40,7 +36,7 @@ func Params() dep.Params { return dep.Params{Secure: true, General: generalBytes
 // otherwise by LLCP. It returns why the link ended.
 func Serve(ctx context.Context, c Conn, serve func(link.Link, link.Framing) error) error {
 	if c.local.Secure && c.peer.Secure {
-		return serve(NewAnnexB(c), link.AnnexB)
+		return serveAnnexB(c, serve)
 	}
 	l, err := startLLCP(c)
 	if err != nil {

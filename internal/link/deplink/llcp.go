@@ -11,6 +11,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/dep"
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/link/polled"
 	"github.com/nfcsecd/nfcsecd/llcp"
 )
 
@@ -146,14 +147,14 @@ func (l *llcpLink) awaitLookups(ctx context.Context) error {
 func (l *llcpLink) close() {
 	l.interrupt()
 	close(l.closing)
-	defer time.AfterFunc(goodbyeTime, l.conn.abort).Stop()
+	defer time.AfterFunc(polled.GoodbyeTime, l.conn.abort).Stop()
 	<-l.ended
 }
 
 func (l *llcpLink) Interrupt() { l.interrupt() }
 
 func (l *llcpLink) Info() link.Info {
-	return link.Info{Adapter: l.conn.adapter, Initiator: l.conn.initiator, FramePDU: min(l.miu, link.FrameSize-headerSize), MaxPDU: l.miu}
+	return link.Info{Adapter: l.conn.adapter, Initiator: l.conn.initiator, FramePDU: min(l.miu, link.DEPFrame-headerSize), MaxPDU: l.miu, FrameSize: link.DEPFrame}
 }
 
 func (l *llcpLink) ReadPDU() ([]byte, error) {

@@ -16,7 +16,7 @@ const (
 
 	// The MIU is the longest payload that a side takes. Ours fills four frames.
 	defaultMIU = 128
-	localMIU   = 4*link.FrameSize - headerSize
+	localMIU   = 4*link.DEPFrame - headerSize
 
 	// linkTimeout is announced to the peer, whose kernel gives up after twice as long.
 	// That leaves room for four frames each way at 115200 baud, and for lost ones.

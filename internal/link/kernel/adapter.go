@@ -29,13 +29,10 @@ type adapter struct {
 	native     bool
 	host       link.Host
 	kernel     kernel
+	poller     poller
 
-	jam             jamDetector
-	lastPoll        pollRecord
-	foundTarget     bool      // since it was plugged in
-	initiatingSince time.Time // zero unless a poll as initiator may be running
-	initiateNext    bool      // the role of its next poll, in role auto
-	rejoin          bool      // that poll follows a link
+	initiateNext bool // the role of its next poll, in role auto
+	rejoin       bool // that poll follows a link
 }
 
 // A deviceError is a failure of the controller, not of what is in its field.
@@ -55,9 +52,6 @@ func (a *adapter) run(ctx context.Context) {
 	if err != nil {
 		a.report(link.Down, err)
 		return
-	}
-	if a.controller.CannotAbort { // A killed daemon's poll may still be running out.
-		awaitSilence(a.jam.transfers, longestCommand)
 	}
 	failureDelay := backoff.Delay{Min: 100 * time.Millisecond, Max: 10 * time.Second}
 	notPeerDelay := backoff.Delay{Min: 100 * time.Millisecond, Max: time.Second}
@@ -88,6 +82,18 @@ func (a *adapter) run(ctx context.Context) {
 	}
 }
 
+// powerOff first lets the last command of a poll run out. nfcsim never completes
+// one that its power is cut under, and is then stuck until it is reloaded.
+func (a *adapter) powerOff(ctx context.Context) {
+	select {
+	case <-time.After(settleTime):
+		if a.poller.mayPowerOff() {
+			_ = a.kernel.PowerOff(a.device.Index) // It may be off already, and the next tap reports one that is broken.
+		}
+	case <-ctx.Done():
+	}
+}
+
 var errNameTaken = errors.New("another program holds the NFC-SEC service name on this adapter; stop it, or give each nfcsecd its own --adapter")
 
 // prepare leaves the adapter powered, idle and with our service bound.
@@ -104,7 +110,7 @@ func (a *adapter) prepare() (packetConn, error) {
 	if err := a.kernel.PowerOn(a.device.Index); err != nil && !errors.Is(err, nfcnl.ErrAlready) {
 		return nil, deviceError{err}
 	}
-	a.release()
+	a.poller.release()
 	if err := a.announce(); err != nil {
 		return nil, deviceError{err}
 	}
@@ -136,11 +142,7 @@ func (a *adapter) bind() (packetConn, error) {
 }
 
 // handOver gives a link to the layer above, which feeds the watchdog meanwhile.
-func (a *adapter) handOver(ctx context.Context, l link.Link) error {
-	framing := link.LLCP
-	if a.native {
-		framing = link.AnnexB
-	}
+func (a *adapter) handOver(ctx context.Context, l link.Link, framing link.Framing) error {
 	a.host.Report(link.Status{Adapter: a.device.Name, Hardware: a.hardware, State: link.Linked, Framing: framing})
 	a.initiateNext, a.rejoin = l.Info().Initiator, true
 	a.host.Alive(a.device.Name, 0)

@@ -18,7 +18,7 @@ import (
 
 const (
 	// maxPDU fills eight frames.
-	maxPDU = controller.OneFramePDU + 7*link.FrameSize
+	maxPDU = controller.OneFramePDU + 7*link.DEPFrame
 
 	lookupTimeout = 3 * time.Second
 	writeTimeout  = 5 * time.Second
@@ -104,10 +104,11 @@ func (a *adapter) lookUp(ctx context.Context, events events, conn packetConn, mo
 		miu = min(miu, a.controller.MIU)
 	}
 	initiator := mode == nfcnl.ModeInitiator
-	unsendable := unsendableLengths(a.controller.Profile, initiator)
+	unsendable := a.poller.unsendable(initiator)
 	miu = unsendable.Limit(miu)
 	return &llcpLink{conn: conn, peer: sap, buf: make([]byte, nfcsec.DefaultMaxPDU), info: link.Info{
-		Adapter: a.device.Name, Initiator: initiator, FramePDU: min(miu, controller.OneFramePDU), MaxPDU: min(miu, maxPDU), Unsendable: unsendable,
+		Adapter: a.device.Name, Initiator: initiator, FramePDU: min(miu, controller.OneFramePDU), MaxPDU: min(miu, maxPDU),
+		FrameSize: link.DEPFrame, Unsendable: unsendable,
 	}}, nil
 }
 
@@ -132,7 +133,7 @@ func (a *adapter) serve(ctx context.Context, events events, l *llcpLink) error {
 	})
 	defer watcher.Wait()
 	defer stop()
-	err := a.handOver(ctx, l)
+	err := a.handOver(ctx, l, link.LLCP)
 	if errors.Is(err, errRelinked) {
 		return err
 	}
@@ -164,17 +165,3 @@ func (l *llcpLink) WritePDU(pdu []byte) error {
 }
 
 func (l *llcpLink) Interrupt() { _ = l.conn.SetReadDeadline(time.Unix(1, 0)) }
-
-// unsendableLengths returns the lengths of PDU that a controller must not be given.
-func unsendableLengths(p controller.Profile, initiator bool) link.Lengths {
-	// Around the PDU are LLCP's header, the chip's frame and, for an initiator,
-	// the target's number.
-	const usbPacket, wrapping = 64, 2 + 9
-	switch {
-	case !p.StallsUSB:
-		return link.Lengths{}
-	case initiator:
-		return link.Lengths{First: usbPacket - wrapping - 1, Step: usbPacket}
-	}
-	return link.Lengths{First: usbPacket - wrapping, Step: usbPacket}
-}

@@ -189,8 +189,9 @@ func (m *Manager) start(ctx context.Context, d nfcnl.Device, p runConfig, cycle 
 			return
 		}
 		defer k.Close()
-		a.kernel, a.jam.transfers = timedKernel{k, a.report}, m.system.usbTransfers(d.Name)
-		defer a.jam.transfers.close()
+		transfers := m.system.usbTransfers(d.Name)
+		defer transfers.close()
+		a.kernel, a.poller = timedKernel{k, a.report}, newPoller(a, transfers)
 		if cycle || !usable {
 			a.powerOff(ctx)
 		}

@@ -96,18 +96,18 @@ func TestControllerWithoutRawFramesIsRefused(t *testing.T) {
 func TestAutoRoleTakesTurnsAndRejoinsInItsLastRole(t *testing.T) {
 	nfcsim := controller.Identify(fstest.MapFS{}, nfcnl.Device{Protocols: nfcnl.ProtocolNFCDEP})
 	a := &adapter{role: link.Auto, controller: nfcsim, initiateNext: true, rejoin: true}
-	if first := a.planPoll(); first != (pollPlan{nfcnl.ProtocolNFCDEP, 0, time.Second, true}) {
+	if first := a.nextPoll(); first != (pollPlan{nfcnl.ProtocolNFCDEP, 0, time.Second, pollGap, true}) {
 		t.Errorf("after a link as initiator, the plan is %+v", first)
 	}
 	lengths := map[time.Duration]bool{}
 	for i := range 1000 {
-		next := a.planPoll()
+		next := a.nextPoll()
 		if lengths[next.length] = true; (next.target != 0) != (i%2 == 0) || next.initiator == next.target {
 			t.Fatalf("poll %d is %+v", i, next)
 		}
 	}
 	a.controller.Slot = 0
-	if firmware := a.planPoll(); len(lengths) != maxSlots || firmware.initiator != firmware.target {
+	if firmware := a.nextPoll(); len(lengths) != maxSlots || firmware.initiator != firmware.target {
 		t.Errorf("the lengths are %v, and a controller with firmware gets %+v", lengths, firmware)
 	}
 }

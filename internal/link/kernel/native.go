@@ -45,5 +45,7 @@ func (a *adapter) serveNative(ctx context.Context, target nfcnl.Target) error {
 	if !initiator.Peer().Secure {
 		return fmt.Errorf("%w: its ATR_RES has SECt clear; if it is on a Linux driver, use --transport llcp", link.ErrNotPeer)
 	}
-	return a.handOver(ctx, deplink.NewAnnexB(deplink.AsInitiator(a.device.Name, initiator, func() { conn.Close() })))
+	return deplink.Serve(ctx, deplink.AsInitiator(a.device.Name, initiator, func() { conn.Close() }), func(l link.Link, framing link.Framing) error {
+		return a.handOver(ctx, l, framing)
+	})
 }

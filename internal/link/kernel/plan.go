@@ -20,9 +20,8 @@ const (
 	// The peer is doing the same, so the two roles are sure to differ.
 	rejoinSlots = 5
 
-	// Until a pn533 has found its first target, a link that meets a stop crashes the
-	// kernel. In a poll this long, few links come from the last try before a stop.
-	firstContactPoll = 1500 * time.Millisecond
+	// pollGap lets the kernel wind up one poll before the next starts.
+	pollGap = 5 * time.Millisecond
 )
 
 // possibleRole returns the role to poll in when the user asks for want.
@@ -42,13 +41,14 @@ func possibleRole(p controller.Profile, want link.Role) (link.Role, error) {
 type pollPlan struct {
 	initiator, target nfcnl.Protocols
 	length            time.Duration
+	windUp            time.Duration // how long to wait after stopping the poll before
 
 	// short says that the next poll follows at once, with no new set-up of the adapter.
 	short bool
 }
 
-// planPoll plans a poll that the controller's profile allows.
-func (a *adapter) planPoll() pollPlan {
+// nextPoll plans a poll that the controller's profile allows.
+func (a *adapter) nextPoll() pollPlan {
 	role, length := a.role, a.controller.Refresh
 	if role == link.Auto && a.controller.Slot > 0 {
 		role, length = link.Target, a.alternatingLength()
@@ -57,7 +57,7 @@ func (a *adapter) planPoll() pollPlan {
 		}
 		a.initiateNext, a.rejoin = !a.initiateNext, false
 	}
-	t := pollPlan{initiator: nfcnl.ProtocolNFCDEP, target: nfcnl.ProtocolNFCDEP, length: length, short: a.role == link.Auto && a.controller.Slot > 0}
+	t := pollPlan{initiator: nfcnl.ProtocolNFCDEP, target: nfcnl.ProtocolNFCDEP, length: length, windUp: pollGap, short: a.role == link.Auto && a.controller.Slot > 0}
 	if a.controller.PollsForTags {
 		t.initiator = a.device.Protocols
 	}
@@ -67,24 +67,13 @@ func (a *adapter) planPoll() pollPlan {
 	case link.Target:
 		t.initiator = 0
 	}
-	if t.initiator != 0 && a.controller.InitiatorPoll > 0 {
-		t.length, t.short = a.controller.InitiatorPoll, true
-		if !a.hasFoundTarget() {
-			t.length = firstContactPoll
-		}
-	}
 	return t
 }
 
 // alternatingLength returns how long to keep the next role, in role auto.
 func (a *adapter) alternatingLength() time.Duration {
 	slot := a.controller.Slot
-	switch {
-	case a.controller.InitiatorPoll > 0:
-		// Polls as initiator are so short that two seldom coincide. The time as target
-		// need only vary enough to keep two devices from staying in step.
-		return slot + rand.N(slot)
-	case a.rejoin:
+	if a.rejoin {
 		return rejoinSlots * slot
 	}
 	length := slot
@@ -92,14 +81,4 @@ func (a *adapter) alternatingLength() time.Duration {
 		length += slot
 	}
 	return length
-}
-
-// hasFoundTarget reports whether the kernel has a list of targets for the adapter.
-// Once a pn533 has one, it keeps it until it is unplugged.
-func (a *adapter) hasFoundTarget() bool {
-	if !a.foundTarget {
-		targets, _ := a.kernel.Targets(a.device.Index)
-		a.foundTarget = len(targets) > 0
-	}
-	return a.foundTarget
 }

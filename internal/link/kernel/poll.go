@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"syscall"
 	"time"
 
@@ -18,9 +17,6 @@ const (
 
 	// eventDelay is how long an event that is already under way may take.
 	eventDelay = 200 * time.Millisecond
-
-	// pollGap lets the kernel wind up one poll before the next starts.
-	pollGap = 5 * time.Millisecond
 )
 
 var errRefused = errors.New("the adapter refuses to poll; stop any other program that uses it, or else reload its driver or plug it in again")
@@ -28,70 +24,29 @@ var errRefused = errors.New("the adapter refuses to poll; stop any other program
 // poll waits until a target is found or a link has come up. It fails with
 // errNoEvent when the poll is due to be started afresh.
 func (a *adapter) poll(ctx context.Context, events events) (nfcnl.Event, error) {
-	t := a.planPoll()
-	err := a.startPoll(t)
-	if err == nil && !a.jam.jammed() {
+	p := a.poller.plan()
+	err := a.poller.start(p, false)
+	if err == nil && !a.poller.jammed() {
 		a.report(link.Polling, nil)
 	}
 	for err == nil {
-		event, waitErr := a.awaitEndOfPoll(ctx, events, t)
-		if !errors.Is(waitErr, errNoEvent) {
-			return event, waitErr
-		}
-		a.checkForJam()
-		if !t.short {
-			return event, errNoEvent
-		}
-		t = a.planPoll()
-		if a.controller.RaisesLink && a.lastPoll.asInitiator { // See endPoll for why there must be no gap.
-			err = a.replacePoll(t)
-			continue
-		}
-		_ = a.kernel.StopPoll(a.device.Index) // If it has just succeeded, its event follows.
-		if event, err := events.awaitContact(ctx, max(pollGap, a.controller.AfterStop)); !errors.Is(err, errNoEvent) {
+		if event, err := a.poller.await(ctx, events, p); !errors.Is(err, errNoEvent) || !p.short {
 			return event, err
 		}
-		err = a.startPoll(t)
+		// A link that comes up between two polls can crash the kernel, so leave no gap.
+		replace := a.controller.RaisesLink && p.initiator != 0
+		if p = a.poller.plan(); !replace {
+			_ = a.kernel.StopPoll(a.device.Index) // If it has just succeeded, its event follows.
+			if event, err := events.awaitContact(ctx, p.windUp); !errors.Is(err, errNoEvent) {
+				return event, err
+			}
+		}
+		err = a.poller.start(p, replace)
 	}
 	if errors.Is(err, nfcnl.ErrBusy) {
 		return a.awaitWhileBusy(ctx, events)
 	}
 	return nfcnl.Event{}, deviceError{err}
-}
-
-func (a *adapter) startPoll(t pollPlan) error {
-	a.recordPoll(t, transfersPerCommand)
-	return a.kernel.StartPoll(a.device.Index, t.initiator, t.target)
-}
-
-func (a *adapter) replacePoll(t pollPlan) error {
-	a.recordPoll(t, transfersPerAbort+transfersPerCommand)
-	return a.kernel.ReplacePoll(a.device.Index, t.initiator, t.target)
-}
-
-func (a *adapter) recordPoll(t pollPlan, transfers uint64) {
-	count, _ := a.jam.transfers.read()
-	a.lastPoll = pollRecord{asInitiator: t.initiator != 0, afterOneCommand: count + transfers}
-}
-
-// awaitEndOfPoll waits for the poll that has just started to succeed. It fails with
-// errNoEvent once the poll has lasted long enough and can safely be stopped.
-func (a *adapter) awaitEndOfPoll(ctx context.Context, events events, t pollPlan) (nfcnl.Event, error) {
-	a.initiatingSince = time.Time{}
-	if t.initiator != 0 {
-		a.initiatingSince = time.Now()
-	}
-	a.host.Alive(a.device.Name, t.length+stuckAfter)
-	event, err := events.awaitContact(ctx, t.length)
-	if errors.Is(err, errNoEvent) && t.initiator != 0 && a.controller.InitiatorPoll > 0 {
-		ctx, safe := context.WithCancelCause(ctx)
-		var timing sync.WaitGroup
-		timing.Go(func() { awaitSafeStop(ctx, a.jam.transfers); safe(errNoEvent) })
-		event, err = events.awaitContact(ctx, stuckAfter)
-		safe(nil)
-		timing.Wait()
-	}
-	return event, err
 }
 
 // awaitWhileBusy follows a refusal to poll. Most often a link has just come up.
@@ -128,21 +83,4 @@ func (a *adapter) chooseTarget() (nfcnl.Target, error) {
 		}
 	}
 	return nfcnl.Target{}, link.ErrTag
-}
-
-// activate has the kernel start a link, unless the driver has done so by itself.
-func (a *adapter) activate(ctx context.Context, events events, t nfcnl.Target) (nfcnl.Event, error) {
-	limit := a.controller.Activation
-	switch err := a.kernel.LinkUp(a.device.Index, t.Index); {
-	case err == nil:
-	case a.controller.RaisesLink && (errors.Is(err, nfcnl.ErrAlready) || errors.Is(err, nfcnl.ErrBusy)):
-		limit = eventDelay
-	case errors.Is(err, syscall.EINVAL):
-		return nfcnl.Event{}, link.ErrNoLLCP
-	case errors.Is(err, syscall.ECONNREFUSED): // The target left before it was selected.
-		return nfcnl.Event{}, link.ErrLost
-	default:
-		return nfcnl.Event{}, deviceError{err}
-	}
-	return events.await(ctx, limit, nfcnl.LinkUp)
 }

@@ -3,7 +3,6 @@ package kernel
 import (
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
@@ -21,9 +20,6 @@ var errWrongRole = fmt.Errorf("%w: the device in the field is a target, like thi
 //	                │  link up, as target                     ▼
 //	                └────────────────────────────────────▶ servingLLCP
 //
-// A pn533 goes from choosing to settling, and from there to activating, or straight
-// to servingLLCP if its driver brings the link up.
-//
 // Each serving state leads to over, and so does an error in any state. The socket
 // and the events belong to the tap, so nothing is left over for the next one.
 type tap struct {
@@ -40,7 +36,6 @@ const (
 	preparing tapState = iota
 	polling
 	choosing
-	settling
 	activating
 	servingLLCP
 	servingNative
@@ -65,10 +60,8 @@ func (t *tap) step(ctx context.Context, state tapState) (next tapState, err erro
 		return t.awaitPeer(ctx)
 	case choosing:
 		return t.choose()
-	case settling:
-		return t.settle(ctx)
 	case activating:
-		event, err := t.activate(ctx, t.events, t.target)
+		event, err := t.poller.activate(ctx, t.events, t.target)
 		t.mode = event.Mode
 		return servingLLCP, err
 	case servingNative:
@@ -95,7 +88,7 @@ func (t *tap) close() {
 		t.events.close()
 	}
 	if t.conn != nil {
-		t.release()
+		t.poller.release()
 		t.conn.Close()
 	}
 }
@@ -105,7 +98,7 @@ func (t *tap) awaitPeer(ctx context.Context) (tapState, error) {
 	if err != nil {
 		return over, err
 	}
-	t.initiatingSince, t.jam.silentPolls = time.Time{}, 0
+	t.poller.succeeded()
 	if event.Kind == nfcnl.TargetsFound {
 		return choosing, nil
 	}
@@ -122,8 +115,6 @@ func (t *tap) choose() (_ tapState, err error) {
 		return over, errWrongRole
 	case t.native:
 		return servingNative, nil
-	case t.controller.QueueCanJam:
-		return settling, nil
 	}
 	return activating, nil
 }

@@ -25,7 +25,7 @@ func TestTapStates(t *testing.T) {
 		"no peer":   {func(*fakeMachine) {}, []tapState{preparing, polling}, errNoEvent},
 		"tag":       {func(b *fakeMachine) { b.field = nfcnl.ProtocolMIFARE }, []tapState{preparing, polling, choosing}, link.ErrTag},
 		"initiator": {peer, []tapState{preparing, polling, choosing, activating, servingLLCP}, nil},
-		"pn533":     {func(b *fakeMachine) { peer(b); b.driver = "pn533_usb" }, []tapState{preparing, polling, choosing, settling, activating, servingLLCP}, nil},
+		"pn533":     {func(b *fakeMachine) { peer(b); b.driver = "pn533_usb" }, []tapState{preparing, polling, choosing, activating, servingLLCP}, nil},
 		"target": {func(b *fakeMachine) {
 			time.AfterFunc(time.Second, func() {
 				b.locked(func() { peer(b); b.emit(nfcnl.Event{Kind: nfcnl.LinkUp, Mode: nfcnl.ModeTarget}) })
@@ -41,8 +41,9 @@ func TestTapStates(t *testing.T) {
 				c.prepare(b)
 				tap := &tap{adapter: &adapter{
 					controller: b.identify(nfcnl.Device{Name: "nfc0", Protocols: declared}), role: b.role, native: b.native,
-					host: link.Host{Server: instantServer{}, Registry: b, Watchdog: b}, kernel: b, jam: jamDetector{transfers: b},
+					host: link.Host{Server: instantServer{}, Registry: b, Watchdog: b}, kernel: b,
 				}}
+				tap.poller = newPoller(tap.adapter, b)
 				defer tap.close()
 				var states []tapState
 				var err error

@@ -41,6 +41,7 @@ var errNoPeer = errors.New("no peer came")
 type Board struct {
 	chip     *chip
 	firmware string
+	adapter  string // the name that its links give
 
 	lastTarget       *targetRadio // of the latest link as target
 	noListeningUntil time.Time    // in role auto
@@ -147,7 +148,7 @@ func (b *Board) tapAsInitiator(ctx context.Context, serve linkServer) error {
 	initiator, err := b.Initiate(radio, deplink.Params())
 	if err == nil {
 		linked()
-		err = deplink.Serve(ctx, deplink.AsInitiator(Adapter, initiator, abort), serve)
+		err = deplink.Serve(ctx, deplink.AsInitiator(b.adapter, initiator, abort), serve)
 		_ = initiator.Release() // Not every target answers.
 	}
 	return err
@@ -162,7 +163,7 @@ func (b *Board) tapAsTarget(ctx context.Context, wait time.Duration, serve linkS
 		return err
 	}
 	linked()
-	err = deplink.Serve(ctx, deplink.AsTarget(Adapter, target, first, abort), serve)
+	err = deplink.Serve(ctx, deplink.AsTarget(b.adapter, target, first, abort), serve)
 	if b.lastTarget.attentions >= manyAttentions {
 		b.noListeningUntil = time.Now().Add(initiatorOnlyTime)
 	}

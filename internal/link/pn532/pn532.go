@@ -17,14 +17,12 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/link"
 )
 
-// Adapter is the name of the one adapter that this transport has.
-const Adapter = "pn532"
-
 // stuckAfter is several times what finding the chip, or a tap without a link, can take.
 const stuckAfter = time.Minute
 
 // A Transport drives the board on one port, whenever there is one.
 type Transport struct {
+	adapter  string
 	path     string
 	host     link.Host
 	hardware report.Hardware
@@ -32,8 +30,8 @@ type Transport struct {
 }
 
 // New returns the transport for a serial port, which need not exist yet.
-func New(path string) *Transport {
-	return &Transport{path: path, maxBaud: math.MaxInt, hardware: report.Hardware{
+func New(adapter, path string) *Transport {
+	return &Transport{adapter: adapter, path: path, maxBaud: math.MaxInt, hardware: report.Hardware{
 		Driver: "nfcsecd", Profile: "pn532", Port: path, Abilities: abilities,
 	}}
 }
@@ -43,22 +41,23 @@ const abilities = "initiator and target in turn, with Annex B"
 // Run implements link.Transport.
 func (t *Transport) Run(ctx context.Context, host link.Host) {
 	t.host = host
-	link.FollowSettings(ctx, host, link.Status{Adapter: Adapter, Hardware: t.hardware}, t.keepRunning)
+	link.FollowSettings(ctx, host, link.Status{Adapter: t.adapter, Hardware: t.hardware}, t.keepRunning)
 }
 
 func (t *Transport) report(state link.State, framing link.Framing, err error) {
-	t.host.Report(link.Status{Adapter: Adapter, Hardware: t.hardware, State: state, Framing: framing, Err: err})
+	t.host.Report(link.Status{Adapter: t.adapter, Hardware: t.hardware, State: state, Framing: framing, Err: err})
 }
 
 // keepRunning opens the board again after each failure.
 func (t *Transport) keepRunning(ctx context.Context, role link.Role) {
-	defer t.host.Alive(Adapter, 0)
+	defer t.host.Alive(t.adapter, 0)
 	for retry := (backoff.Delay{Min: 100 * time.Millisecond, Max: 2 * time.Second}); ctx.Err() == nil; retry.Sleep(ctx) {
-		t.host.Alive(Adapter, stuckAfter)
+		t.host.Alive(t.adapter, stuckAfter)
 		t.hardware.Abilities = abilities
 		board, err := Open(ctx, t.path, min(t.maxBaud, knownBaudLimit(t.path)))
 		if err == nil {
 			retry.Reset()
+			board.adapter = t.adapter
 			t.hardware.Abilities = fmt.Sprintf("%s; firmware %s, at %d baud", abilities, board.firmware, board.chip.port.rate.baud)
 			err = t.serve(ctx, board, role)
 		}
@@ -83,13 +82,13 @@ func (t *Transport) keepRunning(ctx context.Context, role link.Role) {
 func (t *Transport) serve(ctx context.Context, board *Board, role link.Role) error {
 	t.report(link.Polling, "", nil)
 	for ctx.Err() == nil {
-		t.host.Alive(Adapter, stuckAfter)
+		t.host.Alive(t.adapter, stuckAfter)
 		linked := false
 		err := board.tap(ctx, role, func(l link.Link, framing link.Framing) error {
 			linked = true
 			t.report(link.Linked, framing, nil)
-			t.host.Alive(Adapter, 0) // The layer above feeds the watchdog meanwhile.
-			defer t.host.Alive(Adapter, stuckAfter)
+			t.host.Alive(t.adapter, 0) // The layer above feeds the watchdog meanwhile.
+			defer t.host.Alive(t.adapter, stuckAfter)
 			return t.host.Serve(ctx, l)
 		})
 		switch {

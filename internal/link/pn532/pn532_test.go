@@ -31,6 +31,8 @@ import (
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
 )
 
+const adapter = "pn532"
+
 type option = func(*stack.Config, *stack.Settings)
 
 func role(r link.Role) option { return func(_ *stack.Config, s *stack.Settings) { s.Role = r } }
@@ -85,7 +87,7 @@ func (b *bench) start(place int, options ...option) node {
 	d.Broker.Adapters.Forget(inproc.Adapter)
 	ctx, cancel := context.WithCancel(b.ctx)
 	var running sync.WaitGroup
-	running.Go(func() { pn532.New(b.paths[place]).Run(ctx, d.Host()) })
+	running.Go(func() { pn532.New(adapter, b.paths[place]).Run(ctx, d.Host(link.RoleRule{})) })
 	n := node{d, func() { cancel(); running.Wait() }}
 	b.Cleanup(n.stop)
 	return n
@@ -176,8 +178,8 @@ func TestAnnexBBetweenTwoBoards(t *testing.T) {
 			b.await(x, "State:polling")
 			b.await(y, "State:polling")
 			// Swapped roles make the target the session's opener, which invokes the SSE.
-			x.Broker.Adapters.Override(pn532.Adapter, func(s *link.AdapterSettings) { s.Role = link.Target })
-			y.Broker.Adapters.Override(pn532.Adapter, func(s *link.AdapterSettings) { s.Role = link.Initiator })
+			x.Broker.Adapters.Override(adapter, func(s *link.AdapterSettings) { s.Role = link.Target })
+			y.Broker.Adapters.Override(adapter, func(s *link.AdapterSettings) { s.Role = link.Initiator })
 			b.air.Part(false)
 			b.moveBothWays(client, server)
 			b.agreeSecret(x, y)

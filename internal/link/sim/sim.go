@@ -11,7 +11,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/backoff"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
@@ -29,24 +28,18 @@ const (
 
 // A Transport is one end of the simulated field.
 type Transport struct {
+	adapter  string
 	path     string
-	role     link.Role
 	listener *net.UnixListener // nil for an initiator
 }
 
-// Open prepares the end that role names: a target listens on path, and an
-// initiator will connect to it.
-func Open(path string, role link.Role) (*Transport, error) {
-	t := &Transport{path: path, role: role}
-	switch role {
-	case link.Initiator:
-		return t, nil
-	case link.Target:
-		var err error
+// Open prepares one end: a target listens on path, and an initiator will connect to it.
+func Open(adapter, path string, role link.Role) (_ *Transport, err error) {
+	t := &Transport{adapter: adapter, path: path}
+	if role == link.Target {
 		t.listener, err = unixsock.Listen(network, path)
-		return t, err
 	}
-	return nil, errors.New("the sim transport needs fixed roles; give one daemon --role target and the other --role initiator")
+	return t, err
 }
 
 // Run serves one link after another until ctx ends.
@@ -54,20 +47,21 @@ func (t *Transport) Run(ctx context.Context, host link.Host) {
 	if t.listener != nil {
 		defer t.listener.Close()
 	}
-	link.FollowSettings(ctx, host, link.Status{Adapter: report.SimAdapter}, func(ctx context.Context, _ link.Role) { t.serve(ctx, host) })
+	link.FollowSettings(ctx, host, link.Status{Adapter: t.adapter}, func(ctx context.Context, _ link.Role) { t.serve(ctx, host) })
 }
 
 func (t *Transport) serve(ctx context.Context, host link.Host) {
 	show := func(state link.State, err error) {
-		host.Report(link.Status{Adapter: report.SimAdapter, State: state, Err: err})
+		host.Report(link.Status{Adapter: t.adapter, State: state, Err: err})
 	}
 	show(link.Polling, nil)
+	info := link.Info{Adapter: t.adapter, Initiator: t.listener == nil, FramePDU: nfcsec.DefaultMaxPDU, MaxPDU: nfcsec.DefaultMaxPDU}
 	retry := backoff.Delay{Min: minRetry, Max: maxRetry}
 	for ; ctx.Err() == nil; retry.Sleep(ctx) {
 		conn, err := t.touch(ctx)
 		if err == nil {
 			show(link.Linked, nil)
-			err = host.Serve(ctx, &packetLink{conn, t.role == link.Initiator, make([]byte, maxReceive+1)})
+			err = host.Serve(ctx, &packetLink{conn, info, make([]byte, maxReceive+1)})
 			hangUp(conn.(*net.UnixConn))
 			retry.Reset()
 		}
@@ -96,14 +90,12 @@ func (t *Transport) touch(ctx context.Context) (net.Conn, error) {
 }
 
 type packetLink struct {
-	conn      net.Conn
-	initiator bool
-	buf       []byte
+	conn net.Conn
+	info link.Info
+	buf  []byte
 }
 
-func (l *packetLink) Info() link.Info {
-	return link.Info{Adapter: report.SimAdapter, Initiator: l.initiator, FramePDU: nfcsec.DefaultMaxPDU, MaxPDU: nfcsec.DefaultMaxPDU}
-}
+func (l *packetLink) Info() link.Info { return l.info }
 
 // ReadPDU treats an empty packet as the end of the link, because the socket
 // reports both in the same way.

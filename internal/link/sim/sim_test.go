@@ -8,9 +8,10 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 )
+
+const adapter = "sim0"
 
 // A server hands each link to the test, and keeps it until the transport ends it.
 type server chan link.Link
@@ -25,7 +26,7 @@ func (s server) Serve(ctx context.Context, l link.Link) error {
 }
 
 func start(t *testing.T, path string, role link.Role) (server, *link.Adapters, <-chan struct{}) {
-	transport, err := Open(path, role)
+	transport, err := Open(adapter, path, role)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -53,15 +54,9 @@ func TestLinkUntilOff(t *testing.T) {
 	if got, err := b.ReadPDU(); string(got) != "pdu" {
 		t.Errorf("read %q, %v", got, err)
 	}
-	adapters.Override(report.SimAdapter, func(s *link.AdapterSettings) { s.Off = true })
+	adapters.Override(adapter, func(s *link.AdapterSettings) { s.Off = true })
 	if got, err := b.ReadPDU(); err == nil {
 		t.Errorf("after the peer was switched off, read %q", got)
-	}
-}
-
-func TestRoleAutoIsRefused(t *testing.T) {
-	if _, err := Open("air", link.Auto); err == nil {
-		t.Error("it was taken")
 	}
 }
 
@@ -73,7 +68,7 @@ func TestLastPDUArrivesAlthoughThePeersWasNotRead(t *testing.T) {
 	if err := errors.Join(b.WritePDU([]byte("unread")), a.WritePDU([]byte("goodbye"))); err != nil {
 		t.Fatal(err)
 	}
-	adapters.Override(report.SimAdapter, func(s *link.AdapterSettings) { s.Off = true })
+	adapters.Override(adapter, func(s *link.AdapterSettings) { s.Off = true })
 	for adapters.List()[0].State != string(link.Off) {
 		<-changed
 	}

@@ -20,7 +20,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
 )
 
-// Adapter is the name of each device's one adapter.
+// Adapter is the name of each device's first adapter.
 const Adapter = "nfc0"
 
 // A Device is a daemon without its fronts and its transport. Requests made with the
@@ -99,7 +99,7 @@ func (d *Device) Serve(ch *broker.Channel) *End {
 
 // NewAir returns a link like that of a pn533, at 10 kB/s.
 func NewAir() *linktest.Air {
-	return &linktest.Air{Info: link.Info{Adapter: Adapter, FramePDU: 249, MaxPDU: 249}, PerByte: 100 * time.Microsecond}
+	return &linktest.Air{Info: link.Info{Adapter: Adapter, FramePDU: 249, MaxPDU: 249, FrameSize: link.DEPFrame}, PerByte: 100 * time.Microsecond}
 }
 
 // Tap links two devices until the air is cut or either side drops the link. The

@@ -1,0 +1,133 @@
+package busserver
+
+import (
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/godbus/dbus/v5"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
+)
+
+// defaultTimeout lets a call fail by itself before its caller's library gives up at 25 s.
+const defaultTimeout = 20 * time.Second
+
+// request reads the options, which are a call's last argument.
+func (c *call) request(name string) (cl *client, r broker.Request, err error) {
+	if cl, err = c.client(); err != nil {
+		return nil, r, err
+	}
+	r = broker.Request{Caller: cl.caller, Name: name, Timeout: defaultTimeout, Waiting: c.letNextStart, Gone: func() bool { return cl.ctx.Err() != nil }}
+	for key, variant := range arg[properties](c, len(c.msg.Body)-1) {
+		var ok bool
+		switch value := variant.Value(); key {
+		case "paired":
+			r.Paired, ok = value.(bool)
+		case "peer":
+			r.Peer, ok = value.(string)
+		case "adapter":
+			r.Adapter, ok = value.(string)
+		case "label":
+			r.Label, ok = value.(string)
+			ok = ok && strings.HasPrefix(header[string](c.msg, dbus.FieldMember), "Pair")
+		case "timeout":
+			var milliseconds uint32
+			milliseconds, ok = value.(uint32)
+			if signed, isSigned := value.(int32); isSigned && signed >= 0 { // Python sends a plain number as int32.
+				milliseconds, ok = uint32(signed), true
+			}
+			r.Timeout = time.Duration(milliseconds) * time.Millisecond
+		}
+		if !ok {
+			return nil, r, fault.Quoting(fault.BadRequest, "unknown option or wrong type for %.40q; the options are b paired, s peer, s adapter, u timeout and, for pairing, s label", key)
+		}
+		if key == "peer" && r.Peer == "" {
+			return nil, r, fault.New(fault.BadRequest, "the option peer is empty; give a label or an ID, or leave it out to allow any peer")
+		}
+	}
+	return cl, r, nil
+}
+
+func info(p broker.Peer, service string) properties {
+	v := dbus.MakeVariant
+	return properties{"service": v(service), "peer": v(p.ID), "paired": v(p.Paired), "suite": v(p.Suite), "adapter": v(p.Adapter), "label": v(p.StoredLabel())}
+}
+
+func (c *call) connectChannel() error {
+	cl, r, err := c.request(arg[string](c, 0))
+	if err != nil {
+		return err
+	}
+	ctx, done := c.cancellable(cl, r.Name)
+	defer done()
+	ch, err := c.broker.Connect(ctx, r)
+	if err != nil {
+		return err
+	}
+	theirs, err := c.serve(ch)
+	if err != nil {
+		return err
+	}
+	defer theirs.Close()
+	c.reply(dbus.UnixFD(theirs.Fd()), pathOf(ch.Key))
+	return nil
+}
+
+// serve announces a channel, joins it to a new socket pair and returns the client's end.
+func (s *server) serve(ch *broker.Channel) (*os.File, error) {
+	conn, theirs, err := guarded.Pair()
+	if err != nil {
+		ch.Abort()
+		return nil, fmt.Errorf("cannot make a socket for the channel: %w", err)
+	}
+	s.publish()
+	s.channels.Go(func() { ch.Serve(s.lifetime, conn, false) })
+	return theirs, nil
+}
+
+func (c *call) getSecret() error {
+	cl, r, err := c.request(arg[string](c, 0))
+	if err != nil {
+		return err
+	}
+	ctx, done := c.cancellable(cl, r.Name)
+	defer done()
+	secret, peer, err := c.broker.Secret(ctx, r)
+	if err == nil {
+		c.reply(secret, info(peer, r.Name))
+		clear(secret)
+	}
+	return err
+}
+
+func (c *call) cancel() error {
+	cl, err := c.client()
+	if err != nil {
+		return err
+	}
+	c.clientsMu.Lock()
+	name := arg[string](c, 0)
+	waits := slices.DeleteFunc(slices.Collect(maps.Keys(cl.waits)), func(w *wait) bool { return name != "" && name != w.name })
+	c.clientsMu.Unlock()
+	for _, w := range waits {
+		w.cancel()
+	}
+	for _, w := range waits { // The connection's next call may ask for the same name.
+		<-w.ended
+	}
+	return nil
+}
+
+func (c *call) closeChannel() error {
+	cl, err := c.client()
+	if err != nil {
+		return err
+	}
+	return c.broker.CloseChannel(cl.caller, keyOf(c.path), false)
+}

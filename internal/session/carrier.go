@@ -1,0 +1,48 @@
+package session
+
+// A Carrier carries streams to one peer. It is a [*Session] or, with --plain, a [*Plain].
+type Carrier interface {
+	Peer() Peer
+
+	// Err says why the carrier has ended, or nil.
+	Err() error
+}
+
+// A Peer is the other end of a carrier.
+type Peer struct {
+	Key     string // names the carrier, as in "nfc0/peer3"
+	ID      string // the public key in hex; empty if the suite has none
+	Label   string // what the peer calls itself, made printable; not proof of anything
+	Suite   string
+	Adapter string
+	Waiting bool // the link is lost, and the session waits for the next tap
+	Opener  bool // this side invoked the first SCH, and so opens the streams for secrets and pairing
+}
+
+// Alike reports whether p and q are the same device, as far as their suite can tell.
+func (p Peer) Alike(q Peer) bool { return p.ID == q.ID && p.Suite == q.Suite }
+
+// A Change is something that has happened to a carrier.
+type Change uint8
+
+// The changes.
+const (
+	Began    Change = iota
+	Labelled        // the peer has said what it calls itself
+	Parted          // the link is lost, and the session waits for the next tap
+	Resumed
+	Ended
+)
+
+// An Observer is told of carriers. Its methods are called with no lock held, and
+// must not block. A carrier may have changed again by the time of the call.
+type Observer interface {
+	Changed(Carrier, Change)
+
+	// Incoming reports a stream that the peer opened, to be accepted or reset.
+	Incoming(*Stream)
+
+	// IsPaired reports whether the peer with this ID is trusted. Unlike the other
+	// methods it is called with locks held, and so must take none.
+	IsPaired(id string) bool
+}

@@ -1,0 +1,125 @@
+package session
+
+import (
+	"bytes"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+)
+
+// Two devices may have several links at once, each with its own session. When one is lost,
+// its session asks for another's link with a YIELD frame. The peer then ends that SCH, and
+// the next one resumes the session that asked. Sessions that all have streams take turns.
+const (
+	seekPeriod = time.Second     // how often a session asks
+	turnTime   = 3 * time.Second // how long a session with streams keeps a link that another wants
+)
+
+// ErrMoved is KeepOn's error for a session that is on another adapter.
+var ErrMoved = errors.New("the peer has moved to another adapter")
+
+// KeepOn calls start, which opens or accepts a stream. Unless adapter is empty, the session
+// uses no other adapter until that stream has ended.
+func (s *Session) KeepOn(adapter string, start func() (*Stream, error)) (*Stream, error) {
+	if adapter == "" {
+		return start()
+	}
+	s.mu.Lock()
+	if s.peer.Adapter != adapter {
+		s.mu.Unlock()
+		return nil, ErrMoved
+	}
+	s.pinning++
+	s.mu.Unlock()
+	st, err := start()
+	defer s.lock()()
+	if s.pinning--; err == nil {
+		st.pinned = true
+	}
+	return st, err
+}
+
+func (s *Session) pinned() bool {
+	return s.pinning > 0 || s.anyFlow(func(f *flow) bool { return f.pinned })
+}
+
+func (s *Session) mayUse(adapter string) bool { return adapter == s.peer.Adapter || !s.pinned() }
+
+// pinText names the adapter that the session must stay on, for a message.
+func (s *Session) pinText() string {
+	defer s.lock()()
+	if s.pinned() {
+		return " on " + s.peer.Adapter + ", which a channel asked for,"
+	}
+	return ""
+}
+
+// needsLink reports whether a program is held up while the session waits. A stream between
+// the daemons that is not yet accepted does not count, since it is opened in every session.
+func (s *Session) needsLink() bool {
+	return s.anyFlow(func(f *flow) bool { return f.accepted || f.local && !strings.Contains(f.name, "/") })
+}
+
+// Compare orders sessions in a way that both sides share. The two ends of one are equal.
+func (s *Session) Compare(other *Session) int { return bytes.Compare(s.token[:], other.token[:]) }
+
+// CanReplace reports whether s is waiting, and could take over the link of host.
+func (s *Session) CanReplace(host *Session) bool {
+	host.mu.Lock()
+	peer, yields := host.peer, host.life.phase == linked && host.version >= versionWithLinks
+	host.mu.Unlock()
+	defer s.lock()()
+	// An anonymous device that has tapped since, and does not know s, must not learn that it waits.
+	related := s.peer.Alike(peer) && (peer.ID != "" || host.born <= max(s.wait.since, s.wait.offered))
+	return s.life.phase == waiting && yields && related && s.Compare(host) != 0 && s.mayUse(peer.Adapter)
+}
+
+func (s *Session) noteOffered(h handshake) {
+	defer s.lock()()
+	s.wait.offered = max(s.wait.offered, h)
+}
+
+// seekLink asks for another session's link, for as long as s waits in this epoch.
+func (s *Session) seekLink(seen epoch, try int) {
+	hosts := slices.DeleteFunc(s.manager.list(), func(host *Session) bool { return !s.CanReplace(host) })
+	slices.SortFunc(hosts, (*Session).Compare) // If both sides ask, they ask for the same link.
+	s.mu.Lock()
+	waits, asks, opener := s.life.epoch == seen, len(hosts) > 0 && s.needsLink(), s.peer.Opener
+	if waits && asks {
+		s.wait.want()
+	}
+	s.mu.Unlock()
+	if !waits {
+		return
+	}
+	time.AfterFunc(seekPeriod, func() { s.seekLink(seen, try+1) })
+	if asks {
+		host := hosts[try%len(hosts)]
+		defer host.lock()()
+		o := s.token.offer(host.sch.Binding, opener, host.sch.Sender, position{})
+		host.outbox.queue(frame{typ: frameYield, body: o[:]}, atOnce)
+	}
+}
+
+func (w *wait) want() {
+	if w.wantedAt.IsZero() {
+		w.wantedAt = time.Now()
+	}
+}
+
+// yieldsTo reports whether c is to give its link up to the session that the peer names.
+func (c *conn) yieldsTo(now time.Time, named offer) bool {
+	c.session.mu.Lock()
+	keeps := c.session.needsLink() && now.Sub(c.linkedAt) < turnTime
+	c.session.mu.Unlock()
+	return !keeps && slices.ContainsFunc(c.manager.list(), func(s *Session) bool {
+		defer s.lock()()
+		_, i := s.token.find([]offer{named}, c.sch.Binding, !s.peer.Opener, !c.sch.Sender)
+		if i < 0 || !s.life.waits() || !s.mayUse(c.sch.Adapter) {
+			return false
+		}
+		s.wait.want()
+		return true
+	})
+}
