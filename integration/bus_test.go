@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"encoding/xml"
 	"errors"
 	"fmt"
 	"io"
@@ -228,6 +229,21 @@ func testBusReferenceMatchesIntrospection(t *testing.T, c *busClient) {
 	delete(documented, "org.nfcsec.Agent1") // Clients export it; TestBusAgents does.
 	if diff := cmp.Diff(documented, live); diff != "" {
 		t.Errorf("docs/dbus.md (-) differs from the daemon (+):\n%s", diff)
+	}
+}
+
+func TestInterfaceXMLMatchesTheReference(t *testing.T) {
+	var node introspect.Node
+	content, err := os.ReadFile("../dbus/org.nfcsec.Daemon1.xml")
+	if err = errors.Join(err, xml.Unmarshal(content, &node)); err != nil {
+		t.Fatal(err)
+	}
+	described := map[string][]string{}
+	for _, i := range node.Interfaces {
+		described[i.Name] = members(i)
+	}
+	if diff := cmp.Diff(documentedBusMembers(t, ".."), described); diff != "" {
+		t.Errorf("docs/dbus.md (-) differs from the XML (+):\n%s", diff)
 	}
 }
 

@@ -10,11 +10,7 @@ import (
 
 // startOnBoard plugs an emulated PN532 into a place, and starts a daemon on it.
 func (w *world) startOnBoard(air *emu.Air, place int, options emu.PN532Options, name string, args ...string) *testrig.Device {
-	port := w.path(name + ".tty")
-	board, err := air.PlugPN532(place, port, options)
-	w.must(err)
-	w.Cleanup(board.Unplug)
-	return w.start(name, append([]string{"--transport", "pn532:" + port}, args...)...)
+	return w.start(name, append([]string{"--transport", w.plugBoard(air, place, options, name)}, args...)...)
 }
 
 func TestDaemonsOnBoardsOutlastKills(t *testing.T) {

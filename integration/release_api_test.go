@@ -15,13 +15,15 @@ import (
 	"testing"
 )
 
-func requireAll(t *testing.T, promised, today []string) {
-	t.Helper()
-	for _, line := range promised {
-		if !slices.Contains(today, line) {
-			t.Errorf("release %s had, and today's build lacks: %s", release, line)
+// requireAll requires today's build to have every line that was recorded from a release.
+func requireAll(t *testing.T, name string, take func(releaseDir string) []string, today []string) {
+	eachRelease(t, func(t *testing.T, release string) {
+		for _, line := range recorded(t, release, name, take) {
+			if !slices.Contains(today, line) {
+				t.Errorf("the release had, and today's build lacks: %s", line)
+			}
 		}
-	}
+	})
 }
 
 func output(t *testing.T, dir, program string, args ...string) string {
@@ -37,7 +39,7 @@ func output(t *testing.T, dir, program string, args ...string) string {
 
 func TestReleasesGoAPIIsKept(t *testing.T) {
 	list := func(dir string) []string { return exportedAPI(t, dir) }
-	requireAll(t, recorded(t, "api.txt", list), list(".."))
+	requireAll(t, "api.txt", list, list(".."))
 }
 
 // exportedAPI returns a line for each thing that a program can use in the public
@@ -133,7 +135,7 @@ func TestReleasesFlagsAreKept(t *testing.T) {
 		}
 		return lines
 	}
-	requireAll(t, recorded(t, "flags.txt", func(dir string) []string { return list(dir + "/bin") }), list(""))
+	requireAll(t, "flags.txt", func(dir string) []string { return list(dir + "/bin") }, list(""))
 }
 
 // TestBusReferenceMatchesIntrospection ties today's page to today's daemon.
@@ -146,5 +148,5 @@ func TestReleasesBusMembersAreKept(t *testing.T) {
 		}
 		return slices.Sorted(slices.Values(lines))
 	}
-	requireAll(t, recorded(t, "dbus.txt", list), list(".."))
+	requireAll(t, "dbus.txt", list, list(".."))
 }

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -10,20 +11,33 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 )
 
-// release is the commit whose programs, stored state and peers must keep working.
-// testdata/release holds what was recorded from it.
-const release = "a3c966a"
+// releases are the commits whose programs, stored state and peers must keep working, oldest
+// first. testdata/release holds what was recorded from them.
+var releases = []string{firstRelease, "34a5f1d"}
 
-var record = flag.Bool("record", false, "rewrite testdata/release from the release in git history")
+const firstRelease = "a3c966a"
 
-// releaseTree returns a folder with the release's source, and its programs in bin.
+var record = flag.Bool("record", false, "rewrite testdata/release from the releases in git history")
+
+func eachRelease(t *testing.T, test func(t *testing.T, release string)) {
+	for _, release := range releases {
+		t.Run(release, func(t *testing.T) { test(t, release) })
+	}
+}
+
+var building sync.Mutex
+
+// releaseTree returns a folder with a release's source, and its programs in bin.
 // It is empty if this copy of the project lacks the history.
-var releaseTree = sync.OnceValues(func() (string, error) {
+func releaseTree(release string) (string, error) {
+	building.Lock()
+	defer building.Unlock()
 	if exec.Command("git", "cat-file", "-e", release+"^{commit}").Run() != nil {
 		return "", nil //nolint:nilerr // No history is not a failure.
 	}
@@ -41,11 +55,11 @@ var releaseTree = sync.OnceValues(func() (string, error) {
 		return "", fmt.Errorf("build release %s: %w\n%s", release, err, out)
 	}
 	return dir, nil
-})
+}
 
-func requireRelease(t *testing.T) string {
+func requireRelease(t *testing.T, release string) string {
 	t.Helper()
-	dir, err := releaseTree()
+	dir, err := releaseTree(release)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -57,11 +71,12 @@ func requireRelease(t *testing.T) string {
 
 // recorded returns the lines of a file in testdata/release. With -record it first
 // fills the file with what take gets from the release.
-func recorded(t *testing.T, name string, take func(releaseDir string) []string) []string {
+func recorded(t *testing.T, release, name string, take func(releaseDir string) []string) []string {
 	t.Helper()
-	path := filepath.Join("testdata/release", name)
+	path := filepath.Join("testdata/release", release, name)
 	if *record {
-		if err := os.WriteFile(path, []byte(strings.Join(take(requireRelease(t)), "\n")+"\n"), 0o644); err != nil {
+		text := strings.Join(take(requireRelease(t, release)), "\n") + "\n"
+		if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o755), os.WriteFile(path, []byte(text), 0o644)); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -73,8 +88,8 @@ func recorded(t *testing.T, name string, take func(releaseDir string) []string) 
 }
 
 // withRelease returns the maker in which the named device, a or b, is the release.
-func withRelease(t *testing.T, name string) maker {
-	bin := filepath.Join(requireRelease(t), "bin")
+func withRelease(t *testing.T, release, name string) maker {
+	bin := filepath.Join(requireRelease(t, release), "bin")
 	return func(t *testing.T, args ...string) *world {
 		w := newWorld(t)
 		w.bin = map[string]string{name: bin}
@@ -82,20 +97,40 @@ func withRelease(t *testing.T, name string) maker {
 	}
 }
 
-func TestReleaseAsPeer(t *testing.T) {
+func TestReleaseAsPeer(t *testing.T) { eachRelease(t, testReleaseAsPeer) }
+
+func testReleaseAsPeer(t *testing.T, release string) {
+	t.Run("another adapter", func(t *testing.T) { testChannelKeepsItsAdapter(t, release) })
 	for role, name := range map[string]string{"initiator": "a", "target": "b"} {
 		t.Run(role, func(t *testing.T) {
-			start := withRelease(t, name)
+			start := withRelease(t, release, name)
 			testSuites(t, start, 100_000)
 			for suite := range secretLengths {
 				t.Run(suite+" resume", func(t *testing.T) { testWobble(start(t, "--suite", suite), 5, 3000) })
 			}
 			t.Run("write then close", func(t *testing.T) { testWriteThenClose(start(t)) })
 			t.Run("files", func(t *testing.T) { testFilesBothWays(start(t)) })
-			t.Run("what it lacks", func(t *testing.T) { testNewFeaturesAreExplained(start(t)) })
+			if release == firstRelease {
+				t.Run("what it lacks", func(t *testing.T) { testNewFeaturesAreExplained(start(t)) })
+			}
 			t.Run("pairing", func(t *testing.T) { testPairingIsStored(start(t)) })
 		})
 	}
+}
+
+// testChannelKeepsItsAdapter moves the release from one of today's adapters to another. It
+// cannot be told to wait for the first, so that channel must break, and the new link must work.
+func testChannelKeepsItsAdapter(t *testing.T, release string) {
+	w := newWorld(t)
+	w.bin = map[string]string{"a": filepath.Join(requireRelease(t, release), "bin")}
+	w.linkOverSim(nil, []string{"--transport", "sim:" + w.path("other.air")})
+	onFirst := w.b.Client()
+	onFirst.Adapter = "sim0"
+	_, server, err := testrig.Open(w.ctx, onFirst, w.a.Client(), "pinned")
+	w.must(err)
+	w.field.MoveTo(w.path("other.air"))
+	w.is(testrig.Expect(server, nil), syscall.ECONNRESET)
+	w.exchange(w.b, w.a, "free", 1000)
 }
 
 func testFilesBothWays(w *world) {
@@ -156,11 +191,13 @@ func testPairingIsStored(w *world) {
 
 // The release's command stands for every program written against its socket.
 func TestReleasesCommandOnTodaysDaemon(t *testing.T) {
-	bin := filepath.Join(requireRelease(t), "bin")
-	w := overSim(t)
-	w.a.Bin, w.b.Bin = bin, bin
-	testFilesBothWays(w)
-	testPairingIsStored(w)
+	eachRelease(t, func(t *testing.T, release string) {
+		bin := filepath.Join(requireRelease(t, release), "bin")
+		w := overSim(t)
+		w.a.Bin, w.b.Bin = bin, bin
+		testFilesBothWays(w)
+		testPairingIsStored(w)
+	})
 }
 
 func TestReleasesStoredStateOpens(t *testing.T) {

@@ -19,7 +19,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
 )
 
-// This file replays what the release sent inside its secure channel, so that it can
+// This file replays what each release sent inside its secure channel, so that it can
 // be tested without git history. The layer below is pinned by the transcripts in
 // nfcsec/testdata.
 
@@ -145,14 +145,14 @@ func (c streamContent) add(packet []byte) error {
 	return nil
 }
 
-// replay sends the packets, each once the stream that it answers has been opened,
+// replay sends the packets, each once the OPEN or FIN that it answers has come,
 // and adds what the daemon sends to heard.
 func (p *scriptedPeer) replay(packets [][]byte, heard streamContent) error {
 	packets[0] = p.rebind(packets[0])
 	greeted, heardGreeting, received := false, false, byte(0)
 	due := func() bool {
 		return len(packets) > 0 && (!greeted || heardGreeting && !slices.ContainsFunc(testrig.ParseFrames(packets[0]), func(f testrig.Frame) bool {
-			return f.Type == testrig.FrameAccept && heard[f.Stream^1] == ""
+			return f.Type == testrig.FrameAccept && heard[f.Stream^1] == "" || f.Type == testrig.FrameStop && !strings.HasSuffix(heard[f.Stream^1], "<5 >")
 		}))
 	}
 	for unanswered := false; ; {
@@ -191,10 +191,12 @@ func (p *scriptedPeer) replay(packets [][]byte, heard streamContent) error {
 	}
 }
 
-func TestReleasesRecordedPackets(t *testing.T) {
+func TestReleasesRecordedPackets(t *testing.T) { eachRelease(t, testRecordedPackets) }
+
+func testRecordedPackets(t *testing.T, release string) {
 	for suite := range secretLengths {
 		sent := map[string][][]byte{}
-		for _, line := range recorded(t, "packets-"+suite+".txt", func(dir string) []string { return recordPackets(t, dir, suite) }) {
+		for _, line := range recorded(t, release, "packets-"+suite+".txt", func(dir string) []string { return recordPackets(t, dir, suite) }) {
 			role, digits, _ := strings.Cut(line, " ")
 			packet, _ := hex.DecodeString(digits)
 			sent[role] = append(sent[role], packet)

@@ -35,14 +35,16 @@ func TestVMProvision(t *testing.T) {
 func TestVMLongUpgrades(t *testing.T) {
 	t.Parallel()
 	runOnDebian(t, "upgrades.sh", func(w *world) {
-		old, err := releaseTree()
-		if old == "" {
-			t.Fatalf("this needs commit %s in git history; run git fetch --unshallow (%v)", release, err)
+		w.launch(w.shell("mv ./*.rpm today.rpm")).succeeds()
+		for _, release := range releases {
+			old, err := releaseTree(release)
+			if old == "" {
+				t.Fatalf("this needs commit %s in git history; run git fetch --unshallow (%v)", release, err)
+			}
+			build := w.shell(`make -C "$RELEASE" package ARCHES=amd64 VERSION=0.0.0 DIST="$PWD/release/` + release + `"`)
+			build.Env = append(build.Env, "RELEASE="+old)
+			w.launch(build).succeeds()
 		}
-		build := w.shell(`mv ./*.rpm today.rpm
-			make -C "$RELEASE" package ARCHES=amd64 VERSION=0.0.0 DIST="$PWD/release"`)
-		build.Env = append(build.Env, "RELEASE="+old)
-		w.launch(build).succeeds()
 	})
 }
 

@@ -44,3 +44,17 @@ func TestOverrideOutlastsANewDefault(t *testing.T) {
 		t.Errorf("the settings are %+v and %+v", own, other)
 	}
 }
+
+func TestEachTransportHasItsOwnRole(t *testing.T) {
+	a := NewAdapters(slog.New(slog.DiscardHandler), func() {})
+	a.SetDefaultRole(Auto)
+	for name, rule := range map[string]RoleRule{"a": {}, "b": {Role: Target}, "c": {Role: Initiator, Fixed: true}} {
+		a.With(rule).Report(Status{Adapter: name})
+	}
+	if list := a.List(); list[0].Role != "auto" || list[1].Role != "target" || list[2].Role != "initiator" {
+		t.Errorf("the adapters are %+v", list)
+	}
+	if b, c := a.SetRole("b", "auto"), a.SetRole("c", "auto"); b != nil || c == nil || a.List()[1].Role != "auto" {
+		t.Errorf("changing the roles gave %v and %v", b, c)
+	}
+}

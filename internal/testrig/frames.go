@@ -16,6 +16,7 @@ const (
 	FrameAccept = 2
 	FrameData   = 3
 	FrameFin    = 5
+	FrameStop   = 6
 )
 
 // ParseFrames returns the frames of a packet, and panics if it is malformed.

@@ -13,12 +13,18 @@ step_upgrade_and_remove() {
 	nfcsec peers | grep -f id
 }
 
-# The daemon's two adapters touch, so it is its own peer. The release's expose exits when its
+# The daemon's two adapters touch, so it is its own peer. The first release's expose exits when its
 # daemon stops, so it runs in a unit that restarts it. Today's must outlast an upgrade by itself.
-step_upgrade_from_release() {
+step_upgrade_from_releases() {
+	for old in release/*/nfcsecd_0.0.0_amd64.deb; do
+		upgrade_from "$old"
+	done
+}
+
+upgrade_from() {
 	dpkg --purge nfcsecd
 	rm -r /var/lib/nfcsec
-	dpkg -i release/nfcsecd_0.0.0_amd64.deb
+	dpkg -i "$1"
 	nfcsec id >id
 	nfcsec trust "$(cat id)" --label old-friend
 	systemctl start ssh

@@ -63,6 +63,27 @@ func TestFlagsWin(t *testing.T) {
 	}
 }
 
+func TestTransportIsAStringOrAList(t *testing.T) {
+	for _, setting := range []string{`transport = "pn532:/dev/A,b"`, `transport = ["llcp", "pn532:/dev/A,b,role=target"]`} {
+		if c, err := load(t, setting); err != nil || !strings.Contains(c.String(), setting+"\n") {
+			t.Errorf("%s gave %v and\n%s", setting, err, c)
+		}
+		if c, err := load(t, setting, "--transport", "pn532:x,name=left", "--transport", "NATIVE"); err != nil || !cmp.Equal(c.Transports, []string{"pn532:x,name=left", "native"}) {
+			t.Errorf("with flags, %s gave %q, %v", setting, c.Transports, err)
+		}
+	}
+}
+
+func TestRoleNeedsARestartOnlyWhereItIsFixed(t *testing.T) {
+	for transport, want := range map[string][]string{"llcp": nil, "sim:air,role=target": nil, "sim:air": {"role"}} {
+		before, _ := load(t, "", "--transport", transport, "--role", "target")
+		after, _ := load(t, "", "--transport", transport, "--role", "initiator")
+		if got := before.NeedsRestart(after); !cmp.Equal(got, want) {
+			t.Errorf("%s gave %q", transport, got)
+		}
+	}
+}
+
 func TestMistakesNameTheirLine(t *testing.T) {
 	for content, want := range map[string]string{
 		`rolle = "auto"`:                    `line 3: unknown key "rolle"`,
@@ -71,6 +92,7 @@ func TestMistakesNameTheirLine(t *testing.T) {
 		`role = 5`:                          "line 3: bad value for role",
 		`plain = "yes"`:                     "line 3: bad value for plain",
 		`suite = ["noise", 1]`:              "line 3: bad value for suite",
+		`transport = ["llcp", "sim:a,x=1"]`: `line 3: transport "sim:a,x=1": unknown option "x"`,
 		`suite = []`:                        "line 3: no suite",
 		`suite = "nfc-sec-03"`:              "line 3: the suite nfc-sec-03 is not implemented",
 		`name = "a\u001b[2J"`:               "line 3: bad name",

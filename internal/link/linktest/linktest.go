@@ -1,4 +1,5 @@
-// Package linktest joins two ends in memory, for tests under testing/synctest.
+// Package linktest has a link in memory, for tests under testing/synctest, and the test
+// that every link must pass.
 package linktest
 
 import (

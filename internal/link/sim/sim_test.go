@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
 )
 
 const adapter = "sim0"
@@ -41,6 +42,18 @@ func start(t *testing.T, path string, role link.Role) (server, *link.Adapters, <
 	running.Go(func() { transport.Run(t.Context(), link.Host{Server: links, Registry: adapters}) })
 	t.Cleanup(running.Wait)
 	return links, adapters, changed
+}
+
+func TestConformance(t *testing.T) {
+	linktest.Conform(t, func(t *testing.T) (_, _ link.Transport) {
+		path := filepath.Join(t.TempDir(), "air")
+		initiator, _ := Open(adapter, path, link.Initiator) // Only a target's can fail.
+		target, err := Open(adapter, path, link.Target)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return initiator, target
+	})
 }
 
 func TestLinkUntilOff(t *testing.T) {
