@@ -34,7 +34,7 @@ type Config struct {
 type Settings struct {
 	Label         string
 	Role          link.Role
-	Reserved      map[string][]string
+	Reserved      access.Reserved
 	RequirePaired bool
 }
 
@@ -82,7 +82,6 @@ func New(c Config) *Broker {
 func (b *Broker) Configure(s Settings) {
 	b.settings.Store(&s)
 	b.trust.RequirePaired.Store(s.RequirePaired)
-	b.Rights.SetReserved(s.Reserved)
 	b.Adapters.SetDefaultRole(s.Role)
 	b.recheckTrust()
 }

@@ -91,7 +91,7 @@ func (b *Broker) check(ctx context.Context, r *Request, holds bool) (viaPairing 
 		err = cmp.Or(b.Rights.Allow(ctx, r.Caller, access.Use), line.CheckName(r.Name))
 	}
 	if err == nil && holds {
-		err = b.Rights.AllowName(r.Caller, r.Name)
+		err = b.settings.Load().Reserved.Allow(r.Caller, r.Name)
 	}
 	if err != nil || r.Peer == "" {
 		return false, err

@@ -29,8 +29,9 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 			entry.State = report.Waiting
 		}
 		// Hide a waiting session that nothing here uses. It waits only because the peer
-		// may still have channels.
-		if !p.Waiting || s.(*session.Session).AwaitsAnswer() || slices.ContainsFunc(b.channels, func(c *Channel) bool { return c.stream.Carrier() == s }) {
+		// may still have channels. A request without a channel goes on over any other link.
+		touching := p.ID != "" && slices.ContainsFunc(b.peers, func(c session.Carrier) bool { q := c.Peer(); return !q.Waiting && q.Alike(p.Peer) })
+		if !p.Waiting || !touching && s.(*session.Session).AwaitsAnswer() || slices.ContainsFunc(b.channels, func(c *Channel) bool { return c.stream.Carrier() == s }) {
 			status.Peers = append(status.Peers, entry)
 		}
 	}

@@ -15,20 +15,20 @@ import (
 const agentTimeout = 10 * time.Second
 
 func (c *call) registerService() error {
-	cl, r, err := c.request(arg[string](c, 0))
+	r, err := c.request(arg[string](c, 0))
 	if err != nil {
 		return err
 	}
 	r.Timeout, r.Waiting = 0, nil
-	l, err := c.broker.Listen(cl.ctx, r)
+	l, err := c.broker.Listen(c.from.ctx, r)
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithCancel(cl.ctx)
+	ctx, cancel := context.WithCancel(c.from.ctx)
 	c.clientsMu.Lock()
-	cl.services[r.Name] = func() { cancel(); l.Close() }
+	c.from.services[r.Name] = func() { cancel(); l.Close() }
 	c.clientsMu.Unlock()
-	a := agent{cl, arg[dbus.ObjectPath](c, 1)}
+	a := agent{c.from, arg[dbus.ObjectPath](c, 1)}
 	c.reply()
 	c.queues.running.Go(func() {
 		defer l.Close()
@@ -40,19 +40,15 @@ func (c *call) registerService() error {
 }
 
 func (c *call) unregisterService() error {
-	cl, err := c.client()
-	if err != nil {
-		return err
-	}
 	c.clientsMu.Lock()
 	defer c.clientsMu.Unlock()
 	name := arg[string](c, 0)
-	unregister := cl.services[name]
+	unregister := c.from.services[name]
 	if unregister == nil {
 		return fault.Quoting(fault.UnknownService, "this connection has not registered %.80q", name)
 	}
 	unregister()
-	delete(cl.services, name)
+	delete(c.from.services, name)
 	return nil
 }
 

@@ -24,6 +24,7 @@ type call struct {
 	sender  string
 	path    dbus.ObjectPath
 	replied bool
+	from    *client // set for the methods that can change something or wait
 
 	letNextStart func() // see queues
 }
@@ -38,7 +39,7 @@ func (c *call) run() {
 	}
 }
 
-func (c *call) dispatch() error {
+func (c *call) dispatch() (err error) {
 	wanted, member := header[string](c.msg, dbus.FieldInterface), header[string](c.msg, dbus.FieldMember)
 	all, _ := c.describe()
 	interfaces := all.interfacesAt(c.path)
@@ -57,6 +58,11 @@ func (c *call) dispatch() error {
 		// The library leaves a body that it cannot decode empty.
 		if want := signature(m.in); header[dbus.Signature](c.msg, dbus.FieldSignature).String() != want || len(c.msg.Body) != len(arguments(m.in, "")) {
 			return standardError("InvalidArgs", fmt.Sprintf("%s takes the signature %q", m.name, want))
+		}
+		if strings.HasPrefix(i.name, "org.nfcsec.") || m.name == "Set" {
+			if c.from, err = c.client(); err != nil {
+				return err
+			}
 		}
 		return m.run(c)
 	}

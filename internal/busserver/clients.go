@@ -93,18 +93,18 @@ func (s *server) forget(name string) {
 	}
 }
 
-// cancellable returns the context for one of cl's waiting calls.
-func (s *server) cancellable(cl *client, name string) (_ context.Context, done func()) {
-	ctx, cancel := context.WithCancel(cl.ctx)
+// cancellable returns the context for a call that waits.
+func (c *call) cancellable(name string) (_ context.Context, done func()) {
+	ctx, cancel := context.WithCancel(c.from.ctx)
 	w := &wait{name, cancel, make(chan struct{})}
-	s.clientsMu.Lock()
-	defer s.clientsMu.Unlock()
-	cl.waits[w] = true
+	c.clientsMu.Lock()
+	defer c.clientsMu.Unlock()
+	c.from.waits[w] = true
 	return ctx, func() {
 		cancel()
-		s.clientsMu.Lock()
-		defer s.clientsMu.Unlock()
-		delete(cl.waits, w)
+		c.clientsMu.Lock()
+		defer c.clientsMu.Unlock()
+		delete(c.from.waits, w)
 		close(w.ended)
 	}
 }

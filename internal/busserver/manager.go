@@ -19,11 +19,8 @@ import (
 const defaultTimeout = 20 * time.Second
 
 // request reads the options, which are a call's last argument.
-func (c *call) request(name string) (cl *client, r broker.Request, err error) {
-	if cl, err = c.client(); err != nil {
-		return nil, r, err
-	}
-	r = broker.Request{Caller: cl.caller, Name: name, Timeout: defaultTimeout, Waiting: c.letNextStart, Gone: func() bool { return cl.ctx.Err() != nil }}
+func (c *call) request(name string) (r broker.Request, _ error) {
+	r = broker.Request{Caller: c.from.caller, Name: name, Timeout: defaultTimeout, Waiting: c.letNextStart, Gone: func() bool { return c.from.ctx.Err() != nil }}
 	for key, variant := range arg[properties](c, len(c.msg.Body)-1) {
 		var ok bool
 		switch value := variant.Value(); key {
@@ -45,13 +42,13 @@ func (c *call) request(name string) (cl *client, r broker.Request, err error) {
 			r.Timeout = time.Duration(milliseconds) * time.Millisecond
 		}
 		if !ok {
-			return nil, r, fault.Quoting(fault.BadRequest, "unknown option or wrong type for %.40q; the options are b paired, s peer, s adapter, u timeout and, for pairing, s label", key)
+			return r, fault.Quoting(fault.BadRequest, "unknown option or wrong type for %.40q; the options are b paired, s peer, s adapter, u timeout and, for pairing, s label", key)
 		}
 		if key == "peer" && r.Peer == "" {
-			return nil, r, fault.New(fault.BadRequest, "the option peer is empty; give a label or an ID, or leave it out to allow any peer")
+			return r, fault.New(fault.BadRequest, "the option peer is empty; give a label or an ID, or leave it out to allow any peer")
 		}
 	}
-	return cl, r, nil
+	return r, nil
 }
 
 func info(p broker.Peer, service string) properties {
@@ -60,11 +57,11 @@ func info(p broker.Peer, service string) properties {
 }
 
 func (c *call) connectChannel() error {
-	cl, r, err := c.request(arg[string](c, 0))
+	r, err := c.request(arg[string](c, 0))
 	if err != nil {
 		return err
 	}
-	ctx, done := c.cancellable(cl, r.Name)
+	ctx, done := c.cancellable(r.Name)
 	defer done()
 	ch, err := c.broker.Connect(ctx, r)
 	if err != nil {
@@ -92,11 +89,11 @@ func (s *server) serve(ch *broker.Channel) (*os.File, error) {
 }
 
 func (c *call) getSecret() error {
-	cl, r, err := c.request(arg[string](c, 0))
+	r, err := c.request(arg[string](c, 0))
 	if err != nil {
 		return err
 	}
-	ctx, done := c.cancellable(cl, r.Name)
+	ctx, done := c.cancellable(r.Name)
 	defer done()
 	secret, peer, err := c.broker.Secret(ctx, r)
 	if err == nil {
@@ -107,13 +104,9 @@ func (c *call) getSecret() error {
 }
 
 func (c *call) cancel() error {
-	cl, err := c.client()
-	if err != nil {
-		return err
-	}
 	c.clientsMu.Lock()
 	name := arg[string](c, 0)
-	waits := slices.DeleteFunc(slices.Collect(maps.Keys(cl.waits)), func(w *wait) bool { return name != "" && name != w.name })
+	waits := slices.DeleteFunc(slices.Collect(maps.Keys(c.from.waits)), func(w *wait) bool { return name != "" && name != w.name })
 	c.clientsMu.Unlock()
 	for _, w := range waits {
 		w.cancel()
@@ -125,9 +118,5 @@ func (c *call) cancel() error {
 }
 
 func (c *call) closeChannel() error {
-	cl, err := c.client()
-	if err != nil {
-		return err
-	}
-	return c.broker.CloseChannel(cl.caller, keyOf(c.path), false)
+	return c.broker.CloseChannel(c.from.caller, keyOf(c.path), false)
 }

@@ -72,12 +72,8 @@ func (c *call) set() error {
 	case value.Signature() != o.properties[name].Signature():
 		return standardError("InvalidArgs", fmt.Sprintf("%s has the type %v", name, o.properties[name].Signature()))
 	}
-	cl, err := c.client()
-	if err != nil {
-		return err
-	}
 	if on, ok := value.Value().(bool); ok {
-		return c.broker.SetPowered(cl.ctx, cl.caller, keyOf(c.path), on)
+		return c.broker.SetPowered(c.from.ctx, c.from.caller, keyOf(c.path), on)
 	}
-	return c.broker.SetRole(cl.ctx, cl.caller, keyOf(c.path), value.Value().(string))
+	return c.broker.SetRole(c.from.ctx, c.from.caller, keyOf(c.path), value.Value().(string))
 }

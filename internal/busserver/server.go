@@ -14,6 +14,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/backoff"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 )
 
 const (
@@ -90,8 +91,8 @@ func (s *server) run(ctx context.Context, bus string, up func()) error {
 		return err
 	}
 	if bus == "system" {
-		s.broker.Rights.SetAuthority(s.askPolkit)
-		defer s.broker.Rights.SetAuthority(nil)
+		s.broker.Rights.Authority.Store(new(access.Authority(s.askPolkit)))
+		defer s.broker.Rights.Authority.Store(nil)
 	}
 	switch reply, err := s.conn.RequestName(busName, dbus.NameFlagDoNotQueue); {
 	case err != nil:

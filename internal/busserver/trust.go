@@ -12,15 +12,15 @@ import (
 )
 
 func (c *call) pair() error {
-	cl, r, err := c.request("")
+	r, err := c.request("")
 	if err != nil {
 		return err
 	}
-	ctx, done := c.cancellable(cl, "")
+	ctx, done := c.cancellable("")
 	defer done()
 	peer, err := c.broker.Pair(ctx, r, func(ctx context.Context, with broker.Peer, code string) (bool, error) {
 		c.publish()
-		answer, err := c.callAgent(ctx, agent{cl, arg[dbus.ObjectPath](c, 0)}, "ConfirmPairing", pathOf(with.Key), code)
+		answer, err := c.callAgent(ctx, agent{c.from, arg[dbus.ObjectPath](c, 0)}, "ConfirmPairing", pathOf(with.Key), code)
 		if err != nil {
 			return false, fmt.Errorf("the agent did not answer ConfirmPairing: %.200q", err.Error())
 		}
@@ -33,7 +33,7 @@ func (c *call) pair() error {
 }
 
 func (c *call) pairWithCode() error {
-	cl, r, err := c.request("")
+	r, err := c.request("")
 	if err != nil {
 		return err
 	}
@@ -41,7 +41,7 @@ func (c *call) pairWithCode() error {
 	if err != nil {
 		return fault.New(fault.BadRequest, err.Error())
 	}
-	ctx, done := c.cancellable(cl, "")
+	ctx, done := c.cancellable("")
 	defer done()
 	peer, err := c.broker.PairByCode(ctx, r, code, func(with broker.Peer, problem error) {
 		c.signalCaller(managerInterface, "PairingProblem", with.ID, problem.Error())
@@ -53,35 +53,22 @@ func (c *call) pairWithCode() error {
 }
 
 func (c *call) trust() error {
-	cl, err := c.client()
-	if err == nil {
-		_, err = c.broker.Trust(cl.ctx, cl.caller, arg[string](c, 0), arg[string](c, 1))
-	}
+	_, err := c.broker.Trust(c.from.ctx, c.from.caller, arg[string](c, 0), arg[string](c, 1))
 	return err
 }
 
 func (c *call) setLabel() error {
-	cl, err := c.client()
-	if err == nil {
-		_, err = c.broker.SetLabel(cl.ctx, cl.caller, arg[string](c, 0), arg[string](c, 1))
-	}
+	_, err := c.broker.SetLabel(c.from.ctx, c.from.caller, arg[string](c, 0), arg[string](c, 1))
 	return err
 }
 
 func (c *call) unpair() error {
-	cl, err := c.client()
-	if err == nil {
-		_, err = c.broker.Unpair(cl.ctx, cl.caller, arg[string](c, 0))
-	}
+	_, err := c.broker.Unpair(c.from.ctx, c.from.caller, arg[string](c, 0))
 	return err
 }
 
 func (c *call) getPairedPeers() error {
-	cl, err := c.client()
-	if err != nil {
-		return err
-	}
-	list, err := c.broker.PairedPeers(cl.ctx, cl.caller)
+	list, err := c.broker.PairedPeers(c.from.ctx, c.from.caller)
 	if err != nil {
 		return err
 	}

@@ -22,7 +22,7 @@ type Profile struct {
 	Poller Poller
 
 	// The roles that the controller can take. If it lacks one, Limit says why, and
-	// what to do about it.
+	// what to do about it. None can only be a target.
 	CanInitiate, CanBeTarget bool
 	Limit                    string
 
@@ -108,12 +108,10 @@ func Identify(root fs.FS, d nfcnl.Device) Controller {
 func (p Profile) Abilities() string {
 	var text string
 	switch {
-	case !p.CanInitiate && !p.CanBeTarget:
+	case !p.CanInitiate:
 		return "no peer-to-peer"
 	case !p.CanBeTarget:
 		text = "initiator only"
-	case !p.CanInitiate:
-		text = "target only"
 	case p.Slot > 0:
 		text = "initiator and target in turn"
 	default:

@@ -53,7 +53,7 @@ func peerLine(p broker.Peer, label string, more ...line.Field) string {
 }
 
 // closeChannel serves CLOSE.
-func (c *client) closeChannel() error {
+func (c *client) closeChannel(context.Context) error {
 	if err := c.broker.CloseChannel(c.caller, c.request.Name, c.request.Refused); err != nil {
 		return err
 	}

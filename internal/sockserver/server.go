@@ -91,18 +91,14 @@ func (c *client) serve(ctx context.Context) (err error) {
 		return err
 	}
 	defer release()
-	if c.request, err = c.readRequest(); err != nil {
-		return err
-	}
-	return c.dispatch(ctx)
-}
-
-func (c *client) readRequest() (line.Request, error) {
 	s, err := c.readLine("request")
 	if err != nil {
-		return line.Request{}, err
+		return err
 	}
-	return line.ParseRequest(s)
+	if c.request, err = line.ParseRequest(s); err != nil {
+		return err
+	}
+	return handlers[c.request.Verb](c, ctx)
 }
 
 // readLine reads a line that is due at once. Errors call it what.
@@ -121,34 +117,12 @@ func (c *client) readLine(what string) (string, error) {
 	return s, nil
 }
 
-func (c *client) dispatch(ctx context.Context) error {
-	switch c.request.Verb {
-	case line.Connect:
-		return c.connect(ctx)
-	case line.Accept:
-		return c.accept(ctx)
-	case line.Listen:
-		return c.listen(ctx)
-	case line.Secret:
-		return c.secret(ctx)
-	case line.Pair:
-		if c.request.SetupCode {
-			return c.pairByCode(ctx)
-		}
-		return c.pair(ctx)
-	case line.Peers:
-		return c.peers(ctx)
-	case line.Trust, line.Unpair, line.Label:
-		return c.changeTrust(ctx)
-	case line.Resolve:
-		return c.resolve(ctx)
-	case line.Close:
-		return c.closeChannel()
-	case line.Monitor:
-		return c.monitor(ctx)
-	default:
-		return c.status(ctx)
-	}
+// handlers has one for each verb that line.ParseRequest takes.
+var handlers = map[line.Verb]func(*client, context.Context) error{
+	line.Connect: (*client).connect, line.Accept: (*client).accept, line.Listen: (*client).listen, line.Close: (*client).closeChannel,
+	line.Secret: (*client).secret, line.Pair: (*client).pair, line.Peers: (*client).peers, line.Resolve: (*client).resolve,
+	line.Trust: (*client).changeTrust, line.Unpair: (*client).changeTrust, line.Label: (*client).changeTrust,
+	line.Status: (*client).status, line.Monitor: (*client).monitor,
 }
 
 func (c *client) brokerRequest() broker.Request {

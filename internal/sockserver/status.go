@@ -5,8 +5,14 @@ import (
 	"encoding/json"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 )
+
+func jsonLine[T report.Status | report.Event | []report.Pairing](value T) string {
+	doc, _ := json.Marshal(value) // Every value of these types has an encoding.
+	return string(doc) + "\n"
+}
 
 // status serves STATUS: one line of JSON and, with watch, one more at each change.
 func (c *client) status(ctx context.Context) error {
@@ -17,11 +23,7 @@ func (c *client) status(ctx context.Context) error {
 	defer stop()
 	for prefix := line.OK(); ; prefix = "" {
 		status, changed := c.broker.Status()
-		doc, err := json.Marshal(status)
-		if err != nil {
-			return err
-		}
-		if c.reply(prefix+string(doc)+"\n") != nil || !c.request.Watch {
+		if c.reply(prefix+jsonLine(status)) != nil || !c.request.Watch {
 			return c.conn.Finish()
 		}
 		select {
@@ -44,11 +46,7 @@ func (c *client) monitor(ctx context.Context) error {
 		return err
 	}
 	for event := range events {
-		doc, err := json.Marshal(event)
-		if err == nil {
-			err = c.reply(string(doc) + "\n")
-		}
-		if err != nil {
+		if err := c.reply(jsonLine(event)); err != nil {
 			return err
 		}
 	}

@@ -3,7 +3,6 @@ package sockserver
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"fmt"
 	"strings"
 	"sync"
@@ -19,6 +18,9 @@ var errNoInput = fault.New(fault.BadRequest, "there is no input to read the answ
 
 // pair serves PAIR: one OK with the code, the client's y or n, and the outcome.
 func (c *client) pair(ctx context.Context) error {
+	if c.request.SetupCode {
+		return c.pairByCode(ctx)
+	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	answer := make(chan bool, 1)
 	var reader sync.WaitGroup
@@ -106,9 +108,5 @@ func (c *client) peers(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	doc, err := json.Marshal(list)
-	if err != nil {
-		return err
-	}
-	return c.replyAndClose(line.OK() + string(doc) + "\n")
+	return c.replyAndClose(line.OK() + jsonLine(list))
 }

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
@@ -55,23 +56,23 @@ func (c Caller) is(who string) bool {
 // An Authority asks polkit whether a caller has a right. An error counts as a refusal.
 type Authority func(context.Context, Caller, Action) (bool, error)
 
-// A Policy is every rule of access.
-type Policy struct {
-	// Reserved lists, for a service name, the users and @groups that may hold it.
-	Reserved map[string][]string
+// Rights says what each caller may do, and counts what each holds. The zero value
+// allows only privileged users and the group, and is safe for concurrent use.
+type Rights struct {
+	Quota
 
-	// Authority is nil while there is none to ask.
-	Authority Authority
+	// Authority is asked about callers that have no right of their own, unless it is nil.
+	Authority atomic.Pointer[Authority]
 }
 
 // Allow returns nil if c may do a.
-func (p Policy) Allow(ctx context.Context, c Caller, a Action) error {
+func (r *Rights) Allow(ctx context.Context, c Caller, a Action) error {
 	if c.Privileged() || a == Use && c.is("@"+control.Group) {
 		return nil
 	}
 	why := ""
-	if p.Authority != nil {
-		granted, err := p.Authority(ctx, c, a)
+	if ask := r.Authority.Load(); ask != nil {
+		granted, err := (*ask)(ctx, c, a)
 		if granted && err == nil {
 			return nil
 		}
@@ -86,9 +87,12 @@ func (p Policy) Allow(ctx context.Context, c Caller, a Action) error {
 	return fault.New(fault.Denied, fmt.Sprintf("user %d may not do this%s; %s, or have polkit grant %s", c.UID, why, cure, a))
 }
 
-// AllowName returns nil if c may hold name.
-func (p Policy) AllowName(c Caller, name string) error {
-	holders, reserved := p.Reserved[name]
+// Reserved lists, for a service name, the users and @groups that may hold it.
+type Reserved map[string][]string
+
+// Allow returns nil if c may hold name.
+func (r Reserved) Allow(c Caller, name string) error {
+	holders, reserved := r[name]
 	if !reserved || c.Privileged() || slices.ContainsFunc(holders, c.is) {
 		return nil
 	}

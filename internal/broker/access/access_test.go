@@ -14,7 +14,9 @@ func TestPolicy(t *testing.T) {
 		}
 		return c.UID == favourite && a == Use, nil
 	}
-	p := Policy{Authority: polkit, Reserved: map[string][]string{"console": {"61002", "@77", "no-such-user"}}}
+	var p Rights
+	p.Authority.Store(new(Authority(polkit)))
+	reserved := Reserved{"console": {"61002", "@77", "no-such-user"}}
 	for _, c := range []struct {
 		uid     uint32
 		action  Action
@@ -25,11 +27,11 @@ func TestPolicy(t *testing.T) {
 		}
 	}
 	for _, c := range []Caller{{}, {UID: favourite}, {UID: stranger, GIDs: []uint32{77}}} {
-		if err := p.AllowName(c, "console"); err != nil {
+		if err := reserved.Allow(c, "console"); err != nil {
 			t.Errorf("%+v gave %v", c, err)
 		}
 	}
-	if c := (Caller{UID: 77, GIDs: []uint32{favourite}}); p.AllowName(c, "console") == nil || p.AllowName(c, "other") != nil {
+	if c := (Caller{UID: 77, GIDs: []uint32{favourite}}); reserved.Allow(c, "console") == nil || reserved.Allow(c, "other") != nil {
 		t.Error("a user was taken for a group, or a free name for a reserved one")
 	}
 }

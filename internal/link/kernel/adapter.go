@@ -58,7 +58,7 @@ func (a *adapter) run(ctx context.Context) {
 	defer a.host.Alive(a.device.Name, 0)
 	for ctx.Err() == nil {
 		a.host.Alive(a.device.Name, stuckAfter)
-		err := (&tap{adapter: a}).run(ctx)
+		err := a.tap(ctx)
 		_, failed := errors.AsType[deviceError](err)
 		switch {
 		case ctx.Err() != nil:

@@ -17,16 +17,6 @@ type events struct {
 	sub    subscription
 }
 
-func (a *adapter) watch() (events, error) {
-	sub, err := a.kernel.subscribe()
-	if err != nil {
-		return events{}, err
-	}
-	return events{a.device.Index, sub}, nil
-}
-
-func (e events) close() { e.sub.Close() }
-
 var (
 	errNoEvent = errors.New("the kernel did not report in time")
 

@@ -31,8 +31,6 @@ func possibleRole(p controller.Profile, want link.Role) (link.Role, error) {
 		return want, nil
 	case p.CanInitiate && want != link.Target:
 		return link.Initiator, nil
-	case p.CanBeTarget && want != link.Initiator:
-		return link.Target, nil
 	}
 	return "", errors.New(p.Limit)
 }

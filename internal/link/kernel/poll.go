@@ -65,22 +65,3 @@ func (a *adapter) awaitWhileBusy(ctx context.Context, events events) (nfcnl.Even
 	a.report(link.Down, refused)
 	return events.awaitContact(ctx, busyPeriod)
 }
-
-// chooseTarget picks from what the poll found.
-func (a *adapter) chooseTarget() (nfcnl.Target, error) {
-	targets, err := a.kernel.Targets(a.device.Index)
-	// An empty list is how a driver reports a failure. But the NCI core also gives
-	// one for several cards whose protocols it does not know.
-	if err == nil && len(targets) == 0 && !a.controller.PollsForTags {
-		err = errors.New("the driver gave up polling")
-	}
-	if err != nil {
-		return nfcnl.Target{}, deviceError{err}
-	}
-	for _, t := range targets {
-		if t.Protocols&nfcnl.ProtocolNFCDEP != 0 {
-			return t, nil
-		}
-	}
-	return nfcnl.Target{}, link.ErrTag
-}

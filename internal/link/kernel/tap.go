@@ -2,6 +2,7 @@ package kernel
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
@@ -10,111 +11,60 @@ import (
 
 var errWrongRole = fmt.Errorf("%w: the device in the field is a target, like this one; give one of them another role", link.ErrNotPeer)
 
-// A tap waits for one peer on an adapter, and serves it.
-//
-//	                     target found              LLCP
-//	preparing ─▶ polling ────────────▶ choosing ────────▶ activating
-//	                │                      │ native           │
-//	                │                      ▼                  │ link up,
-//	                │                servingNative            │ as initiator
-//	                │  link up, as target                     ▼
-//	                └────────────────────────────────────▶ servingLLCP
-//
-// Each serving state leads to over, and so does an error in any state. The socket
+// tap waits for one peer and serves it, or fails with errNoEvent if none came. The socket
 // and the events belong to the tap, so nothing is left over for the next one.
-type tap struct {
-	*adapter
-	conn   packetConn
-	events events
-	target nfcnl.Target // from choosing on
-	mode   nfcnl.Mode   // in servingLLCP
-}
-
-type tapState uint8
-
-const (
-	preparing tapState = iota
-	polling
-	choosing
-	activating
-	servingLLCP
-	servingNative
-	over
-)
-
-// run fails with errNoEvent if no peer came.
-func (t *tap) run(ctx context.Context) (err error) {
-	defer t.close()
-	for state := preparing; err == nil && state != over; {
-		state, err = t.step(ctx, state)
-	}
-	return err
-}
-
-// step does the work of one state. With an error, the next state has no meaning.
-func (t *tap) step(ctx context.Context, state tapState) (next tapState, err error) {
-	switch state {
-	case preparing:
-		return polling, t.open()
-	case polling:
-		return t.awaitPeer(ctx)
-	case choosing:
-		return t.choose()
-	case activating:
-		event, err := t.poller.activate(ctx, t.events, t.target)
-		t.mode = event.Mode
-		return servingLLCP, err
-	case servingNative:
-		return over, t.serveNative(ctx, t.target)
-	default:
-		return over, t.serveLinks(ctx, t.events, t.conn, t.mode)
-	}
-}
-
-func (t *tap) open() (err error) {
-	if t.conn, err = t.prepare(); err != nil {
+func (a *adapter) tap(ctx context.Context) error {
+	conn, err := a.prepare()
+	if err != nil {
 		return err
 	}
-	if t.events, err = t.watch(); err != nil {
+	// The service stays bound until the adapter is released, so that a peer that links
+	// at the last moment does not conclude that this device lacks the service.
+	defer conn.Close()
+	defer a.poller.release()
+	sub, err := a.kernel.subscribe()
+	if err != nil {
 		return deviceError{err}
 	}
-	return nil
-}
+	defer sub.Close()
+	events := events{a.device.Index, sub}
 
-// close keeps the service bound until the adapter is released, so that a peer that
-// links at the last moment does not conclude that this device lacks the service.
-func (t *tap) close() {
-	if t.events.sub != nil {
-		t.events.close()
-	}
-	if t.conn != nil {
-		t.poller.release()
-		t.conn.Close()
-	}
-}
-
-func (t *tap) awaitPeer(ctx context.Context) (tapState, error) {
-	event, err := t.poll(ctx, t.events)
+	event, err := a.poll(ctx, events)
 	if err != nil {
-		return over, err
+		return err
 	}
-	t.poller.succeeded()
-	if event.Kind == nfcnl.TargetsFound {
-		return choosing, nil
+	if a.poller.succeeded(); event.Kind == nfcnl.TargetsFound {
+		target, err := a.chooseTarget()
+		switch {
+		case err != nil:
+			return err
+		case a.role == link.Target: // pn544 looks for targets whatever it is asked.
+			return errWrongRole
+		case a.native:
+			return a.serveNative(ctx, target)
+		}
+		if event, err = a.poller.activate(ctx, events, target); err != nil {
+			return err
+		}
 	}
-	t.mode = event.Mode
-	return servingLLCP, nil
+	return a.serveLinks(ctx, events, conn, event.Mode)
 }
 
-func (t *tap) choose() (_ tapState, err error) {
-	if t.target, err = t.chooseTarget(); err != nil {
-		return over, err
+// chooseTarget picks from what the poll found.
+func (a *adapter) chooseTarget() (nfcnl.Target, error) {
+	targets, err := a.kernel.Targets(a.device.Index)
+	// An empty list is how a driver reports a failure. But the NCI core also gives
+	// one for several cards whose protocols it does not know.
+	if err == nil && len(targets) == 0 && !a.controller.PollsForTags {
+		err = errors.New("the driver gave up polling")
 	}
-	switch {
-	case t.role == link.Target: // pn544 looks for targets whatever it is asked.
-		return over, errWrongRole
-	case t.native:
-		return servingNative, nil
+	if err != nil {
+		return nfcnl.Target{}, deviceError{err}
 	}
-	return activating, nil
+	for _, t := range targets {
+		if t.Protocols&nfcnl.ProtocolNFCDEP != 0 {
+			return t, nil
+		}
+	}
+	return nfcnl.Target{}, link.ErrTag
 }
