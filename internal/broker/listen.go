@@ -2,7 +2,6 @@ package broker
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
@@ -93,8 +92,6 @@ func (l *Listener) Close() {
 	})
 }
 
-var errListenerClosed = errors.New("the listener closed")
-
 // route hands a stream that the peer opened to its listener, or refuses it.
 func (b *Broker) route(st *session.Stream) {
 	ctx, cancel := context.WithTimeout(st.Writable(), nameGrace)
@@ -105,31 +102,29 @@ func (b *Broker) route(st *session.Stream) {
 			st.Reset(session.NoService)
 			return
 		}
-		err := l.offer(st)
-		if refusal, ok := errors.AsType[*session.ResetError](err); ok {
-			st.Reset(refusal.Reason)
-		}
-		if !errors.Is(err, errListenerClosed) {
+		if l.offer(st) {
 			return
 		}
 	}
 }
 
-func (l *Listener) offer(st *session.Stream) error {
-	switch {
-	case !l.request.wants(st.Session().Peer()):
-		return &session.ResetError{Reason: session.Refused}
-	case l.broker.checkTrust(l.request, st.Session()) != nil:
-		return &session.ResetError{Reason: session.NotPaired}
-	}
+// offer hands st over or refuses it, and reports false if the listener closed first.
+func (l *Listener) offer(st *session.Stream) bool {
 	ctx, cancel := context.WithTimeout(st.Writable(), acceptGrace)
 	defer cancel()
-	select {
-	case l.incoming <- st:
-		return nil
-	case <-l.closed:
-		return errListenerClosed
-	case <-ctx.Done():
-		return &session.ResetError{Reason: session.TooMany}
+	switch {
+	case !l.request.wants(st.Session().Peer()):
+		st.Reset(session.Refused)
+	case l.broker.checkTrust(l.request, st.Session()) != nil:
+		st.Reset(session.NotPaired)
+	default:
+		select {
+		case l.incoming <- st:
+		case <-l.closed:
+			return false
+		case <-ctx.Done():
+			st.Reset(session.TooMany)
+		}
 	}
+	return true
 }

@@ -42,8 +42,8 @@ func (r *SecretRequest) agreeStepByStep(ctx context.Context, st *session.Stream)
 // the peer keeps only the latest secret.
 func (r *SecretRequest) oneSSEAtATime(ctx context.Context) (release func(), err error) {
 	select {
-	case r.shared.oneSSE <- struct{}{}:
-		return func() { <-r.shared.oneSSE }, nil
+	case r.oneSSE <- struct{}{}:
+		return func() { <-r.oneSSE }, nil
 	case <-ctx.Done():
 		return nil, context.Cause(ctx)
 	}

@@ -2,8 +2,8 @@ package exchange
 
 import (
 	"bytes"
-	"cmp"
 	"context"
+	"slices"
 	"sync"
 
 	"github.com/nfcsecd/nfcsecd/internal/secure"
@@ -22,7 +22,7 @@ import (
 type SecretRequest struct {
 	owner      *Secrets
 	session    *session.Session
-	shared     *requests
+	oneSSE     chan struct{} // holds a value while an SSE runs; a session's requests share it
 	quickRound bool
 	alone      bool
 	ahead      chan secure.Secret // delivers the SSE that this side has invoked, or none
@@ -32,27 +32,19 @@ type SecretRequest struct {
 // Secrets keeps one daemon's requests for secrets out of each other's way. The zero value
 // is ready to use.
 type Secrets struct {
-	mu        sync.Mutex
-	bySession map[*session.Session]*requests
-}
-
-// requests is what the open requests of one session share.
-type requests struct {
-	count  int
-	oneSSE chan struct{} // holds a value while an SSE runs
+	mu   sync.Mutex
+	open []*SecretRequest
 }
 
 // Request starts what can be done before there is a stream. Call Close afterwards.
 func (all *Secrets) Request(ctx context.Context, s *session.Session) *SecretRequest {
+	r := &SecretRequest{owner: all, session: s, oneSSE: make(chan struct{}, 1), quickRound: s.Speaks(versionWithQuickSecret), alone: true, ahead: make(chan secure.Secret)}
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	if all.bySession == nil {
-		all.bySession = map[*session.Session]*requests{}
+	if i := slices.IndexFunc(all.open, func(other *SecretRequest) bool { return other.session == s }); i >= 0 {
+		r.oneSSE, r.alone = all.open[i].oneSSE, false
 	}
-	shared := cmp.Or(all.bySession[s], &requests{oneSSE: make(chan struct{}, 1)})
-	all.bySession[s] = shared
-	shared.count++
-	r := &SecretRequest{owner: all, session: s, shared: shared, quickRound: s.Speaks(versionWithQuickSecret), alone: shared.count == 1, ahead: make(chan secure.Secret)}
+	all.open = append(all.open, r)
 	ctx, r.stop = context.WithCancel(ctx)
 	if r.quickRound && r.alone {
 		go r.invokeAhead(ctx)
@@ -65,9 +57,7 @@ func (r *SecretRequest) Close() {
 	r.stop()
 	r.owner.mu.Lock()
 	defer r.owner.mu.Unlock()
-	if r.shared.count--; r.shared.count == 0 {
-		delete(r.owner.bySession, r.session)
-	}
+	r.owner.open = slices.DeleteFunc(r.owner.open, func(other *SecretRequest) bool { return other == r })
 }
 
 // invokeAhead keeps an SSE ready in each SCH whose Recipient this side is, until it is

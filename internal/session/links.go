@@ -72,12 +72,12 @@ func (s *Session) CanReplace(host *Session) bool {
 	defer s.lock()()
 	// An anonymous device that has tapped since, and does not know s, must not learn that it waits.
 	related := s.peer.Alike(peer) && (peer.ID != "" || host.born <= max(s.wait.since, s.wait.offered))
-	return s.life.phase == waiting && yields && related && s.Compare(host) != 0 && s.mayUse(peer.Adapter)
+	return s.life.phase == waiting && s.knownToPeer && yields && related && s.Compare(host) != 0 && s.mayUse(peer.Adapter)
 }
 
 func (s *Session) noteOffered(h handshake) {
 	defer s.lock()()
-	s.wait.offered = max(s.wait.offered, h)
+	s.wait.offered, s.knownToPeer = max(s.wait.offered, h), true
 }
 
 // seekLink asks for another session's link, for as long as s waits in this epoch.

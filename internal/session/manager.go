@@ -23,11 +23,6 @@ type orderlyEnd string
 func (e orderlyEnd) Error() string { return string(e) }
 func (orderlyEnd) Unwrap() error   { return secure.ErrDone }
 
-// Settings apply from the next SCH.
-type Settings struct {
-	Resume time.Duration // how long a session waits for the next tap
-}
-
 // A handshake is the number of one, in the order in which they began on any link.
 type handshake uint64
 
@@ -35,29 +30,19 @@ type handshake uint64
 type Manager struct {
 	observer   Observer
 	handshakes atomic.Uint64
+	resume     atomic.Int64 // a time.Duration
 
-	mu       sync.Mutex // taken before any session's
-	settings Settings
+	mu       sync.Mutex         // taken before any session's
 	sessions []*Session         // oldest first
 	offered  map[*conn]offerSet // the greetings that are not yet answered
 	begun    uint64             // carriers ever
 }
 
-// NewManager returns a manager that has zero settings.
+// NewManager returns a manager whose sessions do not wait.
 func NewManager(o Observer) *Manager { return &Manager{observer: o, offered: map[*conn]offerSet{}} }
 
-// Configure replaces the settings.
-func (m *Manager) Configure(s Settings) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.settings = s
-}
-
-func (m *Manager) currentSettings() Settings {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.settings
-}
+// SetResume says how long a session that loses its link from now on waits for the next tap.
+func (m *Manager) SetResume(d time.Duration) { m.resume.Store(int64(d)) }
 
 // newPeer describes the peer of a new carrier. The lock must be held.
 func (m *Manager) newPeer(sch secure.SCH) Peer {

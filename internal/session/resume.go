@@ -70,7 +70,7 @@ func (s *Session) attach(c *conn, event lifeEvent, seen epoch, peerReceived, pee
 // suspend follows the end of the SCH that the session had in the given epoch. The
 // session then waits for the next tap, unless it cannot be resumed.
 func (s *Session) suspend(seen epoch, reason error) {
-	limit := s.manager.currentSettings().Resume
+	limit := time.Duration(s.manager.resume.Load())
 	s.mu.Lock()
 	life := s.life
 	suspended, resumable := life.step(suspend, seen), limit > 0 && !s.leaving && !errors.Is(reason, ErrProtocol)

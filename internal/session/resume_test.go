@@ -21,7 +21,7 @@ const resumeTime = time.Minute
 // patient gives each device a resume time.
 func patient(devices ...*device) {
 	for _, d := range devices {
-		d.manager.Configure(Settings{Resume: resumeTime})
+		d.manager.SetResume(resumeTime)
 	}
 }
 

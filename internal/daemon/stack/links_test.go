@@ -19,6 +19,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
+	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
 )
 
@@ -316,4 +317,21 @@ func (c couple) wobble(ctx context.Context, adapter string, r *rand.Rand) {
 		time.Sleep(upTo([]int{150, 2000}[r.IntN(2)]))
 		part()
 	}
+}
+
+// The target has a session and has opened a stream in it, and the initiator never hears of either.
+func TestLinksRequestLeavesASessionThatOnlyItsOwnSideHas(t *testing.T) {
+	withCouple(t, "nfc-sec-01", func(c couple) {
+		air := airOn("nfc0", 0)
+		air.Filter = func(pdu []byte, fromInitiator bool) [][]byte {
+			if pdu[0] == nfcsec.SEP(nfcsec.SCH, nfcsec.TypeEnc) && !fromInitiator {
+				return nil
+			}
+			return [][]byte{pdu}
+		}
+		c.touch(airOn("nfc1", 100*time.Millisecond), c.a)
+		time.AfterFunc(50*time.Millisecond, c.touch(air, c.b))
+		x, y := c.channel("", "")
+		c.must(carry(x, y, 100))
+	})
 }

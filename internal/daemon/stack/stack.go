@@ -55,7 +55,7 @@ func New(c Config, settings Settings) *Stack {
 // Configure replaces the settings.
 func (s *Stack) Configure(settings Settings) {
 	s.suites.Store(&settings.Suites)
-	s.sessions.Configure(session.Settings{Resume: settings.Resume})
+	s.sessions.SetResume(settings.Resume)
 	s.Broker.Configure(settings.Settings)
 }
 

@@ -66,7 +66,8 @@ func newPoller(a *adapter, transfers transferCounter) poller {
 // stop polls. A stop between two commands leaves one running or queued, and then:
 //
 //   - If an abort crosses it, the driver jams: polls seem to start, and no command is sent.
-//   - If it raises a link before the driver has found any target, the kernel crashes.
+//     For that it must cross the bus before the aborting thread runs again.
+//   - If it raises a link in active mode before any target was found, the kernel crashes.
 //   - If a link is started behind it, the driver can deadlock; see activate.
 //
 // So stops are timed by awaitSafeStop, which a killed daemon or a busy machine can miss.
