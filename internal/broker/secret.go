@@ -16,7 +16,7 @@ func (b *Broker) Secret(ctx context.Context, r Request) (secret []byte, with Pee
 	if err != nil {
 		return nil, with, err
 	}
-	defer release()
+	defer func() { b.releaseSecret(r, release, err == nil) }()
 	unreserve, err := b.reserve(b.mode.secretName(r.Name), r)
 	if err != nil {
 		return nil, with, err
@@ -34,6 +34,21 @@ func (b *Broker) Secret(ctx context.Context, r Request) (secret []byte, with Pee
 		return err
 	})
 	return secret, with, err
+}
+
+// releaseSecret keeps a request that has succeeded pending until the peer has its last frames.
+// If the peer is unpaired before that, they are not sent again.
+func (b *Broker) releaseSecret(r Request, release func(), succeeded bool) {
+	if !succeeded {
+		release()
+		return
+	}
+	go func() {
+		defer release()
+		for _, st := range r.pending.streams { // Only the request itself changes that map.
+			_ = st.Flush(context.Background()) // It returns when the session ends, at the latest.
+		}
+	}()
 }
 
 func (m sessionMode) agreeSecret(ctx context.Context, r Request, c session.Carrier) ([]byte, session.Carrier, error) {

@@ -141,3 +141,14 @@ func TestSearchFindsFalseSuccessWithoutConfirmation(t *testing.T) {
 		})
 	}
 }
+
+// A secret's last frames are still unacknowledged when its request has succeeded.
+func TestSearchOfUnpairingAfterASecret(t *testing.T) {
+	tr, first := trial{script: scripts["secret"], suite: "noise"}, step{2, briefTouchFromB}
+	_, boundaries := tr.run(t, first)
+	for boundary := first.boundary + 1; boundary < boundaries; boundary++ {
+		if faults, _ := tr.run(t, first, step{boundary, unpairOnB}); len(faults) > 0 {
+			t.Errorf("with the unpairing at packet %d:\n%s", boundary, strings.Join(faults, "\n"))
+		}
+	}
+}
