@@ -6,6 +6,8 @@ KERNEL ?= 6.12
 IN_VM := PATH="$(CURDIR)/bin:$$PATH" bin/tools/nfcvm -kernel $(KERNEL)
 WITH_NCI := -module internal/testrig/emu/ncipipe/ncipipe.c
 FOR_VM_TESTS := qemu-system-x86 xz-utils socat python3 gcc libc6-dev mmdebstrap genext2fs uidmap lintian curl openssh-client
+# pcscd itself is only unpacked, so that the machine gains no service.
+FOR_PCSCD := libsystemd0 libudev1
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 # A tool that runs for seconds is not worth optimising for minutes.
 RUN_ONCE := go run -gcflags=github.com/...='-N -l -dwarf=false'
@@ -15,14 +17,14 @@ PREFIX ?= /usr/local
 # The bus and polkit look for policy only here, whatever the prefix.
 POLICYDIR ?= /usr/share
 DIST ?= dist
-ARCHES ?= amd64 arm64 arm7
+ARCHES ?= amd64 arm64 arm6
 MAINTAINER ?= nfcsecd developers <nfcsecd@example.invalid>
 
 # With the same settings everywhere, each package is compiled once.
 export CGO_ENABLED := 0
 export GOFLAGS := $(sort -trimpath -buildvcs=false $(GOFLAGS))
 
-.PHONY: build tools install package check-packages demo demo-pn532 test test-arm test-unit test-vm lint fuzz search bench bench-pn532 bench-files soak clean
+.PHONY: build tools install package check-packages demo demo-pn532 demo-reader test test-arm test-unit test-vm lint fuzz search bench bench-pn532 bench-reader bench-files soak clean
 
 build:
 	$(BUILD) -o $(BIN)/ ./cmd/...
@@ -43,6 +45,7 @@ install:
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/dbus-1/system-services" dbus/org.nfcsec.Daemon1.service
 	install -Dm644 -t "$(DESTDIR)$(POLICYDIR)/dbus-1/system.d" dbus/org.nfcsec.Daemon1.conf
 	install -Dm644 -t "$(DESTDIR)$(POLICYDIR)/polkit-1/actions" dbus/org.nfcsec.policy
+	install -Dm644 -t "$(DESTDIR)$(POLICYDIR)/polkit-1/rules.d" dbus/org.nfcsec.pcscd.rules
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd" README.md
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd/docs" docs/*
 	@for f in examples/*/*; do install -D -m "$$([ -x "$$f" ] && echo 755 || echo 644)" "$$f" "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd/$$f" || exit; done
@@ -63,11 +66,15 @@ demo: tools
 demo-pn532: build
 	@PATH="$(CURDIR)/$(BIN):$$PATH" go run ./integration/cmd/demo -pn532
 
+demo-reader: build
+	@vm/need $(FOR_PCSCD)
+	@PATH="$(CURDIR)/$(BIN):$$PATH" go run ./integration/cmd/demo -reader
+
 test: test-unit test-vm
 
 # Big-number arithmetic shares no memory, and is ten times slower when watched.
 test-unit:
-	@vm/need gcc libc6-dev git socat python3 python3-dbus python3-gi dbus-daemon dbus-bin tshark curl openssh-client
+	@vm/need gcc libc6-dev git socat python3 python3-dbus python3-gi dbus-daemon dbus-bin tshark curl openssh-client $(FOR_PCSCD)
 	CGO_ENABLED=1 go test -race -timeout 45m -gcflags=filippo.io/bigmod=-race=false -gcflags=math/big=-race=false \
 		-gcflags=./nfcsec/internal/p192=-race=false ./...
 
@@ -78,11 +85,11 @@ test-vm:
 
 # qemu-user cannot start other arm programs, and does not pass on SO_PEEK_OFF, which
 # every connection to the daemon's socket uses. So these packages are left out.
-NOT_UNDER_QEMU := /(integration|vm|vmtest|control|guarded|sockserver|socket)(/|$$)
+NOT_UNDER_QEMU := /(integration|vm|vmtest|control|guarded|sockserver|socket|pcsc)(/|$$)
 test-arm:
 	@vm/need qemu-user
 	@for target in arm64:aarch64 arm:arm; do \
-		GOARCH=$${target%:*} GOARM=7 go test -vet=off -timeout 60m -exec qemu-$${target#*:} -skip '^TestSearch$$' $$(go list ./... | grep -Ev '$(NOT_UNDER_QEMU)') || exit; \
+		GOARCH=$${target%:*} GOARM=6 go test -vet=off -timeout 60m -exec qemu-$${target#*:} -skip '^TestSearch$$' $$(go list ./... | grep -Ev '$(NOT_UNDER_QEMU)') || exit; \
 	done
 
 lint:
@@ -106,9 +113,9 @@ search:
 bench: tools
 	@vm/need gcc libc6-dev
 	@$(IN_VM) $(WITH_NCI) -processors 2 -timeout 90m -- bin/tools/bench $(ARGS)
-	@[ -n "$(ARGS)" ] || $(MAKE) -s bench-pn532 bench-files
+	@[ -n "$(ARGS)" ] || $(MAKE) -s bench-pn532 bench-reader bench-files
 
-bench-pn532 bench-files: bench-%: tools
+bench-pn532 bench-reader bench-files: bench-%: tools
 	@PATH="$(CURDIR)/bin:$$PATH" bin/tools/bench -parts $*
 
 soak: tools

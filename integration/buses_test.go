@@ -7,13 +7,12 @@ import (
 	"net"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"slices"
-	"sync"
 	"testing"
 
 	"github.com/godbus/dbus/v5"
 
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 )
 
@@ -56,22 +55,10 @@ func (b *bus) launchDaemon() *program {
 
 // brokerProgram is Debian's dbus-broker. It is unpacked and not installed, since installing
 // it would replace the machine's own bus.
-var brokerProgram = sync.OnceValues(func() (string, error) {
-	cache, err := os.UserCacheDir()
-	if err != nil {
-		return "", err
-	}
-	dir := filepath.Join(cache, "nfcsecd", "dbus-broker")
-	const fetch = `[ ! -d "$1" ] || exit 0
-		mkdir -p "$1.$$" && cd "$1.$$"
-		apt-get download dbus-broker
-		dpkg-deb -x ./*.deb .
-		mv -T "$1.$$" "$1"`
-	if out, err := exec.Command("sh", "-ec", fetch, "-", dir).CombinedOutput(); err != nil {
-		return "", fmt.Errorf("fetch dbus-broker: %w\n%s", err, out)
-	}
-	return dir + "/usr/bin/dbus-broker", nil
-})
+func brokerProgram() (string, error) {
+	root, err := testrig.Unpacked("dbus-broker")
+	return root + "/usr/bin/dbus-broker", err
+}
 
 // launchBroker does the work of dbus-broker-launch, which needs systemd.
 func (b *bus) launchBroker() *program {

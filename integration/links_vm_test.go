@@ -91,7 +91,7 @@ func testConformance(t *testing.T) {
 				settings[slices.Index(settings, board)] = w.plugBoard(&r.Air, 1, emu.PN532Options{}, "board")
 				specs, err := transports.Plan(settings, link.Auto, []string{r.plugged[0].Name})
 				w.must(err)
-				opened, err := transports.Open(specs, slog.Default())
+				opened, err := transports.Open(specs, transports.Env{Log: slog.Default(), Lines: new(linktest.Lines)})
 				w.must(err)
 				return opened[0], opened[1]
 			})

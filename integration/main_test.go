@@ -29,6 +29,10 @@ const patience = 5 * time.Minute
 // under the race detector.
 func TestMain(m *testing.M) {
 	os.Setenv("GORACE", "halt_on_error=1 atexit_sleep_ms=0")
+	if os.Getenv("NFCSEC_UNDER_TEST") == "" { // The programs run this function too.
+		os.Setenv("NFCSEC_UNDER_TEST", "1")
+		os.Setenv("PCSCLITE_CSOCK_NAME", "/nonexistent") // Leave the machine's own pcscd alone.
+	}
 	testscript.Main(withDefaultSignals{m}, map[string]func(){
 		"nfcsecd": func() { os.Exit(daemon.Main()) },
 		"nfcsec":  func() { os.Exit(cli.Main()) },
@@ -58,6 +62,7 @@ type world struct {
 	dir  string
 	a, b *testrig.Device
 	bin  map[string]string // by a device's name, the folder of its programs if they are not today's
+	env  []string          // for the daemons that start from now on
 
 	cut   func()         // ends the current link; the next comes by itself
 	field *testrig.Field // on the sim transport only
@@ -105,7 +110,7 @@ func (w *world) path(name string) string { return filepath.Join(w.dir, name) }
 func (w *world) start(name string, args ...string) *testrig.Device {
 	w.Helper()
 	d := testrig.NewDevice(w.dir, name, args...)
-	d.Bin = w.bin[name]
+	d.Bin, d.Env = w.bin[name], w.env
 	w.Cleanup(func() {
 		if err := d.Stop(); err != nil {
 			w.Error(err)

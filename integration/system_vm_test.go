@@ -91,7 +91,7 @@ func prepareDebian(t *testing.T, addFiles func(*world)) vmtest.Guest {
 	addFiles(w)
 	return vmtest.Guest{
 		Kernels: "6.12", Env: []string{"NFCSEC_FILES=" + w.dir},
-		Disk: vmtest.DebianRoot(t, "systemd", "dbus", "polkitd", "libpam-systemd", "kmod", "rfkill", "python3-dbus", "python3-gi", "openssh-server", "rpm"),
+		Disk: vmtest.DebianRoot(t, "systemd", "dbus", "polkitd", "libpam-systemd", "kmod", "rfkill", "python3-dbus", "python3-gi", "openssh-server", "rpm", "pcscd", "vsmartcard-vpcd"),
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/cli/doctor"
+	"github.com/nfcsecd/nfcsecd/internal/pcscd"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 
@@ -21,12 +22,14 @@ const doctorTimeout = 10 * time.Second
 func (a *app) doctorCommand() *cobra.Command {
 	return a.withJSONFlag(&cobra.Command{
 		Use: "doctor", Short: "Find what keeps NFC from working, and say how to cure it", Args: exactly(0),
-		Long: "Checks the kernel module, blacklists, adapters and their drivers, rfkill, rival\ndaemons and permissions, and the serial port of each PN532.\nIt changes nothing, and exits 1 if it finds a problem.",
+		Long: "Checks the kernel module, blacklists, adapters and their drivers, rfkill, rival\ndaemons and permissions, pcscd and its readers, and the serial port of each PN532.\nIt changes nothing, and exits 1 if it finds a problem.",
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			ctx, cancel := context.WithTimeout(cmd.Context(), doctorTimeout)
 			defer cancel()
 			status, statusErr := control.Status(ctx, a.client.Path)
-			findings := doctor.Examine(os.DirFS("/"), kernelAdapters(), status, statusErr)
+			findings := doctor.Examine(doctor.Machine{
+				Root: os.DirFS("/"), Devices: kernelAdapters(), Readers: pcscReaders(cmd.Context()), Status: status, StatusErr: statusErr,
+			})
 			if a.json {
 				err = jsonEncoder().Encode(findings)
 			} else {
@@ -61,6 +64,19 @@ func kernelAdapters() []nfcnl.Device {
 	case <-time.After(doctorTimeout):
 		return nil
 	}
+}
+
+// pcscReaders returns none if pcscd cannot be asked. The daemon's status says why, if that matters.
+func pcscReaders(ctx context.Context) []pcscd.Reader {
+	ctx, cancel := context.WithTimeout(ctx, doctorTimeout)
+	defer cancel()
+	client, err := pcscd.Dial(ctx, pcscd.Path())
+	if err != nil {
+		return nil
+	}
+	defer client.Close()
+	readers, _ := client.Readers()
+	return readers
 }
 
 func printFindings(findings []doctor.Finding) {

@@ -59,7 +59,7 @@ the file again, and SIGUSR1 logs the number of goroutines.`,
 	cmd.Flags().StringVar(&path, "config", "", "read settings from `FILE` (default "+config.DefaultPath+", if it exists)")
 	cmd.Flags().BoolVar(&check, "check", false, "print the settings that would apply, and exit")
 	for flag, words := range map[string][]string{
-		"role": {"auto", "initiator", "target"}, "suite": {"noise", "nfc-sec-01"}, "bus": {"system", "session", "none"},
+		"role": {"auto", "initiator", "target", "card"}, "suite": {"noise", "nfc-sec-01"}, "bus": {"system", "session", "none"},
 		"transport": transports.Prefixes(), "adapter": nil, "name": nil, "resume": nil,
 	} {
 		_ = cmd.RegisterFlagCompletionFunc(flag, usage.Words(words...)) // It fails only for a flag that does not exist.

@@ -28,6 +28,7 @@ type daemon struct {
 	started config.Config
 	specs   []transports.Spec
 	key     *ecdh.PrivateKey
+	ports   *state.Ports
 	level   slog.LevelVar
 	log     *slog.Logger
 	stack   *stack.Stack
@@ -55,7 +56,7 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 		return err
 	}
 	defer listener.Close()
-	opened, err := transports.Open(d.specs, d.log)
+	opened, err := transports.Open(d.specs, transports.Env{Log: d.log, Lines: d.ports})
 	if err != nil {
 		return err
 	}
@@ -102,6 +103,9 @@ func (d *daemon) prepare(dir *state.Dir) (err error) {
 	}
 	paired, err := dir.Peers()
 	if err != nil {
+		return err
+	}
+	if d.ports, err = dir.Ports(); err != nil {
 		return err
 	}
 	c := d.started

@@ -47,6 +47,7 @@ func (a *Adapters) record(s Status) {
 	old := a.status[s.Adapter]
 	switch {
 	case s.Err == nil && old.State == Blocked: // rfkill was lifted, so clear the adapter's error.
+	case s.Err == nil && old.State == Absent && s.State != Absent: // It is no longer missing.
 	case s.Err == nil, errors.Is(s.Err, ErrLost):
 		s.Err = old.Err
 	case old.Err == nil || old.Err.Error() != s.Err.Error():

@@ -23,6 +23,7 @@ var (
 	ErrTag       = fmt.Errorf("%w: a tag or a phone is in the field; hold a device that runs nfcsecd there", ErrNotPeer)
 	ErrNoLLCP    = fmt.Errorf("%w: the device in the field speaks NFC-DEP without LLCP", ErrNotPeer)
 	ErrNoService = fmt.Errorf("%w: it speaks LLCP but does not offer the service; start nfcsecd on it", ErrNotPeer)
+	ErrNoLookup  = fmt.Errorf("%w: it offers the service but does not look up ours, so nothing can be sent to it; see the log of the program on it", ErrNotPeer)
 )
 
 // ServiceName is what each side binds and looks up when the framing is LLCP.
@@ -140,4 +141,5 @@ type Framing string
 const (
 	AnnexB Framing = "annex-b" // in Protected PDUs, as ECMA-385 has it
 	LLCP   Framing = "llcp"    // in LLCP datagrams
+	ISODEP Framing = "iso-dep" // in a card reader's APDUs
 )

@@ -49,6 +49,10 @@ type Protocol interface {
 	Deadline() time.Time
 	Wake() <-chan struct{}
 
+	// ExpectsReply reports whether a program is likely to answer the packet just received. In
+	// lock step, the turn is then kept for longer.
+	ExpectsReply() bool
+
 	// While Full is true, the link is not read.
 	Full() bool
 

@@ -231,7 +231,12 @@ func (e *endpoint) receive(now time.Time, pdu []byte) {
 
 func (e *endpoint) deliver(now time.Time, packet []byte) {
 	e.turns.opened(now, len(packet) > 0)
-	if err := e.protocol.Receive(now, packet); err != nil {
+	switch err := e.protocol.Receive(now, packet); {
+	case err != nil:
 		e.terminate(now, err)
+	case e.protocol.ExpectsReply():
+		e.turns.hold(now, replyHold)
+	case len(packet) > e.entity.MaxData()*9/10: // The packet is about full, so the peer has more to send.
+		e.turns.hold(now, 0)
 	}
 }

@@ -23,6 +23,7 @@ func (chatter) Receive(time.Time, []byte) error      { return nil }
 func (chatter) Next(time.Time, bool) ([]byte, error) { return []byte("more"), nil }
 func (chatter) Deadline() time.Time                  { return time.Time{} }
 func (chatter) Wake() <-chan struct{}                { return nil }
+func (chatter) ExpectsReply() bool                   { return false }
 func (chatter) Full() bool                           { return false }
 func (chatter) Close(error)                          {}
 

@@ -8,9 +8,11 @@ const (
 	SilenceLimit = 4 * time.Second
 
 	// In lock step, a side with nothing to send keeps its turn for a while, so that
-	// its program can answer: for busyHold if data is moving, and else for idleHold.
-	busyHold = 2 * time.Millisecond
-	idleHold = 50 * time.Millisecond
+	// its program can answer: for replyHold after a request, for busyHold if data is
+	// moving, and else for idleHold.
+	busyHold  = 2 * time.Millisecond
+	replyHold = 20 * time.Millisecond
+	idleHold  = 50 * time.Millisecond
 
 	// askDelay is how long an initiator waits before it asks again a target that had
 	// nothing to send.
@@ -80,7 +82,7 @@ const (
 
 // confirmed starts a new SCH.
 func (t *turns) confirmed(now time.Time, lockStep, sender bool) {
-	t.lastENC, t.passAt = now, now
+	t.lastENC, t.passAt = now, now.Add(busyHold) // A request may be waiting for this SCH.
 	switch {
 	case !lockStep:
 		t.state = anyTime
@@ -107,6 +109,9 @@ func (t *turns) opened(now time.Time, hasData bool) {
 		t.state = ourTurn
 	}
 }
+
+// hold says for how long to keep the turn that has just come, in place of the usual time.
+func (t *turns) hold(now time.Time, d time.Duration) { t.passAt = now.Add(d) }
 
 // sealed notes an ENC from this side.
 func (t *turns) sealed(hasData bool) {

@@ -2,6 +2,7 @@ package session
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/secure"
@@ -45,11 +46,13 @@ type conn struct {
 	unacked int       // link frames received and not acknowledged
 	ackAt   time.Time // when to acknowledge them
 
-	heldUntil time.Time // when to send frames that wait for company; zero if none do
+	gotRequest bool      // the last packet opened a stream or finished one
+	heldUntil  time.Time // when to send frames that wait for company; zero if none do
 }
 
 func (c *conn) Wake() <-chan struct{} { return c.wake }
 func (c *conn) Full() bool            { return false }
+func (c *conn) ExpectsReply() bool    { return c.gotRequest }
 
 func (c *conn) Close(reason error) {
 	switch {
@@ -84,7 +87,7 @@ func (c *conn) Deadline() time.Time {
 }
 
 func (c *conn) Receive(now time.Time, packet []byte) error {
-	c.heard = now
+	c.heard, c.gotRequest = now, false
 	switch {
 	case len(packet) == 0:
 		return nil
@@ -95,6 +98,7 @@ func (c *conn) Receive(now time.Time, packet []byte) error {
 	if err != nil {
 		return err
 	}
+	c.gotRequest = slices.ContainsFunc(frames, func(f frame) bool { return f.typ == frameOpen || f.typ == frameFin })
 	happened, err := c.apply(now, packet[0], frames)
 	c.session.notifyObserver(happened)
 	if len(frames) > 0 {

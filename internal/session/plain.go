@@ -53,6 +53,7 @@ func (m *Manager) OpenPlain() secure.Opening {
 func (plainConn) Greet(secure.SCH) []byte { return nil }
 func (plainConn) Interrupted()            {}
 func (c plainConn) Wake() <-chan struct{} { return c.wake }
+func (c plainConn) ExpectsReply() bool    { return false }
 
 func (c plainConn) Start(sch secure.SCH, _ bool) secure.Protocol {
 	c.manager.mu.Lock()

@@ -23,6 +23,7 @@ type Device struct {
 	Name, Socket, StateDir string
 	Args                   []string // for the next Start
 	Bin                    string   // the folder of nfcsecd and nfcsec; empty means PATH
+	Env                    []string // added to the environment of the daemon and its commands
 	ID                     string   // known after Start
 
 	cmd    *exec.Cmd
@@ -39,7 +40,7 @@ func NewDevice(dir, name string, args ...string) *Device {
 func (d *Device) Start(ctx context.Context) error {
 	from := len(d.Log())
 	cmd := exec.Command(filepath.Join(d.Bin, "nfcsecd"), slices.Concat([]string{"--config", os.DevNull, "--bus", "none", "--name", d.Name, "--socket", d.Socket, "--state-dir", d.StateDir}, d.Args)...)
-	cmd.Stderr = &d.log
+	cmd.Stderr, cmd.Env = &d.log, append(os.Environ(), d.Env...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := cmd.Start(); err != nil {
 		return err
@@ -106,7 +107,7 @@ func (d *Device) Command(ctx context.Context, program string, args ...string) *e
 		program = filepath.Join(d.Bin, program)
 	}
 	cmd := exec.CommandContext(ctx, program, args...)
-	cmd.Env = append(os.Environ(), "NFCSEC_SOCKET="+d.Socket)
+	cmd.Env = slices.Concat(os.Environ(), d.Env, []string{"NFCSEC_SOCKET=" + d.Socket})
 	return cmd
 }
 

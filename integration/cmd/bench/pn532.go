@@ -56,7 +56,7 @@ func boards(ctx context.Context, t *table) error {
 func bareDEP(ctx context.Context, ports [2]string, fromInitiator bool) (kBPerSecond float64, err error) {
 	var ends [2]*pn532.Board
 	for i, port := range ports {
-		if ends[i], err = pn532.Open(ctx, port, boardBaud); err != nil {
+		if ends[i], err = pn532.Open(ctx, pn532.Line{Path: port, Baud: boardBaud}); err != nil {
 			return 0, err
 		}
 		defer ends[i].Close(ctx)
@@ -96,7 +96,11 @@ func daemonsOnBoards(ctx context.Context, dir string, ports [2]string, from int)
 		}
 		defer func() { err = errors.Join(err, devices[i].Stop()) }()
 	}
-	writer, reader, err := testrig.Open(ctx, devices[from].Client(), devices[1-from].Client(), "bench")
+	return goodput(ctx, devices[from], devices[1-from])
+}
+
+func goodput(ctx context.Context, from, to *testrig.Device) (kBPerSecond float64, err error) {
+	writer, reader, err := testrig.Open(ctx, from.Client(), to.Client(), "bench")
 	if err != nil {
 		return 0, err
 	}

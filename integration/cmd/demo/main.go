@@ -1,6 +1,7 @@
 // Demo shows two daemons on nfcsim's adapters, and what a sniffer sees of them.
 // It runs in the virtual machine: see make demo. With -pn532 it uses two emulated
-// PN532 boards instead, and needs no virtual machine.
+// PN532 boards instead, and with -reader one board and a real pcscd. Those need no
+// virtual machine.
 package main
 
 import (
@@ -24,10 +25,13 @@ const there, back = "Hello from alice", "Hello from bob"
 
 func main() {
 	onBoards := flag.Bool("pn532", false, "use emulated PN532 boards")
+	onReader := flag.Bool("reader", false, "use pcscd's virtual reader and an emulated PN532 board")
 	flag.Parse()
 	run := demo
 	if *onBoards {
 		run = demoOnBoards
+	} else if *onReader {
+		run = demoOnReader
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Minute)
 	err := run(ctx)

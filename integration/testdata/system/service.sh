@@ -157,6 +157,49 @@ step_serial_port() {
 	systemctl restart nfcsecd
 }
 
+# The drop-in admits a kind of port that it does not name, and no other kind of device.
+step_other_ports() {
+	opens() { systemd-run -q --wait --pipe -p DevicePolicy=closed -p "$(grep ^DeviceAllow /usr/share/nfcsecd/pn532.conf)" sh -c "exec 3<>$1" 2>&1; }
+	major=$(awk '$2 == "ttyS" {print $1}' /proc/devices)
+	mknod /dev/ttyS9 c "$major" 67
+	opens /dev/ttyS9
+	fails 'not permitted' opens /dev/kmsg
+	rm /dev/ttyS9
+}
+
+# The sandboxed service reaches pcscd, and a card on Debian's virtual reader.
+step_pcscd() {
+	sudo() { "$@"; }
+	nfcsec doctor | grep 'config lacks it; put the line transport = \["llcp", "pcsc"\]'
+	cp /etc/nfcsec/nfcsecd.toml saved.toml
+	echo 'transport = ["llcp", "pcsc"]' >/etc/nfcsec/nfcsecd.toml
+	systemctl disable --now pcscd.socket pcscd.service
+	systemctl restart nfcsecd
+	await 'pcscd is not running'
+	cure=$(fails 'run: sudo systemctl enable' nfcsec doctor)
+	eval "${cure#*run: }"
+	await '"name":"pcsc0","role":"initiator","state":"polling"'
+	nfcsec doctor
+	busctl get-property $BUS /org/nfcsec/pcsc0_1 org.nfcsec.Adapter1 State | grep polling
+	python3 -S system/card.py &
+	await 'another kind of card'
+	kill $!
+	step_security
+	cp saved.toml /etc/nfcsec/nfcsecd.toml
+	systemctl restart nfcsecd
+}
+
+# This Debian's pcscd does not ask polkit, so its two actions are declared here, as later ones do.
+step_pcscd_rule() {
+	action() { echo "<action id=\"org.debian.pcsc-lite.$1\"><defaults><allow_any>no</allow_any><allow_inactive>no</allow_inactive><allow_active>yes</allow_active></defaults></action>"; }
+	echo "<policyconfig>$(action access_pcsc)$(action access_card)</policyconfig>" >/usr/share/polkit-1/actions/test.policy
+	systemctl restart polkit
+	for id in access_pcsc access_card; do
+		pkcheck --action-id org.debian.pcsc-lite.$id --process "$(main_pid)"
+		fails 'Not authorized' as member sh -c "pkcheck --action-id org.debian.pcsc-lite.$id --process \$\$"
+	done
+}
+
 step_unload() { rmmod nfcsim; }
 
 # The test has plugged in two emulated readers.

@@ -29,7 +29,7 @@ type Adapter struct {
 	State   string `json:"state"`
 	Powered bool   `json:"powered"`           // as asked; State says what came of it
 	Error   string `json:"error,omitempty"`   // the last one since a peer linked
-	Framing string `json:"framing,omitempty"` // while it is linked: annex-b or llcp
+	Framing string `json:"framing,omitempty"` // while it is linked: annex-b, llcp or iso-dep
 
 	Hardware
 }
@@ -40,11 +40,16 @@ type Hardware struct {
 	Profile   string `json:"profile,omitempty"`   // the kind of controller
 	Abilities string `json:"abilities,omitempty"` // what that kind can do, in words
 	Port      string `json:"port,omitempty"`      // the serial port, if the daemon drives the controller itself
+	Reader    string `json:"reader,omitempty"`    // pcscd's name for it
 }
 
 // Summary describes the controller in one line.
 func (h Hardware) Summary() string {
-	return fmt.Sprintf("driver %s, profile %s: %s", cmp.Or(h.Driver, "unnamed"), h.Profile, h.Abilities)
+	summary := fmt.Sprintf("driver %s, profile %s: %s", cmp.Or(h.Driver, "unnamed"), h.Profile, h.Abilities)
+	if h.Reader != "" {
+		return fmt.Sprintf("%q, %s", h.Reader, summary)
+	}
+	return summary
 }
 
 // A Peer is a device with which there is a session.

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/nfcsecd/nfcsecd/internal/link"
 )
 
 // Whatever a file holds, it is read as valid or refused by name, and stays as it was.
@@ -50,4 +52,25 @@ func FuzzFiles(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestPortsOutlastARestart(t *testing.T) {
+	dir, err := Open(t.TempDir())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer dir.Close()
+	want := link.Line{MaxBaud: 115200, LostAt: 921600}
+	before, err := dir.Ports()
+	if err == nil {
+		err = before.SetLine("/dev/ttyUSB0", want)
+	}
+	after, readErr := dir.Ports()
+	if err != nil || readErr != nil || after.Line("/dev/ttyUSB0") != want || after.Line("/dev/ttyUSB1") != (link.Line{}) {
+		t.Fatalf("got %+v, %v, %v", after, err, readErr)
+	}
+	raw, err := os.ReadFile(filepath.Join(dir.path, portsName))
+	if got := strings.Join(strings.Fields(string(raw)), ""); err != nil || got != `{"version":1,"ports":{"/dev/ttyUSB0":{"max_baud":115200,"lost_at":921600}}}` {
+		t.Errorf("the file has %s, %v", got, err)
+	}
 }

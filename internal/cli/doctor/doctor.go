@@ -13,6 +13,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/controller"
+	"github.com/nfcsecd/nfcsecd/internal/pcscd"
 	"github.com/nfcsecd/nfcsecd/internal/text"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
@@ -25,37 +26,65 @@ type Finding struct {
 	Cure  string `json:"cure,omitempty"` // a command
 }
 
+// A Machine is what there is to examine.
+type Machine struct {
+	Root    fs.FS
+	Devices []nfcnl.Device // the adapters that the kernel lists
+	Readers []pcscd.Reader // those that pcscd lists, if it can be asked
+
+	// Status is the daemon's, unless asking for it gave StatusErr.
+	Status    report.Status
+	StatusErr error
+}
+
 type examination struct {
-	root     fs.FS
+	Machine
 	findings []Finding
 }
 
-// Examine checks the machine whose files are root, the adapters that its kernel
-// lists, and the daemon's status or the error that asking for it gave.
-func Examine(root fs.FS, devices []nfcnl.Device, status report.Status, statusErr error) []Finding {
-	e := &examination{root: root}
-	for _, a := range status.Adapters {
+// Examine runs every check that bears on the machine.
+func Examine(m Machine) []Finding {
+	e := &examination{Machine: m}
+	for _, a := range m.Status.Adapters {
 		if a.Port != "" {
 			e.checkSerialPort(a)
 		}
 	}
-	if usesKernel(status) {
-		adapters := e.glob("sys/class/nfc/*")
-		e.checkModule()
-		e.checkBlacklists(len(adapters) > 0)
-		e.checkAdapters(adapters)
-		e.checkControllers(devices)
-		e.checkReaders()
-		e.checkOtherDaemons(len(adapters) > 0)
+	e.checkACR122U()
+	hasReader := e.checkPCSC()
+	if e.usesKernel() {
+		e.checkKernel(hasReader || e.anyAdapterWorks())
 	}
-	e.checkDaemon(status, statusErr)
+	e.checkDaemon(m.Status, m.StatusErr)
 	return e.findings
+}
+
+func (e *examination) checkKernel(hasOtherHardware bool) {
+	adapters := e.glob("sys/class/nfc/*")
+	if len(adapters) == 0 && len(e.kernelsUSBReaders()) == 0 && hasOtherHardware {
+		e.note("adapter", "the kernel has no NFC adapter, and needs none", "")
+		return
+	}
+	e.checkModule()
+	e.checkBlacklists(len(adapters) > 0)
+	e.checkAdapters(adapters)
+	e.checkControllers(e.Devices)
+	e.checkReaders()
+	e.checkOtherDaemons()
 }
 
 // usesKernel reports whether the daemon drives the kernel's adapters. One that does not
 // answer is assumed to, since that is its default.
-func usesKernel(status report.Status) bool {
-	return len(status.Transports) == 0 || slices.Contains(status.Transports, "llcp") || slices.Contains(status.Transports, "native")
+func (e *examination) usesKernel() bool {
+	return len(e.Status.Transports) == 0 || e.uses("llcp") || e.uses("native")
+}
+
+func (e *examination) uses(transport string) bool {
+	return slices.Contains(e.Status.Transports, transport)
+}
+
+func (e *examination) anyAdapterWorks() bool {
+	return slices.ContainsFunc(e.Status.Adapters, func(a report.Adapter) bool { return a.State == "polling" || a.State == "linked" })
 }
 
 // note records a finding, which is a problem if it has a cure.
@@ -65,13 +94,13 @@ func (e *examination) note(check, what, cure string) {
 }
 
 func (e *examination) glob(pattern string) []string {
-	paths, _ := fs.Glob(e.root, pattern) // The patterns are well formed.
+	paths, _ := fs.Glob(e.Root, pattern) // The patterns are well formed.
 	return paths
 }
 
 // read returns "" for a file that is missing or closed to this user.
 func (e *examination) read(name string) string {
-	content, _ := fs.ReadFile(e.root, name)
+	content, _ := fs.ReadFile(e.Root, name)
 	return strings.TrimSpace(string(content))
 }
 
@@ -85,7 +114,7 @@ func (e *examination) checkAdapters(adapters []string) {
 	}
 	for _, adapter := range adapters {
 		name := path.Base(adapter)
-		switch err := controller.Blocked(e.root, name); {
+		switch err := controller.Blocked(e.Root, name); {
 		case errors.Is(err, controller.ErrSoftBlock):
 			e.note("rfkill", name+" is blocked by rfkill", "sudo rfkill unblock nfc")
 		case err != nil:
@@ -99,7 +128,7 @@ func (e *examination) checkAdapters(adapters []string) {
 // checkControllers says what each adapter's driver can do.
 func (e *examination) checkControllers(devices []nfcnl.Device) {
 	for _, d := range devices {
-		c, cure := controller.Identify(e.root, d), ""
+		c, cure := controller.Identify(e.Root, d), ""
 		what := d.Name + " has " + c.Describe().Summary()
 		if c.Limit != "" {
 			what += "; " + c.Limit
@@ -128,12 +157,13 @@ func (e *examination) checkDaemon(status report.Status, err error) {
 	for _, a := range status.Adapters {
 		switch {
 		case a.Port != "" && (a.State == "absent" || a.State == "down"): // checkSerialPort has reported it.
+		case a.Profile == "pcsc" && (a.State == "absent" || isDenied(a)): // So has checkPCSC.
 		case strings.Contains(a.Error, "CAP_NET_ADMIN"):
 			e.note("permissions", "the daemon may not control "+a.Name+"; run it as the service, which has CAP_NET_ADMIN", "sudo systemctl restart nfcsecd")
 		case a.State == "off":
 			e.note("daemon", a.Name+" was switched off", "sudo busctl set-property org.nfcsec.Daemon1 /org/nfcsec/"+a.Name+" org.nfcsec.Adapter1 Powered b true")
 		case a.State == "absent":
-			e.note("daemon", "the daemon waits for "+a.Name+"; set adapter to one that is present", "sudoedit /etc/nfcsec/nfcsecd.toml")
+			e.note("daemon", "the daemon waits for "+a.Name+"; set adapter to one that is present", editConfig)
 		case a.Error != "" && a.State != "blocked":
 			e.note("daemon", fmt.Sprintf("%s is %s: %s", a.Name, a.State, a.Error), "sudo nfcsec monitor")
 		}

@@ -10,6 +10,7 @@ import (
 	"testing/fstest"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/pcscd"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 
@@ -61,17 +62,17 @@ func TestFindings(t *testing.T) {
 		"disable --now neard":                    machine(healthy, files{"proc/9/comm": "neard\n"}),
 		"not bound to its driver pn533_usb":      machine(reader),
 		"only root can see which":                machine(reader, claimed),
-		"pcscd holds the USB reader 072f:2200 => sudo systemctl disable": machine(reader, claimed,
+		"give it to the kernel => sudo systemctl disable": machine(reader, claimed,
 			files{"proc/9/comm": "pcscd\n", "proc/9/fd/4": "-> /dev/bus/usb/001/007"}),
 	} {
-		if got := problems(Examine(root, nil, report.Status{}, nil)); !strings.Contains(got, want) {
+		if got := problems(Examine(Machine{Root: root})); !strings.Contains(got, want) {
 			t.Errorf("want %q in:\n%s", want, got)
 		}
 	}
-	if got := problems(Examine(machine(healthy, libnfc), nil, report.Status{}, nil)); got != "" {
+	if got := problems(Examine(Machine{Root: machine(healthy, libnfc)})); got != "" {
 		t.Errorf("a working machine has problems:\n%s", got)
 	}
-	if got := problems(Examine(machine(healthy), nil, report.Status{}, os.ErrPermission)); !strings.Contains(got, "usermod -aG nfcsec") {
+	if got := problems(Examine(Machine{Root: machine(healthy), StatusErr: os.ErrPermission})); !strings.Contains(got, "usermod -aG nfcsec") {
 		t.Errorf("a user outside the group is told:\n%s", got)
 	}
 }
@@ -89,7 +90,7 @@ func TestControllersAreDescribed(t *testing.T) {
 		{"nxp-nci_i2c", "acpi:NXP1001:", "profile nci: initiator and target at once", true},
 		{"novel", "", "driver novel, profile unknown: initiator and target in turn", true},
 	} {
-		findings := Examine(machine(map[string]string{parent + "driver": "-> ../" + tc.driver, parent + "modalias": tc.alias}), devices, report.Status{}, nil)
+		findings := Examine(Machine{Root: machine(map[string]string{parent + "driver": "-> ../" + tc.driver, parent + "modalias": tc.alias}), Devices: devices})
 		if !slices.ContainsFunc(findings, func(f Finding) bool { return strings.Contains(f.Text, tc.want) && f.OK == tc.ok }) {
 			t.Errorf("want %q, ok %v, in %+v", tc.want, tc.ok, findings)
 		}
@@ -115,7 +116,7 @@ func TestSerialPortFindings(t *testing.T) {
 		{machine(port, modemManager, files{"run/udev/data/c188:0": "E:ID_BUS=usb\nE:ID_MM_CANDIDATE=1\n"}), "polling", "", "disable --now ModemManager"},
 	} {
 		status := report.Status{Transports: []string{"pn532"}, Adapters: []report.Adapter{{Name: "pn532", State: c.state, Error: c.err, Hardware: report.Hardware{Port: "/dev/serial0"}}}}
-		if got := problems(Examine(c.root, nil, status, nil)); !strings.Contains(got, c.want) || (got == "") != (c.want == "") {
+		if got := problems(Examine(Machine{Root: c.root, Status: status})); !strings.Contains(got, c.want) || (got == "") != (c.want == "") {
 			t.Errorf("want %q in:\n%s", c.want, got)
 		}
 	}
@@ -126,10 +127,71 @@ func TestEveryTransportIsExamined(t *testing.T) {
 		return report.Adapter{Name: name, State: "absent", Hardware: report.Hardware{Port: "/dev/" + name}}
 	}
 	status := report.Status{Transports: []string{"pn532", "llcp", "pn532"}, Adapters: []report.Adapter{board("left"), board("right")}}
-	got := problems(Examine(machine(), nil, status, nil))
+	got := problems(Examine(Machine{Root: machine(), Status: status}))
 	for _, want := range []string{"/dev/left does not exist", "/dev/right does not exist", "nfc module is not loaded"} {
 		if !strings.Contains(got, want) {
 			t.Errorf("want %q in:\n%s", want, got)
+		}
+	}
+}
+
+func TestRaspberryPiPorts(t *testing.T) {
+	type files = map[string]string
+	const model = "sys/firmware/devicetree/base/model"
+	pi5 := files{model: "Raspberry Pi 5 Model B Rev 1.0\x00", "dev/serial0": "-> ttyAMA10", "dev/ttyAMA10": "", "dev/ttyAMA0": "", "sys/class/tty/console/active": "ttyAMA10"}
+	zeroW := files{model: "Raspberry Pi Zero W Rev 1.1\x00", "dev/serial0": "-> ttyS0", "dev/ttyS0": "", "dev/serial1": "-> ttyAMA0", "dev/ttyAMA0": ""}
+	zero := files{model: "Raspberry Pi Zero Rev 1.3\x00", "dev/serial0": "-> ttyAMA0", "dev/ttyAMA0": ""}
+	for _, c := range []struct {
+		pi                 files
+		port, state, first string
+	}{
+		{pi5, "/dev/serial0", "down", `set transport = "pn532:/dev/ttyAMA0"`},
+		{pi5, "/dev/ttyAMA0", "down", "no console"},
+		{pi5, "/dev/ttyUSB0", "absent", "does not exist"},
+		{zeroW, "/dev/ttyAMA0", "down", `set transport = "pn532:/dev/serial0"`},
+		{zeroW, "/dev/serial0", "polling", "mini UART"},
+		{zero, "/dev/ttyAMA0", "down", "no console"},
+	} {
+		status := report.Status{Transports: []string{"pn532"}, Adapters: []report.Adapter{{Name: "pn532", State: c.state, Hardware: report.Hardware{Port: c.port}}}}
+		if got := Examine(Machine{Root: machine(c.pi), Status: status}); !strings.Contains(got[0].Text, c.first) {
+			t.Errorf("for %s on a %s, want %q first in %+v", c.port, c.pi[model], c.first, got)
+		}
+	}
+}
+
+func TestPCSCFindings(t *testing.T) {
+	type files = map[string]string
+	const usb, name = "sys/bus/usb/devices/1-2", "ACS ACR1252 Dual Reader [ACR1252 Dual Reader PICC] 00 00"
+	installed, running := files{"usr/sbin/pcscd": ""}, files{"proc/9/comm": "pcscd\n"}
+	plugged := files{usb + "/product": "ACR1252 Dual Reader\n", usb + ":1.0/interface": "ACR1252 Dual Reader PICC\n", usb + ":1.0/bInterfaceClass": "0b\n"}
+	acr := func(driver string) files {
+		return files{usb + "/idVendor": "072f\n", usb + "/idProduct": "2200\n", usb + ":1.0/driver": "-> ../" + driver}
+	}
+	daemon := func(state, reader, err string, transports ...string) report.Status {
+		return report.Status{Transports: transports, Adapters: []report.Adapter{{Name: "pcsc0", State: state, Error: err, Hardware: report.Hardware{Profile: "pcsc", Reader: reader}}}}
+	}
+	readers, byDefault := []pcscd.Reader{{Name: name}, {Name: "Yubico YubiKey CCID 00 00"}}, report.Status{Transports: []string{"llcp"}}
+	absent := daemon("absent", "", pcscd.ErrAbsent.Error(), "pcsc")
+	for _, c := range []struct {
+		m    Machine
+		want string
+		n    int
+	}{
+		{Machine{Root: machine(installed), Readers: readers, Status: byDefault}, `transport = ["llcp", "pcsc"] at the top of the config => sudoedit`, 1},
+		{Machine{Root: machine(plugged), Status: byDefault}, "=> sudo apt install pcscd", 1},
+		{Machine{Root: machine(), Status: absent}, "=> sudo apt install pcscd", 1},
+		{Machine{Root: machine(files{"etc/fedora-release": ""}), Status: absent}, "=> sudo dnf install pcsc-lite", 1},
+		{Machine{Root: machine(installed), Status: absent}, "=> sudo systemctl enable --now pcscd.socket", 1},
+		{Machine{Root: machine(installed), Readers: readers, Status: daemon("down", "", pcscd.ErrDenied.Error(), "pcsc")}, "sudo tee /etc/polkit-1/rules.d/", 1},
+		{Machine{Root: machine(installed), Readers: readers, Status: daemon("polling", name, pcscd.ErrDenied.Error(), "pcsc")}, "access_card", 1},
+		{Machine{Root: machine(installed), Readers: readers, Status: daemon("absent", "", "no such reader", "pcsc")}, `add "pcsc:` + name + `"`, 2},
+		{Machine{Root: machine(running, acr("pn533_usb")), Status: daemon("absent", "", "no reader", "pcsc")}, "leave it to pcscd => echo 'blacklist pn533_usb'", 2},
+		{Machine{Root: machine(running, acr("usbfs"), files{"sys/class/nfc/nfc0/name": ""}), Status: byDefault}, `pcscd has it; to touch a PN532 board, put the line transport = ["llcp", "pcsc"]`, 1},
+		{Machine{Root: machine(running, acr("usbfs")), Status: daemon("polling", "ACR122U", "", "llcp", "pcsc")}, "", 0},
+		{Machine{Root: machine(installed), Readers: readers, Status: daemon("polling", name, "", "llcp", "pcsc")}, "", 0},
+	} {
+		if got := problems(Examine(c.m)); !strings.Contains(got, c.want) || strings.Count(got, "\n") != c.n {
+			t.Errorf("want %d problems, and %q, in:\n%s", c.n, c.want, got)
 		}
 	}
 }

@@ -25,9 +25,11 @@ func (e *examination) lacks(module string) bool {
 	return true
 }
 
+func (e *examination) isFedora() bool { return len(e.glob("etc/fedora-release")) > 0 }
+
 // noteLacking says how to get a module that this kernel does not have.
 func (e *examination) noteLacking(check, what string) {
-	if len(e.glob("etc/fedora-release")) > 0 {
+	if e.isFedora() {
 		e.note(check, what+"; Fedora packages it apart", `sudo dnf install "kernel-modules-extra-$(uname -r)"`)
 		return
 	}

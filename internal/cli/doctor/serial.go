@@ -2,12 +2,12 @@ package doctor
 
 import (
 	"fmt"
-	"io/fs"
 	"path"
 	"slices"
 	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/controller"
 )
 
 const allowSerialPorts = "sudo install -Dm644 -t /etc/systemd/system/nfcsecd.service.d /usr/share/nfcsecd/pn532.conf && sudo systemctl daemon-reload && sudo systemctl restart nfcsecd"
@@ -15,10 +15,18 @@ const allowSerialPorts = "sudo install -Dm644 -t /etc/systemd/system/nfcsecd.ser
 // checkSerialPort examines the port of a board that the daemon drives itself. It sends
 // the board nothing, and learns of its answers from the daemon's status.
 func (e *examination) checkSerialPort(a report.Adapter) {
-	node, exists := e.resolve(a.Port)
+	node, exists := controller.ResolvePort(e.Root, a.Port)
+	pi := controller.FindRaspberryPi(e.Root)
+	if header := pi.HeaderPortInstead(e.Root, a.Port); header != "" && (a.State == "absent" || a.State == "down") {
+		e.note("port", fmt.Sprintf(`on a %s, pins 8 and 10 are %s and not %s; set transport = "pn532:%[2]s"`, pi, header, a.Port), editConfig)
+		return
+	}
 	if !exists {
 		e.note("port", a.Port+" does not exist; plug the adapter in or, on a Raspberry Pi, enable the serial port and reboot", "sudo raspi-config nonint do_serial_hw 0")
 		return
+	}
+	if pi.IsMiniUART(e.Root, a.Port) {
+		e.note("port", fmt.Sprintf("on a %s, %s is the mini UART, which stays at 115200 baud; dtoverlay=disable-bt in config.txt gives those pins the full one", pi, a.Port), "")
 	}
 	e.checkPortUsers(node)
 	switch {
@@ -30,23 +38,6 @@ func (e *examination) checkSerialPort(a report.Adapter) {
 	default:
 		e.note("board", fmt.Sprintf("a PN532 answers on %s: %s", a.Port, a.Abilities), "")
 	}
-}
-
-// resolve follows links, such as /dev/serial0, to the device node.
-func (e *examination) resolve(node string) (_ string, exists bool) {
-	const maxLinks = 8
-	for range maxLinks {
-		target, err := fs.ReadLink(e.root, strings.TrimPrefix(node, "/"))
-		if err != nil {
-			break
-		}
-		if !path.IsAbs(target) {
-			target = path.Join(path.Dir(node), target)
-		}
-		node = target
-	}
-	_, err := fs.Lstat(e.root, strings.TrimPrefix(node, "/"))
-	return node, err == nil
 }
 
 // checkPortUsers looks for others that read from the port or write to it.

@@ -55,8 +55,8 @@ func Default() Config {
 func (c *Config) Flags() *pflag.FlagSet {
 	f := pflag.NewFlagSet("settings", pflag.ContinueOnError)
 	f.StringArrayVar(&c.Adapters, "adapter", c.Adapters, "drive the adapter `NAME`, such as nfc0; may be repeated (default all)")
-	f.StringVar(&c.Role, "role", c.Role, "`ROLE` on a link, unless its transport has its own: auto, initiator or target")
-	f.StringArrayVar(&c.Transports, "transport", c.Transports, "`LINK` to use: "+transports.Help()+"; may be repeated, and may end in ,role=ROLE or, after a path, ,name=NAME")
+	f.StringVar(&c.Role, "role", c.Role, "`ROLE` on a link, unless its transport has its own: auto, initiator, target or card")
+	f.StringArrayVar(&c.Transports, "transport", c.Transports, "`LINK` to use: "+transports.Help()+"; may be repeated, and may end in options such as ,role=ROLE")
 	f.StringArrayVar(&c.Suites, "suite", c.Suites, "accept the `SUITE` noise or nfc-sec-01; may be repeated, and the first is offered")
 	f.BoolVar(&c.Plain, "plain", c.Plain, "no session layer, for peers that are not nfcsecd: one channel, named plain")
 	f.DurationVar(&c.Resume, "resume", c.Resume, "channels wait this `TIME` for the next tap; 0 breaks them at once")
@@ -79,7 +79,7 @@ func (c Config) Plan() ([]transports.Spec, error) {
 func (c *Config) foldCase() {
 	c.Role, c.Bus = strings.ToLower(c.Role), strings.ToLower(c.Bus)
 	for i, setting := range c.Transports {
-		kind, _, _ := strings.Cut(setting, ":") // A path after the colon keeps its case.
+		kind := setting[:strings.IndexAny(setting+":", ":,")] // A path and the options keep their case.
 		c.Transports[i] = strings.ToLower(kind) + setting[len(kind):]
 	}
 	for _, list := range [][]string{c.Suites, c.Adapters} {

@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/dep"
@@ -27,12 +28,17 @@ const (
 	sendQueue, receiveQueue = 8, 256
 )
 
+// disconnect ends the whole link.
+var disconnect = pdu{managementSAP, llcp.DISC, managementSAP, nil}
+
 // An llcpLink carries each PDU in one LLCP datagram. One goroutine keeps the
 // exchanges going, since a link that pauses times out.
 type llcpLink struct {
 	conn    Conn
 	miu     int
 	manager *manager // owned by that goroutine
+
+	peerOffers atomic.Bool // the peer has said that it has the service
 
 	out, in chan []byte
 	ready   chan struct{} // closed once both lookups are done
@@ -67,10 +73,14 @@ func (l *llcpLink) run() error {
 	received, idle := l.conn.first.Data, false
 	for first := true; ; first = false {
 		if !first || !l.conn.initiator {
-			if err := l.deliver(received); err != nil {
+			if err := l.deliver(received); errors.Is(err, link.ErrNoService) {
+				_, _ = l.conn.exchange(dep.Message{Data: disconnect.encode()}) // The link ends even if the peer misses this.
+				return err
+			} else if err != nil {
 				return err
 			}
 		}
+		l.peerOffers.Store(l.manager.peerSAP != 0)
 		if l.manager.ready() {
 			markReady()
 		}
@@ -113,7 +123,7 @@ func (l *llcpLink) next(wait bool) pdu {
 	select {
 	case <-l.closing:
 		if len(l.out) == 0 {
-			return pdu{managementSAP, llcp.DISC, managementSAP, nil}
+			return disconnect
 		}
 	default:
 	}
@@ -137,6 +147,9 @@ func (l *llcpLink) awaitLookups(ctx context.Context) error {
 		}
 		return fmt.Errorf("%w (%w)", link.ErrLost, l.err)
 	case <-time.After(lookupTimeout):
+		if l.peerOffers.Load() {
+			return link.ErrNoLookup
+		}
 		return link.ErrNoService
 	case <-ctx.Done():
 		return context.Cause(ctx)

@@ -92,7 +92,9 @@ func (a *adapter) lookUp(ctx context.Context, events events, conn packetConn, mo
 		}
 	}
 	for _, ok := conn.LocalSAP(); !ok; _, ok = conn.LocalSAP() {
-		if _, err := events.await(ctx, sapCheckPeriod); !errors.Is(err, errNoEvent) {
+		if _, err := events.await(ctx, sapCheckPeriod); errors.Is(err, link.ErrNoService) {
+			return nil, link.ErrNoLookup
+		} else if !errors.Is(err, errNoEvent) {
 			return nil, err
 		}
 	}

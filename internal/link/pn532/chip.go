@@ -12,6 +12,7 @@ import (
 const (
 	cmdDiagnose              = 0x00
 	cmdGetFirmwareVersion    = 0x02
+	cmdReadRegister          = 0x06
 	cmdWriteRegister         = 0x08
 	cmdSetSerialBaudRate     = 0x10
 	cmdSetParameters         = 0x12
@@ -19,8 +20,10 @@ const (
 	cmdRFConfiguration       = 0x32
 	cmdInCommunicateThru     = 0x42
 	cmdInListPassiveTarget   = 0x4a
+	cmdTgGetData             = 0x86
 	cmdTgGetInitiatorCommand = 0x88
 	cmdTgInitAsTarget        = 0x8c
+	cmdTgSetData             = 0x8e
 	cmdTgResponseToInitiator = 0x90
 )
 
@@ -33,6 +36,9 @@ const (
 
 	// A frame in which no byte comes for this long has lost some.
 	byteGap = 100 * time.Millisecond
+
+	// Above 115200 baud, some chips miss a command that follows their last response sooner than this.
+	commandGap = time.Millisecond
 
 	// maxTries limits both the sending of one command and the requests for its response.
 	maxTries = 4
@@ -47,14 +53,21 @@ var (
 // A chip sends commands to a PN532, and repeats what noise on the line has spoiled.
 type chip struct {
 	port   *port
+	alive  func() // if set, it is called at each command
 	buf    [2 * maxContent]byte
 	unread []byte
+
+	txAuto   byte // that register, as it was found
+	needsGap bool // it has missed a command; see commandGap
 }
 
 // command sends a command and returns its response, without the code. If none comes
 // within wait, it aborts the command and fails with errNoResponse.
 func (c *chip) command(ctx context.Context, wait time.Duration, code byte, args ...byte) ([]byte, error) {
-	err := c.send(ctx, maxTries, code, args)
+	if c.alive != nil {
+		c.alive()
+	}
+	err := c.send(ctx, code, args)
 	if err != nil {
 		return nil, err
 	}
@@ -73,10 +86,15 @@ func (c *chip) do(ctx context.Context, code byte, args ...byte) error {
 
 // send returns once the chip has acknowledged a command. What comes before that
 // belongs to an earlier one.
-func (c *chip) send(ctx context.Context, tries int, code byte, args []byte) error {
+func (c *chip) send(ctx context.Context, code byte, args []byte) error {
 	frame := encodeFrame(slices.Concat([]byte{toChip, code}, args))
-	for range tries {
-		c.unread = nil
+	if code == cmdSAMConfiguration { // Until it has that command, the chip sleeps again after each frame.
+		frame = slices.Concat(c.port.wakeUp(), frame)
+	}
+	for range maxTries {
+		if c.unread = nil; c.needsGap {
+			time.Sleep(commandGap)
+		}
 		if err := c.port.write(frame); err != nil {
 			return err
 		}
@@ -88,6 +106,7 @@ func (c *chip) send(ctx context.Context, tries int, code byte, args []byte) erro
 			}
 		}
 		c.abort() // Perhaps only the ACK was lost, and the command runs.
+		c.needsGap = c.port.rate.baud > firstBaud
 	}
 	return errSilent
 }
@@ -148,6 +167,7 @@ func (c *chip) readFrame(ctx context.Context, deadline time.Time) (frameKind, []
 // sleeps after a reset and while it waits to be a target.
 func (c *chip) abort() {
 	const abortTime = time.Millisecond
-	_ = c.port.write(slices.Concat(wakeUp, ackFrame)) // A failed port shows at the next command.
-	time.Sleep(c.port.wireTime(len(wakeUp)+len(ackFrame)) + abortTime)
+	frame := slices.Concat(c.port.wakeUp(), ackFrame)
+	_ = c.port.write(frame) // A failed port shows at the next command.
+	time.Sleep(c.port.wireTime(len(frame)) + abortTime)
 }

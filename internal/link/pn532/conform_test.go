@@ -13,6 +13,6 @@ func TestConformance(t *testing.T) {
 	t.Parallel()
 	linktest.Conform(t, func(t *testing.T) (_, _ link.Transport) {
 		b := newBench(t, emu.PN532Options{})
-		return pn532.New(adapter, b.paths[0]), pn532.New(adapter, b.paths[1])
+		return pn532.New(adapter, b.line(0)), pn532.New(adapter, b.line(1))
 	})
 }

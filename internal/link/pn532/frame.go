@@ -18,9 +18,6 @@ var (
 	startCode = []byte{0x00, 0xff}
 	ackFrame  = []byte{0x00, 0x00, 0xff, 0x00, 0xff, 0x00} // from the host, it aborts a command
 	nackFrame = []byte{0x00, 0x00, 0xff, 0xff, 0x00, 0x00} // it asks for the last response again
-
-	// wakeUp gives a sleeping chip the time that it needs before a frame.
-	wakeUp = append([]byte{0x55, 0x55}, make([]byte, 14)...)
 )
 
 // checksum returns the byte that makes the sum zero.

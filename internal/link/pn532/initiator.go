@@ -17,6 +17,9 @@ const (
 	// likely stopped listening since it answered the poll.
 	atrTime = 400 * time.Millisecond
 
+	// guardTime is how long a target may need, once the field is on, before it hears a poll.
+	guardTime = 5 * time.Millisecond
+
 	// A PN532 target may miss a request that comes before its host is listening again.
 	// So each timeout adds gapStep to a pause before every request, up to maxGap, and
 	// each answer takes 1/gapDecay of the pause away.
@@ -30,22 +33,27 @@ type found struct {
 }
 
 // poll looks once for a target of each technology. It returns nil if there is none.
-func (c *chip) poll(ctx context.Context) (*found, error) {
+func (c *chip) poll(ctx context.Context, fastest dep.Rate) (*found, error) {
 	const (
 		oneTarget, at106A, at212F = 1, 0, 1
-		selResAt, selResDEP       = 4, 0x40
+		selResAt                  = 4
 		nfcid2At, nfcid2End       = 4, 12
 	)
 	var tag error
+	if err := c.do(ctx, cmdRFConfiguration, itemField, fieldOn); err != nil {
+		return nil, err
+	}
+	time.Sleep(guardTime)
 	f, err := c.command(ctx, commandTime, cmdInListPassiveTarget, oneTarget, at212F, 0x00, 0xff, 0xff, 0x00, 0x00)
 	if err != nil {
 		return nil, err
 	}
-	if len(f) >= nfcid2End && f[0] > 0 {
-		if bytes.HasPrefix(f[nfcid2At:], depNFCID2) {
-			return &found{dep.Rate212F, f[nfcid2At:nfcid2End]}, nil
-		}
+	switch {
+	case len(f) < nfcid2End || f[0] == 0:
+	case !bytes.HasPrefix(f[nfcid2At:], depNFCID2):
 		tag = link.ErrTag
+	case fastest >= dep.Rate212F:
+		return &found{dep.Rate212F, f[nfcid2At:nfcid2End]}, nil
 	}
 	a, err := c.command(ctx, commandTime, cmdInListPassiveTarget, oneTarget, at106A)
 	switch {
@@ -69,29 +77,34 @@ type initiatorRadio struct {
 	activated   bool
 	timeoutCode byte // as the chip has it; zero if unknown
 	gap         time.Duration
+	trial       rateTrial
 }
 
-// activate starts NFC-DEP with a target, and moves it to 424 kbit/s.
-func (c *chip) activate(ctx context.Context, target *found, params dep.Params) (*dep.Initiator, error) {
-	radio := &initiatorRadio{ctx: ctx, chip: c}
-	if err := radio.SetRate(target.rate); err != nil {
+// activate starts NFC-DEP with a target, and moves it to a faster rate if there is one.
+func (r *initiatorRadio) activate(target *found, params dep.Params, fastest dep.Rate) (*dep.Initiator, error) {
+	if err := r.SetRate(target.rate); err != nil {
 		return nil, err
 	}
 	rand.Read(params.NFCID3[:])
 	copy(params.NFCID3[:], target.nfcid2)
-	initiator, err := dep.Activate(radio, dep.InitiatorConfig{Params: params, Rate: target.rate})
+	initiator, err := dep.Activate(r, dep.InitiatorConfig{Params: params, Rate: target.rate})
 	if err != nil {
 		return nil, err
 	}
-	radio.activated = true
-	return initiator, initiator.SetRate(dep.Rate424F)
+	if r.activated = true; fastest > target.rate {
+		err = initiator.SetRate(fastest)
+	}
+	if err == nil {
+		r.trial.start(max(fastest, target.rate))
+	}
+	return initiator, err
 }
 
 func (r *initiatorRadio) SetRate(rate dep.Rate) error {
 	const force100ASK = 0x40
-	var txAuto byte
+	txAuto := r.chip.txAuto &^ force100ASK
 	if rate == dep.Rate106A {
-		txAuto = force100ASK
+		txAuto |= force100ASK
 	}
 	return r.chip.set(r.ctx, setting{regTxMode, radioMode(rate)}, setting{regRxMode, radioMode(rate)}, setting{regTxAuto, txAuto})
 }
@@ -112,7 +125,7 @@ func (r *initiatorRadio) Exchange(frame []byte, wait time.Duration) ([]byte, err
 	if errors.Is(err, dep.ErrTimeout) {
 		r.gap = min(r.gap+gapStep, maxGap)
 	}
-	return answer, err
+	return answer, r.trial.note(err)
 }
 
 // setTimeout has the chip wait at least so long for an answer, if it can, and returns

@@ -1,15 +1,16 @@
 // Package pn532 is the transport for a PN532 on a serial port. It needs no kernel
-// driver: it has the chip pass raw frames in passive mode, and runs NFC-DEP itself.
+// driver: it has the chip pass raw frames in passive mode, and runs NFC-DEP itself. For a
+// card reader, the chip's firmware runs ISO-DEP.
 //
 // It follows what nfcpy and libnfc are known to do, and has run only against an
 // emulator.
 package pn532
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
@@ -17,26 +18,25 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/link"
 )
 
-// stuckAfter is several times what finding the chip, or a tap without a link, can take.
+// stuckAfter is several times what finding the chip, or one command, can take.
 const stuckAfter = time.Minute
 
 // A Transport drives the board on one port, whenever there is one.
 type Transport struct {
 	adapter  string
-	path     string
+	line     Line
 	host     link.Host
 	hardware report.Hardware
-	maxBaud  int // lowered when the line fails its test at a higher rate
 }
 
 // New returns the transport for a serial port, which need not exist yet.
-func New(adapter, path string) *Transport {
-	return &Transport{adapter: adapter, path: path, maxBaud: math.MaxInt, hardware: report.Hardware{
-		Driver: "nfcsecd", Profile: "pn532", Port: path, Abilities: abilities,
+func New(adapter string, line Line) *Transport {
+	return &Transport{adapter: adapter, line: line, hardware: report.Hardware{
+		Driver: "nfcsecd", Profile: "pn532", Port: line.Path, Abilities: abilities,
 	}}
 }
 
-const abilities = "initiator and target in turn, with Annex B"
+const abilities = "initiator and target in turn, with Annex B, and a card for PC/SC readers"
 
 // Run implements link.Transport.
 func (t *Transport) Run(ctx context.Context, host link.Host) {
@@ -51,26 +51,28 @@ func (t *Transport) report(state link.State, framing link.Framing, err error) {
 // keepRunning opens the board again after each failure.
 func (t *Transport) keepRunning(ctx context.Context, role link.Role) {
 	defer t.host.Alive(t.adapter, 0)
+	var tooFast error // why the chip is silent, if a fixed rate has lost it
 	for retry := (backoff.Delay{Min: 100 * time.Millisecond, Max: 2 * time.Second}); ctx.Err() == nil; retry.Sleep(ctx) {
 		t.host.Alive(t.adapter, stuckAfter)
 		t.hardware.Abilities = abilities
-		board, err := Open(ctx, t.path, min(t.maxBaud, knownBaudLimit(t.path)))
+		board, err := Open(ctx, t.line)
 		if err == nil {
 			retry.Reset()
-			board.adapter = t.adapter
+			board.adapter, board.chip.alive = t.adapter, func() { t.host.Alive(t.adapter, stuckAfter) }
 			t.hardware.Abilities = fmt.Sprintf("%s; firmware %s, at %d baud", abilities, board.firmware, board.chip.port.rate.baud)
 			err = t.serve(ctx, board, role)
 		}
-		tooFast, isTooFast := errors.AsType[errTooFast](err)
+		if _, is := errors.AsType[errFixedTooFast](err); is {
+			tooFast = err
+		} else if !errors.Is(err, errSilent) {
+			tooFast = nil
+		}
 		switch {
 		case ctx.Err() != nil:
 		case errors.Is(err, errAbsent):
-			t.maxBaud = math.MaxInt // It may come back on a better cable.
 			t.report(link.Absent, "", err)
-		case isTooFast && tooFast.baud > baudRates[0].baud:
-			t.maxBaud = tooFast.baud - 1
 		default:
-			t.report(link.Down, "", err)
+			t.report(link.Down, "", cmp.Or(tooFast, err))
 		}
 		if board != nil {
 			board.Close(ctx)
@@ -81,19 +83,22 @@ func (t *Transport) keepRunning(ctx context.Context, role link.Role) {
 // serve runs one tap after another, until the board fails or ctx ends.
 func (t *Transport) serve(ctx context.Context, board *Board, role link.Role) error {
 	t.report(link.Polling, "", nil)
+	// A device that is no peer may stay in range, and would be activated again at once.
+	stranger := backoff.Delay{Min: 500 * time.Millisecond, Max: 2 * time.Second}
 	for ctx.Err() == nil {
-		t.host.Alive(t.adapter, stuckAfter)
 		linked := false
 		err := board.tap(ctx, role, func(l link.Link, framing link.Framing) error {
 			linked = true
 			t.report(link.Linked, framing, nil)
-			t.host.Alive(t.adapter, 0) // The layer above feeds the watchdog meanwhile.
-			defer t.host.Alive(t.adapter, stuckAfter)
-			return t.host.Serve(ctx, l)
+			err := t.host.Serve(ctx, l)
+			if ctx.Err() == nil { // A card reader may keep the board, and start another link.
+				t.report(link.Polling, "", err)
+			}
+			return err
 		})
 		switch {
 		case ctx.Err() != nil, errors.Is(err, errNoPeer):
-		case linked, errors.Is(err, link.ErrLost), errors.Is(err, link.ErrNotPeer):
+		case linked, errors.Is(err, link.ErrLost), errors.Is(err, link.ErrNotPeer), errors.Is(err, errWeak):
 			t.report(link.Polling, "", err)
 		case errors.Is(err, errNoResponse), errors.Is(err, errNoisy): // If it lasts, the next command fails too.
 		default:
@@ -101,6 +106,11 @@ func (t *Transport) serve(ctx context.Context, board *Board, role link.Role) err
 		}
 		if err := board.chip.do(ctx, cmdRFConfiguration, itemField, fieldOff); err != nil {
 			return err
+		}
+		if errors.Is(err, link.ErrNoService) || errors.Is(err, link.ErrNoLookup) || errors.Is(err, link.ErrNoLLCP) {
+			stranger.Sleep(ctx)
+		} else if linked {
+			stranger.Reset()
 		}
 	}
 	return nil

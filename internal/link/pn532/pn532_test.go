@@ -23,6 +23,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/broker"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
 	"github.com/nfcsecd/nfcsecd/internal/link/pn532"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
@@ -48,6 +49,12 @@ type bench struct {
 	options emu.PN532Options
 	paths   [2]string
 	boards  [2]*emu.Board
+	memory  linktest.Lines
+	baud    int // for the next start
+}
+
+func (b *bench) line(place int) pn532.Line {
+	return pn532.Line{Path: b.paths[place], Baud: b.baud, Memory: &b.memory}
 }
 
 func newBench(t *testing.T, options emu.PN532Options) *bench {
@@ -87,7 +94,8 @@ func (b *bench) start(place int, options ...option) node {
 	d.Broker.Adapters.Forget(inproc.Adapter)
 	ctx, cancel := context.WithCancel(b.ctx)
 	var running sync.WaitGroup
-	running.Go(func() { pn532.New(adapter, b.paths[place]).Run(ctx, d.Host(link.RoleRule{})) })
+	line := b.line(place)
+	running.Go(func() { pn532.New(adapter, line).Run(ctx, d.Host(link.RoleRule{})) })
 	n := node{d, func() { cancel(); running.Wait() }}
 	b.Cleanup(n.stop)
 	return n
@@ -325,7 +333,7 @@ func TestPlainTargetStartsTheExchange(t *testing.T) {
 			_, _ = target.Serve(ch).Write(testrig.Pattern(1, 3000))
 		}
 	}()
-	board, err := pn532.Open(b.ctx, b.paths[0], 921600)
+	board, err := pn532.Open(b.ctx, b.line(0))
 	b.must(err)
 	defer board.Close(b.ctx)
 	var initiator *dep.Initiator
@@ -358,9 +366,7 @@ func TestLLCPWhenThePeerLacksTheSECBit(t *testing.T) {
 				b.air.MissTypeF()
 			}
 			b.air.SetFilter(func(frame []byte, _ bool) emu.Fate {
-				if c := emu.Command(frame); len(c) > 16 && c[1] <= 1 { // ATR_REQ or ATR_RES
-					c[15+c[1]] &^= 0x80
-				}
+				withoutSECBit(frame)
 				return emu.Arrives
 			})
 			x, y := b.start(0), b.start(1)

@@ -1,27 +1,14 @@
 package pn532
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"os"
-	"path/filepath"
 	"time"
 
 	"golang.org/x/sys/unix"
 )
-
-// A baudRate is one that both the chip and termios have a code for.
-type baudRate struct {
-	baud     int
-	termios  uint32
-	chipCode byte
-}
-
-// baudRates starts with the rate that the chip has after a reset, and rises.
-var baudRates = []baudRate{{115200, unix.B115200, 4}, {230400, unix.B230400, 5}, {460800, unix.B460800, 6}, {921600, unix.B921600, 7}}
 
 // writeLimit is how long a port may refuse to take bytes.
 const writeLimit = 2 * time.Second
@@ -86,6 +73,20 @@ func (p *port) setRate(rate baudRate) error {
 	})
 }
 
+// has reports whether the port has a rate. That must be known beforehand, since a chip at a
+// rate that the port lacks cannot be called back.
+func (p *port) has(rate baudRate) bool {
+	current := p.rate
+	err := p.setRate(rate)
+	return errors.Join(err, p.setRate(current)) == nil
+}
+
+// wakeUp returns bytes that last as long as a sleeping chip may take to wake.
+func (p *port) wakeUp() []byte {
+	const wakeTime = 2 * time.Millisecond
+	return append([]byte{0x55, 0x55}, make([]byte, wakeTime/p.wireTime(1))...)
+}
+
 // wireTime is how long n bytes take, with their start and stop bits.
 func (p *port) wireTime(n int) time.Duration {
 	return time.Duration(n) * 10 * time.Second / time.Duration(p.rate.baud)
@@ -111,14 +112,4 @@ func (p *port) read(ctx context.Context, b []byte, deadline time.Time) (int, err
 		return 0, fmt.Errorf("the serial port has failed, or was unplugged: %w", err)
 	}
 	return n, nil
-}
-
-// knownBaudLimit names the port that accepts rates which it cannot keep to: by nfcpy's
-// account, a Raspberry Pi's mini UART works with the chip only at 115200 baud.
-func knownBaudLimit(path string) int {
-	model, _ := os.ReadFile("/sys/firmware/devicetree/base/model") // Most machines have none.
-	if node, _ := filepath.EvalSymlinks(path); node == "/dev/ttyS0" && bytes.HasPrefix(model, []byte("Raspberry Pi")) {
-		return baudRates[0].baud
-	}
-	return math.MaxInt
 }

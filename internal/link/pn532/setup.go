@@ -1,7 +1,6 @@
 package pn532
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -14,7 +13,11 @@ const (
 	itemField, itemTimeouts, itemExchangeRetries, itemPollRetries = 0x01, 0x02, 0x04, 0x05
 	itemAnalogA, itemAnalogF                                      = 0x0a, 0x0b
 
-	fieldOff = 0x02
+	fieldOn, fieldOff = 0x01, 0x02
+
+	// With this flag of SetParameters the firmware answers RATS, and runs ISO-DEP as a card.
+	// The others stay clear, so that it sends no ATR_RES or RATS unasked.
+	firmwareCard = 0x20
 
 	// A Raspberry Pi's USB serial port can delay the first answer by this long.
 	firstAnswerTime = time.Second
@@ -22,10 +25,10 @@ const (
 	restoreTime = 2 * time.Second
 )
 
-// setUpCommands prepare the chip for raw frames in both roles.
+// setUpCommands prepare the chip for every role.
 var setUpCommands = [][]byte{
 	{cmdSAMConfiguration, 0x01}, // Leave the low-battery mode.
-	{cmdSetParameters, 0x00},    // Send no ATR_RES or RATS unasked.
+	{cmdSetParameters, firmwareCard},
 	{cmdRFConfiguration, itemField, fieldOff},
 	{cmdRFConfiguration, itemExchangeRetries, 0},
 	{cmdRFConfiguration, itemPollRetries, 1, 0, 1},
@@ -56,7 +59,7 @@ func (c *chip) find(ctx context.Context) (version string, err error) {
 func (c *chip) firmware(ctx context.Context, patience time.Duration) (string, error) {
 	const pn532 = 0x32
 	c.unread = nil
-	if err := c.port.write(slices.Concat(wakeUp, encodeFrame([]byte{toChip, cmdGetFirmwareVersion}))); err != nil {
+	if err := c.port.write(slices.Concat(c.port.wakeUp(), encodeFrame([]byte{toChip, cmdGetFirmwareVersion}))); err != nil {
 		return "", err
 	}
 	v, err := c.awaitResponse(ctx, cmdGetFirmwareVersion, time.Now().Add(ackTime+patience))
@@ -77,48 +80,11 @@ func (c *chip) setUp(ctx context.Context) error {
 			return err
 		}
 	}
-	return nil
-}
-
-// fastestRate returns the highest rate up to limit that the port has. It must be known
-// beforehand, since a chip at a rate that the port lacks cannot be called back.
-func (c *chip) fastestRate(limit int) (baudRate, error) {
-	current := c.port.rate
-	for _, rate := range slices.Backward(baudRates) {
-		if rate.baud <= limit && c.port.setRate(rate) == nil {
-			return rate, c.port.setRate(current)
-		}
-	}
-	return current, c.port.setRate(current)
-}
-
-// changeRate moves the chip and the port to another baud rate.
-func (c *chip) changeRate(ctx context.Context, rate baudRate) error {
-	if rate == c.port.rate {
-		return nil
-	}
-	if err := c.do(ctx, cmdSetSerialBaudRate, rate.chipCode); err != nil {
-		return err
-	}
-	// The chip switches when it has this ACK, which a USB adapter may still hold when
-	// it says that all was sent.
-	const adapterDelay = 20 * time.Millisecond
-	if err := c.port.write(ackFrame); err != nil {
-		return err
-	}
-	time.Sleep(adapterDelay)
-	return c.port.setRate(rate)
-}
-
-// testLine has the chip echo a frame of full length.
-func (c *chip) testLine(ctx context.Context) error {
-	sent := make([]byte, maxContent-3) // It starts with 0, the number of the echo test.
-	for i := range sent {
-		sent[i] = byte(i)
-	}
-	echo, err := c.command(ctx, commandTime, cmdDiagnose, sent...)
-	if err == nil && !bytes.Equal(echo, sent) {
-		err = errNoisy
+	txAuto, err := c.command(ctx, commandTime, cmdReadRegister, regTxAuto>>8, regTxAuto&0xff)
+	if err == nil && len(txAuto) != 1 {
+		return errNoisy
+	} else if err == nil {
+		c.txAuto = txAuto[0]
 	}
 	return err
 }

@@ -3,7 +3,6 @@ package pn532
 import (
 	"bytes"
 	"context"
-	"crypto/rand"
 	"errors"
 	"slices"
 	"time"
@@ -29,34 +28,24 @@ type targetRadio struct {
 	pslRes        []byte // held back for SetRate
 	chipAddsStart bool   // as it does until the first DEP_REQ
 	attentions    int    // how often the initiator has had no answer
+
+	peerHasSEC, rateChanged bool
+	heardSince              int // frames since the rate changed
 }
 
-// listen waits to be activated. It returns nil if no initiator came in time.
-func (c *chip) listen(ctx context.Context, wait time.Duration) (*targetRadio, error) {
-	const depAndPassiveOnly, selResDEP, rateShift, rateBits = 0x03, 0x40, 4, 0x07
-	var random [3 + 6]byte
-	rand.Read(random[:])
-	nfcid2 := slices.Concat(depNFCID2, random[3:])
-	args := slices.Concat(
-		[]byte{depAndPassiveOnly, 0x01, 0x01}, random[:3], []byte{selResDEP}, // SENS_RES, UID and SEL_RES
-		nfcid2, make([]byte, 8), []byte{0xff, 0xff}, // with padding and the system code
-		nfcid2, []byte{0, 0}, []byte{0, 0}, // NFCID3, and neither general nor historical bytes
-	)
-	if err := c.set(ctx, setting{regMode, modeAddsStartByte}, setting{regTxMode, anyRate}, setting{regRxMode, anyRate}); err != nil {
-		return nil, err
-	}
-	response, err := c.command(ctx, wait, cmdTgInitAsTarget, args...)
-	switch {
-	case errors.Is(err, errNoResponse):
-		return nil, nil
-	case err != nil:
-		return nil, err
-	case len(response) < 2 || dep.Rate(response[0]>>rateShift&rateBits) > dep.Rate424F:
-		return nil, nil
-	}
-	r := &targetRadio{ctx: ctx, chip: c, rate: dep.Rate(response[0] >> rateShift & rateBits), chipAddsStart: true}
-	r.atrReq = r.fromChip(response[1:])
-	return r, nil
+func newTargetRadio(ctx context.Context, c *chip, a activation) *targetRadio {
+	const ppInATRReq, secBit = 16, 0x80
+	r := &targetRadio{ctx: ctx, chip: c, rate: a.rate, chipAddsStart: true, peerHasSEC: len(a.atrReq) > ppInATRReq && a.atrReq[ppInATRReq]&secBit != 0}
+	r.atrReq = r.fromChip(a.atrReq)
+	return r
+}
+
+// shouldHaveInitiated reports whether the link has failed in a way that this side could
+// avoid as initiator. The peer may be too quick for this host, or have moved to a rate at which
+// it cannot be heard. A peer with the SEC bit is no kernel, and lowers the rate by itself.
+func (r *targetRadio) shouldHaveInitiated() bool {
+	const manyAttentions = 2
+	return r.attentions >= manyAttentions || r.rateChanged && !r.peerHasSEC && r.heardSince < trialAnswers
 }
 
 // fromChip and toChip convert between the chip's frames and package dep's, which always
@@ -101,6 +90,7 @@ func (r *targetRadio) Exchange(frame []byte, wait time.Duration) ([]byte, error)
 		return nil, err
 	}
 	request = r.fromChip(request)
+	r.heardSince++
 	if r.isCommand(request, 0xd4, 0x06, 0x80) { // Attention
 		r.attentions++
 	}
@@ -132,6 +122,6 @@ func (r *targetRadio) SetRate(rate dep.Rate) error {
 	if err := r.send(r.pslRes); err != nil {
 		return err
 	}
-	r.rate = rate
+	r.rate, r.rateChanged, r.heardSince = rate, true, 0
 	return r.chip.set(r.ctx, setting{regTxMode, radioMode(rate)})
 }

@@ -2,7 +2,6 @@ package transports
 
 import (
 	"context"
-	"log/slog"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/backoff"
@@ -11,13 +10,13 @@ import (
 
 // Open returns a transport for each spec. If a lone one cannot be opened, that is an
 // error. One among several shows its adapter as down instead, and goes on trying.
-func Open(specs []Spec, log *slog.Logger) (list []link.Transport, _ error) {
+func Open(specs []Spec, env Env) (list []link.Transport, _ error) {
 	for _, s := range specs {
-		t, err := s.kind.open(s, log)
+		t, err := s.kind.open(s, env)
 		if err != nil && len(specs) == 1 {
 			return nil, err
 		} else if err != nil {
-			t = unopened{s, log}
+			t = unopened{s, env}
 		}
 		list = append(list, t)
 	}
@@ -27,12 +26,12 @@ func Open(specs []Spec, log *slog.Logger) (list []link.Transport, _ error) {
 // An unopened is a transport whose first opening has failed.
 type unopened struct {
 	spec Spec
-	log  *slog.Logger
+	env  Env
 }
 
 func (u unopened) Run(ctx context.Context, host link.Host) {
 	for retry := (backoff.Delay{Min: 100 * time.Millisecond, Max: 10 * time.Second}); ctx.Err() == nil; retry.Sleep(ctx) {
-		if t, err := u.spec.kind.open(u.spec, u.log); err != nil {
+		if t, err := u.spec.kind.open(u.spec, u.env); err != nil {
 			host.Report(link.Status{Adapter: u.spec.name, State: link.Down, Err: err})
 		} else {
 			t.Run(ctx, host)

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/link/pn532"
 )
 
 const maxTransports = 16
@@ -20,6 +21,8 @@ var (
 
 	// An adapter's name is part of its D-Bus path.
 	namePattern = regexp.MustCompile(`^[A-Za-z0-9_]{1,32}$`)
+
+	furtherName = regexp.MustCompile(`_[0-9]+$`)
 
 	// An option has no slash, so a comma in a folder's name never starts one.
 	lastOption = regexp.MustCompile(`(?s)^(.*), *([A-Za-z_-]+) *= *([^,/]*)$`)
@@ -32,6 +35,7 @@ type Spec struct {
 	kind     kind
 	path     string
 	name     string   // of its one adapter, if its kind has one
+	baud     int      // zero unless the user has fixed it
 	adapters []string // the kernel's adapters to drive; empty means all
 }
 
@@ -54,17 +58,24 @@ func Parse(setting string) (s Spec, err error) {
 	switch s.path, hasPath = strings.CutPrefix(rest, ":"); {
 	case s.kind.path == "" && rest != "":
 		return s, fmt.Errorf("transport %q: %s takes no path, and only the options %s", setting, s.kind.name, s.kind.listOptions())
-	case s.kind.path != "" && (!hasPath || s.path == ""):
-		return s, fmt.Errorf("transport %q has no path; write %s%s", setting, s.kind.prefix(), s.kind.path)
+	case s.kind.path != "" && (!hasPath || s.path == "") && (rest != "" || !s.kind.pathIsOptional):
+		return s, fmt.Errorf("transport %q has no %s; write %s:%[2]s", setting, s.kind.path, s.kind.name)
 	}
+	return s, s.takeOptions(options)
+}
+
+func (s *Spec) takeOptions(options map[string]string) (err error) {
 	if name, given := options["name"]; given && (!namePattern.MatchString(name) || KernelName.MatchString(name)) {
-		return s, fmt.Errorf("bad adapter name %q; use 1 to 32 letters, digits and _, and leave names such as nfc0 to the kernel", name)
+		return fmt.Errorf("bad adapter name %q; use 1 to 32 letters, digits and _, and leave names such as nfc0 to the kernel", name)
 	}
-	s.name = options["name"]
-	if role, given := options["role"]; given {
+	s.name, s.Rule.CanBeCard = options["name"], s.kind.canBeCard
+	if baud, given := options["baud"]; given {
+		s.baud, err = pn532.ParseBaud(baud)
+	}
+	if role, given := options["role"]; given && err == nil {
 		s.Rule.Role, err = link.ParseRole(role)
 	}
-	return s, err
+	return err
 }
 
 // cutOptions takes options off the end of text, until it has none or is the path of a file.
@@ -99,6 +110,9 @@ func Plan(settings []string, role link.Role, adapters []string) (specs []Spec, _
 			continue
 		}
 		s, err := Parse(setting)
+		if err == nil {
+			err = s.Rule.Check(cmp.Or(s.Rule.Role, role))
+		}
 		if err == nil && s.kind.fixRole != nil {
 			s.Rule.Fixed = true
 			s.Rule.Role, err = s.kind.fixRole(cmp.Or(s.Rule.Role, role))
@@ -127,20 +141,30 @@ func (s Spec) checkBeside(other Spec) error {
 	switch {
 	case s.usesKernel() && other.usesKernel():
 		return fmt.Errorf("the transports %s and %s would both drive the kernel's adapters; keep one", other.Kind(), s.Kind())
-	case s.name != "" && s.name == other.name:
-		return fmt.Errorf("two transports have the name %s; give each its own", s.name)
+	case s.clashes(other):
+		return fmt.Errorf("two transports have the name %s, or could have; give each its own", s.name)
+	case s.Kind() == other.Kind() && s.kind.overlap != nil && (s.kind.overlap(s.path, other.path) || s.kind.overlap(other.path, s.path)):
+		return fmt.Errorf("two %s transports would drive the same devices; keep one", s.Kind())
 	case s.Kind() == other.Kind() && s.path == other.path && !twoEnds:
 		return fmt.Errorf("two transports use %q; keep one", s.path)
 	}
 	return nil
 }
 
+// clashes reports whether two transports could give an adapter the same name.
+func (s Spec) clashes(other Spec) bool {
+	gives := func(s Spec, name string) bool {
+		return name == s.name || s.kind.hasSeveral && furtherName.ReplaceAllString(name, "") == s.name
+	}
+	return s.name != "" && other.name != "" && (gives(s, other.name) || gives(other, s.name))
+}
+
 // nameAdapters gives each adapter that has no name the first default that is free.
 func nameAdapters(specs []Spec) {
 	for i, s := range specs {
 		for n := 0; specs[i].name == "" && !s.usesKernel(); n++ {
-			if name := s.kind.adapter(n); !slices.ContainsFunc(specs, func(other Spec) bool { return other.name == name }) {
-				specs[i].name = name
+			if s.name = s.kind.adapter(n); !slices.ContainsFunc(specs, s.clashes) {
+				specs[i].name = s.name
 			}
 		}
 	}

@@ -10,8 +10,10 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/kernel"
+	"github.com/nfcsecd/nfcsecd/internal/link/pcsc"
 	"github.com/nfcsecd/nfcsecd/internal/link/pn532"
 	"github.com/nfcsecd/nfcsecd/internal/link/sim"
+	"github.com/nfcsecd/nfcsecd/internal/pcscd"
 )
 
 // A kind is one row of the table.
@@ -21,6 +23,15 @@ type kind struct {
 	purpose string // for help
 	options []string
 
+	pathIsOptional bool
+	canBeCard      bool
+
+	// hasSeveral says that further adapters take the name of the first, with _1, _2 and so on.
+	hasSeveral bool
+
+	// overlap is set if two different paths can mean the same device.
+	overlap func(a, b string) bool
+
 	// adapter returns the default names of the one adapter, for n from 0. It is nil if
 	// the transport drives the kernel's adapters, which have names already.
 	adapter func(n int) string
@@ -29,14 +40,20 @@ type kind struct {
 	// take, given the one that was asked for.
 	fixRole func(link.Role) (link.Role, error)
 
-	open func(Spec, *slog.Logger) (link.Transport, error)
+	open func(Spec, Env) (link.Transport, error)
+}
+
+// An Env is what the daemon gives every transport.
+type Env struct {
+	Log   *slog.Logger
+	Lines link.Lines
 }
 
 var table = []kind{
 	{
 		name: "llcp", purpose: "the kernel's adapters", options: []string{"role"},
-		open: func(s Spec, log *slog.Logger) (link.Transport, error) {
-			return kernel.NewManager(s.adapters, false, log), nil
+		open: func(s Spec, e Env) (link.Transport, error) {
+			return kernel.NewManager(s.adapters, false, e.Log), nil
 		},
 	},
 	{
@@ -47,14 +64,30 @@ var table = []kind{
 			}
 			return link.Initiator, nil
 		},
-		open: func(s Spec, log *slog.Logger) (link.Transport, error) {
-			return kernel.NewManager(s.adapters, true, log), nil
+		open: func(s Spec, e Env) (link.Transport, error) {
+			return kernel.NewManager(s.adapters, true, e.Log), nil
 		},
 	},
 	{
-		name: "pn532", path: "DEVICE", purpose: "a board on a serial port", options: []string{"role", "name"},
+		name: "pn532", path: "DEVICE", purpose: "a board on a serial port", options: []string{"role", "name", "baud"}, canBeCard: true,
 		adapter: func(n int) string { return strings.TrimSuffix(fmt.Sprint("pn532_", n), "_0") },
-		open:    func(s Spec, _ *slog.Logger) (link.Transport, error) { return pn532.New(s.name, s.path), nil },
+		open: func(s Spec, e Env) (link.Transport, error) {
+			return pn532.New(s.name, pn532.Line{Path: s.path, Baud: s.baud, Memory: e.Lines}), nil
+		},
+	},
+	{
+		name: "pcsc", path: "NAME", pathIsOptional: true, purpose: "pcscd's contactless readers", options: []string{"role", "name"},
+		adapter: func(n int) string { return fmt.Sprint("pcsc", n) }, hasSeveral: true,
+		overlap: func(a, b string) bool { return strings.Contains(strings.ToLower(a), strings.ToLower(b)) },
+		fixRole: func(r link.Role) (link.Role, error) {
+			if r == link.Target {
+				return "", errors.New("a PC/SC reader cannot be a target; write pcsc,role=initiator")
+			}
+			return link.Initiator, nil
+		},
+		open: func(s Spec, _ Env) (link.Transport, error) {
+			return pcsc.Transport{Adapter: s.name, Name: s.path, Socket: pcscd.Path()}, nil
+		},
 	},
 	{
 		name: "sim", path: "PATH", purpose: "no hardware", options: []string{"role", "name"},
@@ -65,13 +98,13 @@ var table = []kind{
 			}
 			return r, nil
 		},
-		open: func(s Spec, _ *slog.Logger) (link.Transport, error) { return sim.Open(s.name, s.path, s.Rule.Role) },
+		open: func(s Spec, _ Env) (link.Transport, error) { return sim.Open(s.name, s.path, s.Rule.Role) },
 	},
 }
 
 // prefix is how a setting of this kind starts.
 func (k kind) prefix() string {
-	if k.path == "" {
+	if k.path == "" || k.pathIsOptional {
 		return k.name
 	}
 	return k.name + ":"
@@ -89,7 +122,11 @@ func Prefixes() (list []string) {
 func Help() string {
 	var list []string
 	for _, k := range table {
-		list = append(list, k.prefix()+k.path+" for "+k.purpose)
+		form := k.prefix() + k.path
+		if k.pathIsOptional {
+			form = k.name + "[:" + k.path + "]"
+		}
+		list = append(list, form+" for "+k.purpose)
 	}
 	return strings.Join(list, ", ")
 }

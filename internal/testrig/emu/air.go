@@ -37,6 +37,7 @@ type Air struct {
 	places   [2]*station
 	tags     [2][]*identity
 
+	tooFast          dep.Rate // frames at this rate and above are lost; zero for none
 	missesTypeF      bool
 	tagRead, busUsed signal
 }
@@ -70,6 +71,16 @@ func (a *Air) MissTypeF() {
 	defer a.mu.Unlock()
 	a.missesTypeF = true
 }
+
+// SetFastestRate makes the two places couple so weakly that faster frames are lost.
+func (a *Air) SetFastestRate(rate dep.Rate) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.tooFast = rate + 1
+}
+
+// carries needs the lock.
+func (a *Air) carries(rate dep.Rate) bool { return a.tooFast == 0 || rate < a.tooFast }
 
 // A signal wakes whoever waits for something to happen. It is nil while nobody does.
 type signal chan struct{}

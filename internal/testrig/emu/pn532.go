@@ -12,15 +12,18 @@ import (
 
 // The PN532's registers that the emulator acts on, and its status bytes.
 const (
-	pn532Mode, pn532TxMode, pn532RxMode = 0x6301, 0x6302, 0x6303
+	pn532Mode, pn532TxMode, pn532RxMode, pn532TxAuto = 0x6301, 0x6302, 0x6303, 0x6305
 
 	pn532OK, pn532Timeout, pn532BadCRC, pn532WrongState, pn532Released = 0x00, 0x01, 0x02, 0x27, 0x29
 
 	forEver = 24 * time.Hour
+
+	// guardTime is how long after the field has come on a type F target is still deaf.
+	guardTime = 5 * time.Millisecond
 )
 
-// A pn532 has the commands that pass raw frames in passive mode. It lacks the
-// firmware's own NFC-DEP. One command runs at a time.
+// A pn532 has the commands that pass raw frames in passive mode, and those of a card.
+// It lacks the firmware's own NFC-DEP. One command runs at a time.
 type pn532 struct {
 	station *station
 	options PN532Options
@@ -28,12 +31,15 @@ type pn532 struct {
 	registers    map[uint16]byte
 	timeoutCode  byte // of InCommunicateThru
 	automaticATR bool
+	canBeCard    bool
 	isTarget     bool
+	card         cardState
+	fieldSince   time.Time // zero while the field is off
 }
 
 func (c *pn532) reset() {
 	c.station.switchOff()
-	c.registers, c.timeoutCode, c.automaticATR, c.isTarget = map[uint16]byte{pn532Mode: 0x3b}, 0x0a, true, false
+	*c = pn532{station: c.station, options: c.options, registers: map[uint16]byte{pn532Mode: 0x3b, pn532TxAuto: 0x43}, timeoutCode: 0x0a, automaticATR: true}
 }
 
 // run reports false for a command that is unknown or malformed.
@@ -56,7 +62,7 @@ func (c *pn532) run(ctx context.Context, code byte, args []byte) (response []byt
 	case code == 0x10 && len(args) == 1, code == 0x14 && len(args) > 0: // SetSerialBaudRate, SAMConfiguration
 		return nil, true
 	case code == 0x12 && len(args) == 1: // SetParameters
-		c.automaticATR = args[0]&0x04 != 0
+		c.automaticATR, c.canBeCard = args[0]&0x04 != 0, args[0]&0x20 != 0
 		return nil, true
 	case code == 0x16: // PowerDown
 		c.station.switchOff()
@@ -68,8 +74,12 @@ func (c *pn532) run(ctx context.Context, code byte, args []byte) (response []byt
 		return c.communicateThru(ctx, args), true
 	case code == 0x4a && len(args) >= 2 && args[1] <= 2:
 		return c.listPassiveTarget(ctx, dep.Rate(args[1])), true
-	case code == 0x8c && len(args) >= 37 && !c.automaticATR:
+	case code == 0x8c && len(args) >= 37 && (!c.automaticATR || args[0]&cardOnly != 0):
 		return c.initAsTarget(ctx, args), true
+	case code == 0x86:
+		return c.getData(ctx), true
+	case code == 0x8e:
+		return c.setData(ctx, args), true
 	case code == 0x88:
 		return c.getInitiatorCommand(ctx), true
 	case code == 0x90:
@@ -82,9 +92,17 @@ func (c *pn532) configure(item byte, values []byte) {
 	switch {
 	case item == 0x01 && values[0]&1 == 0:
 		c.station.switchOff()
-		c.isTarget = false
+		c.isTarget, c.card, c.fieldSince = false, notCard, time.Time{}
+	case item == 0x01:
+		c.switchFieldOn()
 	case item == 0x02 && len(values) == 3:
 		c.timeoutCode = values[2]
+	}
+}
+
+func (c *pn532) switchFieldOn() {
+	if c.fieldSince.IsZero() {
+		c.fieldSince = time.Now()
 	}
 }
 
@@ -106,11 +124,13 @@ func (c *pn532) fits(frame []byte, register uint16) bool {
 }
 
 func (c *pn532) listPassiveTarget(ctx context.Context, rate dep.Rate) []byte {
-	c.isTarget = false
+	c.isTarget, c.card = false, notCard
 	c.setRates(rate)
+	c.switchFieldOn()
+	tooSoon := rate != dep.Rate106A && time.Since(c.fieldSince) < guardTime
 	targets := c.station.discover(ctx, rate)
 	switch {
-	case len(targets) == 0:
+	case len(targets) == 0, tooSoon:
 		return []byte{0}
 	case rate == dep.Rate106A:
 		id := targets[0]
@@ -146,11 +166,17 @@ func (c *pn532) handlesStartByte(register uint16) bool {
 func (c *pn532) initAsTarget(ctx context.Context, args []byte) []byte {
 	const depBit = 0x04
 	id := &identity{sensRes: [2]byte(args[1:]), nfcid1: [3]byte(args[3:]), selRes: args[6], nfcid2: [8]byte(args[7:]), takesActiveMode: args[0]&1 == 0}
+	id.answersRATS = c.canBeCard && args[0]&depOnly == 0 && id.selRes&selResCard != 0
+	id.cardOnly, id.deafToF = args[0]&cardOnly != 0, args[0]&cardOnly != 0
 	c.station.switchOff()
+	c.isTarget, c.card, c.fieldSince = false, notCard, time.Time{}
 	for ctx.Err() == nil {
 		atrReq, err := c.station.respond(ctx, 0, id, nil, forEver)
 		if err != nil {
 			continue
+		}
+		if bytes.Equal(atrReq, rats) {
+			return c.becomeCard(ctx)
 		}
 		// The air does not say whether a type F frame came at 212 or at 424 kbit/s.
 		rate, atrReq := dep.Rate212F, atrReq

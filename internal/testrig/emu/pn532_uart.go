@@ -2,19 +2,25 @@ package emu
 
 import (
 	"bytes"
-	"context"
 	"slices"
 	"sync"
+	"time"
 )
 
 const (
 	resetBaud = 115200
 
-	// wakeBytes is how many bytes a sleeping chip misses while it wakes.
-	wakeBytes = 8
+	// A sleeping chip misses what comes while it wakes.
+	usualWakeTime, longestWakeTime = 700 * time.Microsecond, 2 * time.Millisecond
+
+	// restTime is for PN532Options.NeedsRest.
+	restTime = 900 * time.Microsecond
 )
 
-// PN532Options choose among the outcomes that the chip's documents leave open.
+var ackFrame = []byte{0x00, 0x00, 0xff, 0x00, 0xff, 0x00}
+
+// PN532Options choose among the outcomes that the chip's documents leave open, and the
+// faults that users of real boards report.
 type PN532Options struct {
 	// LosesEarlyFrames drops a frame that arrives while the host has no
 	// TgGetInitiatorCommand running. Otherwise the chip keeps it.
@@ -22,6 +28,15 @@ type PN532Options struct {
 
 	// HidesFieldLoss lets TgGetInitiatorCommand go on waiting when the field has gone.
 	HidesFieldLoss bool
+
+	// SlowToWake takes as long to wake as the manual allows.
+	SlowToWake bool
+
+	// NeedsRest misses, above 115200 baud, what follows a response within about 1 ms.
+	NeedsRest bool
+
+	// FastestBaud, unless it is zero, is the highest rate at which anything crosses the line.
+	FastestBaud int
 }
 
 // A Board is an emulated PN532 on a serial port. It needs no virtual machine.
@@ -29,15 +44,21 @@ type Board struct {
 	line *serialLine
 	done chan struct{}
 
-	busy    sync.Mutex // held while bytes from the host are handled, and by Reset
-	chip    pn532
-	input   []byte
-	stop    func() // ends the running command, and waits for it
-	newBaud int    // to take at the host's next ACK
+	busy       sync.Mutex // held while bytes from the host are handled, and by Reset
+	chip       pn532
+	input      []byte
+	stop       func() // ends the running command, and waits for it
+	newBaud    int    // to take at the host's next ACK
+	lowBattery bool   // until SAMConfiguration, the chip sleeps again after each frame
+	options    PN532Options
 
 	mu           sync.Mutex // guards the rest
 	baud         int
-	toWake       int // bytes that the chip will still miss
+	toWake       time.Duration // for how long the chip will still miss bytes
+	wakingSince  time.Time     // zero unless a byte has begun to wake it
+	restingUntil time.Time
+	missed       int
+	txAuto       byte
 	lastResponse []byte
 	noise        func(b []byte, toChip bool) []byte
 }
@@ -48,7 +69,7 @@ func (a *Air) PlugPN532(place int, path string, options PN532Options) (*Board, e
 	if err != nil {
 		return nil, err
 	}
-	b := &Board{line: line, done: make(chan struct{}), chip: pn532{station: a.occupy(place), options: options}, stop: func() {}}
+	b := &Board{line: line, done: make(chan struct{}), options: options, chip: pn532{station: a.occupy(place), options: options}, stop: func() {}}
 	b.Reset()
 	go b.serve()
 	return b, nil
@@ -67,10 +88,31 @@ func (b *Board) Reset() {
 	defer b.busy.Unlock()
 	b.stop()
 	b.chip.reset()
-	b.input, b.newBaud = nil, 0
+	b.input, b.newBaud, b.lowBattery = nil, 0, true
+	b.fallAsleep()
+	b.SetBaud(resetBaud)
+}
+
+func (b *Board) fallAsleep() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.baud, b.toWake = resetBaud, wakeBytes
+	if b.toWake, b.wakingSince = usualWakeTime, (time.Time{}); b.options.SlowToWake {
+		b.toWake = longestWakeTime
+	}
+}
+
+// Missed counts the frames that the chip has missed, because it was asleep or resting.
+func (b *Board) Missed() int {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.missed
+}
+
+// TxAuto returns that register, as the last command has left it.
+func (b *Board) TxAuto() byte {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.txAuto
 }
 
 // Baud returns the rate that the chip is at.
@@ -96,9 +138,12 @@ func (b *Board) SetNoise(noise func(b []byte, toChip bool) []byte) {
 
 // cross charges for bytes on the line, and returns what arrives of them.
 func (b *Board) cross(sent []byte, toChip bool) []byte {
-	chargeFor(len(sent), b.Baud())
+	nap(wireTime(len(sent), b.Baud()))
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	if b.options.FastestBaud > 0 && b.baud > b.options.FastestBaud {
+		return nil
+	}
 	if b.noise != nil {
 		return b.noise(slices.Clone(sent), toChip)
 	}
@@ -124,122 +169,36 @@ func (b *Board) receive(sent []byte, hostBaud int) {
 	if hostBaud != b.Baud() && (b.newBaud == 0 || hostBaud != b.newBaud) {
 		return
 	}
-	arrived := b.cross(sent, true)
-	b.mu.Lock()
-	missed := min(b.toWake, len(arrived))
-	b.toWake -= missed
-	b.mu.Unlock()
-	b.input = append(b.input, arrived[missed:]...)
-	for b.takeFrame() {
-		continue
-	}
-}
-
-// takeFrame handles the first frame of the input, and reports false if none is whole.
-func (b *Board) takeFrame() bool {
-	_, body, found := bytes.Cut(b.input, []byte{0x00, 0xff})
-	if !found || len(body) < 2 {
-		b.input = b.input[max(0, len(b.input)-3):]
-		return false
-	}
-	length, lengthSum, head := int(body[0]), body[0]+body[1], 2
-	switch {
-	case body[0] == 0x00 && body[1] == 0xff:
-		b.input = body[2:]
-		b.acknowledged()
-		return true
-	case body[0] == 0xff && body[1] == 0x00:
-		b.input = body[2:]
-		b.repeat()
-		return true
-	case body[0] == 0xff && body[1] == 0xff:
-		if len(body) < 5 {
-			return false
+	start := time.Now()
+	for arrived := b.cross(sent, true); len(arrived) > 0; start = (time.Time{}) {
+		b.input, arrived = append(b.input, b.hear(arrived, start)...), nil
+		for b.takeFrame() {
+			if b.lowBattery {
+				b.fallAsleep()
+				b.input, arrived = nil, b.input
+				break
+			}
 		}
-		length, lengthSum, head = int(body[2])<<8|int(body[3]), body[2]+body[3]+body[4], 5
-	}
-	if lengthSum != 0 || length > 265 {
-		b.input = body
-		return true
-	}
-	if len(body) <= head+length {
-		return false
-	}
-	b.input = body[head+length+1:]
-	if content := body[head : head+length]; byteSum(body[head:head+length+1]) == 0 && len(content) >= 2 && content[0] == 0xd4 {
-		b.start(content[1], slices.Clone(content[2:]))
-	}
-	return true
-}
-
-func byteSum(b []byte) (sum byte) {
-	for _, c := range b {
-		sum += c
-	}
-	return sum
-}
-
-func (b *Board) acknowledged() {
-	b.stop()
-	if b.newBaud != 0 {
-		b.SetBaud(b.newBaud)
-		b.newBaud = 0
 	}
 }
 
-func (b *Board) repeat() {
+// hear returns those of the bytes for which the chip is awake. They began to cross at start,
+// or with the zero time straight after a frame.
+func (b *Board) hear(arrived []byte, start time.Time) []byte {
 	b.mu.Lock()
-	last := b.lastResponse
-	b.mu.Unlock()
-	b.send(last)
-}
-
-func (b *Board) send(frame []byte) {
-	if arrived := b.cross(frame, false); b.line.hostBaud() == b.Baud() {
-		_, _ = b.line.master.Write(arrived) // The port may have been unplugged.
+	defer b.mu.Unlock()
+	if !b.wakingSince.IsZero() && start.Sub(b.wakingSince) > longestWakeTime {
+		b.toWake = 0
 	}
-}
-
-// start runs a command in place of any that is still running.
-func (b *Board) start(code byte, args []byte) {
-	b.stop()
-	b.newBaud = 0
-	if code == 0x10 && len(args) == 1 {
-		b.newBaud = map[byte]int{4: 115200, 5: 230400, 6: 460800, 7: 921600}[args[0]]
+	unheard := min(int(b.toWake/wireTime(1, b.baud)), len(arrived))
+	if b.toWake -= wireTime(unheard, b.baud); unheard < len(arrived) {
+		b.toWake = 0
+	} else if unheard > 1 { // A lone postamble does not wake it.
+		b.wakingSince = start
 	}
-	b.mu.Lock()
-	if code == 0x8c { // TgInitAsTarget sleeps until a field comes.
-		b.toWake = wakeBytes
+	if !start.IsZero() && start.Before(b.restingUntil) && !bytes.HasSuffix(arrived, ackFrame) {
+		unheard = len(arrived)
 	}
-	b.lastResponse = nil
-	b.mu.Unlock()
-	ctx, cancel := context.WithCancel(context.Background())
-	var running sync.WaitGroup
-	b.stop = func() { cancel(); running.Wait() }
-	running.Go(func() {
-		var acknowledging sync.WaitGroup
-		acknowledging.Go(func() { b.send([]byte{0x00, 0x00, 0xff, 0x00, 0xff, 0x00}) })
-		response, known := b.chip.run(ctx, code, args)
-		acknowledging.Wait()
-		if ctx.Err() == nil {
-			b.respond(code, response, known)
-		}
-	})
-}
-
-func (b *Board) respond(code byte, response []byte, known bool) {
-	content := append([]byte{0xd5, code + 1}, response...)
-	if !known {
-		content = []byte{0x7f}
-	}
-	n := len(content)
-	length := []byte{byte(n), -byte(n)}
-	if n > 0xff {
-		length = []byte{0xff, 0xff, byte(n >> 8), byte(n), -byte(n>>8) - byte(n)}
-	}
-	frame := slices.Concat([]byte{0x00, 0x00, 0xff}, length, content, []byte{-byteSum(content), 0x00})
-	b.mu.Lock()
-	b.lastResponse, b.toWake = frame, 0
-	b.mu.Unlock()
-	b.send(frame)
+	b.missed += min(1, bytes.Count(arrived[:unheard], []byte{0x00, 0xff}))
+	return arrived[unheard:]
 }

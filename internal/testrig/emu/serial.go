@@ -67,9 +67,14 @@ func (l *serialLine) hostBaud() (baud int) {
 	return baud
 }
 
-// chargeFor waits while n bytes cross. Go's own timers are too coarse for that.
-func chargeFor(n, baud int) {
-	wait := unix.NsecToTimespec(int64(time.Duration(n) * 10 * time.Second / time.Duration(baud)))
+// wireTime is how long n bytes take.
+func wireTime(n, baud int) time.Duration {
+	return time.Duration(n) * 10 * time.Second / time.Duration(baud)
+}
+
+// nap waits for times for which Go's own timers are too coarse.
+func nap(d time.Duration) {
+	wait := unix.NsecToTimespec(int64(d))
 	for unix.Nanosleep(&wait, &wait) != nil {
 		continue // A signal has interrupted it.
 	}

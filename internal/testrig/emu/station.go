@@ -21,6 +21,7 @@ type station struct {
 	polling    bool      // as initiator, it waits for an answer
 	identity   *identity // as target, it waits to be activated
 	activated  bool      // as target, it keeps one frame until it is asked for it
+	isCard     bool      // that was by RATS, and not by ATR_REQ
 	activeMode bool      // each side makes its own field, so a target has none to lose
 }
 
@@ -93,6 +94,9 @@ func (s *station) carry(ctx context.Context, rate dep.Rate, frame []byte, fromIn
 	if a.filter != nil && s.neighbour() != nil {
 		fate = a.filter(frame, fromInitiator)
 	}
+	if !a.carries(rate) {
+		fate = Lost
+	}
 	switch fate {
 	case Arrives:
 		arrive(reception{frame: bytes.Clone(frame)})
@@ -140,10 +144,14 @@ func (s *station) request(ctx context.Context, rate dep.Rate, frame []byte, wait
 
 // hear takes an initiator's frame. It needs the lock.
 func (s *station) hear(r reception, activeMode bool) {
-	if id := s.identity; id != nil && isRequest(r.frame, 0x00) && (!activeMode || id.takesActiveMode) { // ATR_REQ
-		s.identity, s.activated, s.activeMode = nil, true, activeMode
+	switch id := s.identity; {
+	case id == nil:
+	case isRequest(r.frame, 0x00) && !id.cardOnly && (!activeMode || id.takesActiveMode): // ATR_REQ
+		s.identity, s.activated, s.activeMode, s.isCard = nil, true, activeMode, false
+	case bytes.Equal(r.frame, rats) && id.answersRATS:
+		s.identity, s.activated, s.activeMode, s.isCard = nil, true, false, true
 	}
-	if s.activated && s.activeMode == activeMode && (r.err != nil || isRequest(r.frame)) {
+	if s.activated && s.activeMode == activeMode && (r.err != nil || s.isCard || isRequest(r.frame)) {
 		s.deliver(r)
 	}
 }
@@ -205,7 +213,7 @@ func (s *station) discover(ctx context.Context, rate dep.Rate) []*identity {
 	if rate == dep.Rate106A && len(s.air.tags[s.place]) > 0 {
 		s.air.tagRead.fire()
 	}
-	if rate != dep.Rate106A && s.air.missesTypeF {
+	if rate != dep.Rate106A && s.air.missesTypeF || !s.air.carries(rate) {
 		return nil
 	}
 	return slices.DeleteFunc(s.inRange(), func(id *identity) bool { return !id.hears(rate != dep.Rate106A) })
@@ -213,15 +221,16 @@ func (s *station) discover(ctx context.Context, rate dep.Rate) []*identity {
 
 // An identity is what a target tells a poll, without its host's help.
 type identity struct {
-	sensRes          [2]byte
-	nfcid1           [3]byte
-	selRes           byte
-	nfcid2           [8]byte
-	deafToA, deafToF bool
-	takesActiveMode  bool
+	sensRes               [2]byte
+	nfcid1                [3]byte
+	selRes                byte
+	nfcid2                [8]byte
+	deafToA, deafToF      bool
+	takesActiveMode       bool
+	answersRATS, cardOnly bool
 }
 
-const selResDEP = 0x40
+const selResCard, selResDEP = 0x20, 0x40
 
 func (id *identity) hears(typeF bool) bool { return typeF && !id.deafToF || !typeF && !id.deafToA }
 func (id *identity) speaksDEP() bool       { return id.selRes&selResDEP != 0 }
