@@ -153,7 +153,11 @@ func (b readerBench) countAPDUs(client, server *testrig.Device) error {
 		if err := errors.Join(testrig.Expect(conn, testrig.Pattern(2, size)), conn.Close()); err != nil {
 			return err
 		}
-		counts = append(counts, float64(untilReply(b.Spy.Exchanges(), client.Name == "reader", size)))
+		count := untilReply(b.Spy.Exchanges(), client.Name == "reader", size)
+		if count == 0 {
+			return errors.New("the reply is in none of the APDUs")
+		}
+		counts = append(counts, float64(count))
 	}
 	fmt.Printf("APDUs for a request from the %s and its reply, SELECT included: %v\n", client.Name, counts)
 	return nil

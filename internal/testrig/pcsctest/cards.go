@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 )
 
@@ -25,7 +24,7 @@ func (c Card) Transmit(context.Context, []byte) ([]byte, error) { return c.Statu
 
 var errLost = errors.New("the hook has lost the exchange")
 
-// An Exchange is an APDU and its answer, which is nil if none came.
+// An Exchange is an APDU and its answer, which is nil until it comes.
 type Exchange struct{ Command, Answer []byte }
 
 // A Spy records what crosses an antenna.
@@ -33,7 +32,7 @@ type Spy struct {
 	Antenna
 
 	mu        sync.Mutex
-	exchanges []Exchange
+	exchanges []*Exchange
 	polls     int
 	hook      func(n int, answered bool) (lose bool)
 	changed   chan struct{} // nil while nobody waits
@@ -62,10 +61,12 @@ func (s *Spy) Poll(ctx context.Context) []byte {
 
 // Transmit implements Antenna.
 func (s *Spy) Transmit(ctx context.Context, apdu []byte) (answer []byte, err error) {
+	e := &Exchange{Command: bytes.Clone(apdu)}
 	s.mu.Lock()
 	n, hook := len(s.exchanges), s.hook
+	s.exchanges = append(s.exchanges, e)
 	s.mu.Unlock()
-	defer s.note(func() { s.exchanges = append(s.exchanges, Exchange{bytes.Clone(apdu), bytes.Clone(answer)}) })
+	defer s.note(func() { e.Answer = bytes.Clone(answer) })
 	if hook != nil && hook(n, false) {
 		return nil, errLost
 	}
@@ -76,10 +77,13 @@ func (s *Spy) Transmit(ctx context.Context, apdu []byte) (answer []byte, err err
 }
 
 // Exchanges returns those so far.
-func (s *Spy) Exchanges() []Exchange {
+func (s *Spy) Exchanges() (list []Exchange) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return slices.Clone(s.exchanges)
+	for _, e := range s.exchanges {
+		list = append(list, *e)
+	}
+	return list
 }
 
 // AwaitPolls waits until the card has been looked for n more times. pcscd does so every 400 ms.

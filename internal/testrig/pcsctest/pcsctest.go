@@ -15,6 +15,7 @@ import (
 	"strings"
 	"sync"
 	"syscall"
+	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
@@ -92,6 +93,9 @@ func (s *Server) Start() error {
 	if err == nil {
 		err = awaitReady(log)
 	}
+	if err == nil {
+		err = awaitSocket(s.Socket)
+	}
 	if err != nil {
 		ours.Close()
 		return fmt.Errorf("start pcscd in a user namespace: %w", errors.Join(err, cmd.Wait()))
@@ -113,6 +117,17 @@ func awaitReady(log io.Reader) error {
 		}
 	}
 	return fmt.Errorf("it ended after:\n%s", strings.Join(seen, "\n"))
+}
+
+// awaitSocket covers the moment between pcscd's saying that it is ready and its listening.
+func awaitSocket(path string) error {
+	for deadline := time.Now().Add(time.Minute); ; time.Sleep(time.Millisecond) {
+		if conn, err := net.Dial("unix", path); err == nil {
+			return conn.Close()
+		} else if time.Now().After(deadline) {
+			return err
+		}
+	}
 }
 
 // Kill ends pcscd, if it runs, with no chance to clear up.
