@@ -170,6 +170,7 @@ step_other_ports() {
 # The sandboxed service reaches pcscd, and a card on Debian's virtual reader.
 step_pcscd() {
 	sudo() { "$@"; }
+	systemctl start pcscd.socket
 	nfcsec doctor | grep 'config lacks it; put the line transport = \["llcp", "pcsc"\]'
 	cp /etc/nfcsec/nfcsecd.toml saved.toml
 	echo 'transport = ["llcp", "pcsc"]' >/etc/nfcsec/nfcsecd.toml
