@@ -14,9 +14,10 @@ const (
 	// MaxAPDU is the longest command or answer. Every reader carries that many bytes.
 	MaxAPDU = 253
 
-	// CommandData and AnswerData are the most of a PDU that one command or answer holds.
+	// CommandData is the most of a PDU that one command holds.
 	CommandData = MaxAPDU - 6
-	AnswerData  = MaxAPDU - 2
+	// AnswerData is the most of a PDU that one answer holds.
+	AnswerData = MaxAPDU - 2
 
 	// A PDU may fill this many commands or answers. A longer one would be faster, but on a slow
 	// path two must cross before the peer counts as silent.

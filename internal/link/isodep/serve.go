@@ -1,6 +1,7 @@
 package isodep
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -80,8 +81,8 @@ func ServeCard(ctx context.Context, adapter string, radio Radio, serve func(link
 		}
 	}
 	radio.Abort()
-	<-stopped
-	return context.Cause(ctx)
+	radioErr := <-stopped
+	return cmp.Or(context.Cause(ctx), radioErr)
 }
 
 // answerAll puts each new link in waiting, in place of one that was never served.
