@@ -74,7 +74,7 @@ test: test-unit test-vm
 
 # Big-number arithmetic shares no memory, and is ten times slower when watched.
 test-unit:
-	@vm/need gcc libc6-dev git socat python3 python3-dbus python3-gi dbus-daemon dbus-bin tshark curl openssh-client $(FOR_PCSCD)
+	@vm/need gcc libc6-dev git socat python3 python3-dbus python3-gi dbus-daemon dbus-bin tshark curl openssh-client cryptsetup-bin $(FOR_PCSCD)
 	CGO_ENABLED=1 go test -race -timeout 45m -gcflags=filippo.io/bigmod=-race=false -gcflags=math/big=-race=false \
 		-gcflags=./nfcsec/internal/p192=-race=false ./...
 

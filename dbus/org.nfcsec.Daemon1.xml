@@ -40,6 +40,15 @@
       <arg name="id" type="s" direction="in"/>
       <arg name="label" type="s" direction="in"/>
     </method>
+    <method name="TrustFor">
+      <arg name="id" type="s" direction="in"/>
+      <arg name="label" type="s" direction="in"/>
+      <arg name="allow" type="s" direction="in"/>
+    </method>
+    <method name="SetAllowed">
+      <arg name="id" type="s" direction="in"/>
+      <arg name="allow" type="s" direction="in"/>
+    </method>
     <method name="SetLabel">
       <arg name="id" type="s" direction="in"/>
       <arg name="label" type="s" direction="in"/>
@@ -50,12 +59,30 @@
     <method name="GetPairedPeers">
       <arg name="labels" type="a{ss}" direction="out"/>
     </method>
+    <method name="GetAllowed">
+      <arg name="lists" type="a{ss}" direction="out"/>
+    </method>
+    <method name="JoinFleet">
+      <arg name="certificate" type="s" direction="in"/>
+      <arg name="keep" type="b" direction="in"/>
+    </method>
+    <method name="LeaveFleets"/>
+    <method name="Revoke">
+      <arg name="revocation" type="s" direction="in"/>
+    </method>
+    <method name="GetFleets">
+      <arg name="fleets" type="aa{sv}" direction="out"/>
+    </method>
+    <method name="Reset">
+      <arg name="id" type="s" direction="out"/>
+    </method>
     <signal name="PairingProblem">
       <arg name="id" type="s"/>
       <arg name="reason" type="s"/>
     </signal>
     <property name="ID" type="s" access="read"/>
     <property name="Label" type="s" access="read"/>
+    <property name="Problems" type="as" access="read"/>
     <property name="Services" type="as" access="read"/>
     <property name="Version" type="s" access="read"/>
   </interface>
@@ -69,6 +96,7 @@
   </interface>
   <interface name="org.nfcsec.Peer1">
     <property name="Adapter" type="o" access="read"/>
+    <property name="Allow" type="s" access="read"/>
     <property name="ID" type="s" access="read"/>
     <property name="Label" type="s" access="read"/>
     <property name="LabelClaimed" type="b" access="read"/>

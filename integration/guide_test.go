@@ -20,7 +20,11 @@ import (
 
 // recipe runs the guide's block that holds text, with the test's own ports.
 func (w *world) recipe(d *testrig.Device, text string, oldNew ...string) *program {
-	script := strings.NewReplacer(oldNew...).Replace(w.fromDocs("docs/guide.md", text))
+	return w.recipeOn("docs/guide.md", d, text, oldNew...)
+}
+
+func (w *world) recipeOn(page string, d *testrig.Device, text string, oldNew ...string) *program {
+	script := strings.NewReplacer(oldNew...).Replace(w.fromDocs(page, text))
 	cmd := w.shell(script)
 	cmd.Env = append(cmd.Env, "NFCSEC_SOCKET="+d.Socket, "no_proxy=*")
 	return w.launch(cmd)
@@ -32,6 +36,9 @@ func (w *world) listenTCP() net.Listener {
 	w.Cleanup(func() { l.Close() })
 	return l
 }
+
+// sshAlone stands for "ssh -o", and uses nothing of the user's.
+const sshAlone = "ssh -F none -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o BatchMode=yes -o IdentityAgent=none -o"
 
 func TestGuide(t *testing.T) { testGuide(overSim(t)) }
 
@@ -58,24 +65,22 @@ func testGuide(w *world) {
 	}
 
 	sshd := w.listenTCP()
-	served := testrig.Background(func() error { return serveSSH(sshd) })
+	served := testrig.Background(func() error { return serveSSH(sshd, &ssh.ServerConfig{NoClientAuth: true}) })
 	w.recipe(w.b, "expose ssh", "localhost:22", sshd.Addr().String(), "nfcsec", "exec nfcsec")
 	w.await(w.b, testrig.Offers("ssh"))
-	const alone = "ssh -F none -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o BatchMode=yes -o IdentityAgent=none -o"
-	if got := w.recipe(w.a, "ProxyCommand", "ssh -o", alone).succeeds(); got != "admin ran uptime" {
+	if got := w.recipe(w.a, "ProxyCommand", "ssh -o", sshAlone).succeeds(); got != "admin ran uptime" {
 		w.Errorf("ssh printed %q", got)
 	}
 	w.must(served())
 }
 
 // serveSSH answers one command of one client by naming it.
-func serveSSH(l net.Listener) error {
+func serveSSH(l net.Listener, config *ssh.ServerConfig) error {
 	_, key, _ := ed25519.GenerateKey(nil)
 	signer, err := ssh.NewSignerFromKey(key)
 	if err != nil {
 		return err
 	}
-	config := &ssh.ServerConfig{NoClientAuth: true}
 	config.AddHostKey(signer)
 	conn, err := l.Accept()
 	if err != nil {

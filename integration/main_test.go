@@ -109,7 +109,7 @@ func (w *world) path(name string) string { return filepath.Join(w.dir, name) }
 
 func (w *world) start(name string, args ...string) *testrig.Device {
 	w.Helper()
-	d := testrig.NewDevice(w.dir, name, args...)
+	d := testrig.NewDevice(w.dir, name, append([]string{"--verbose"}, args...)...) // Otherwise not all of a stranger's taps are logged.
 	d.Bin, d.Env = w.bin[name], w.env
 	w.Cleanup(func() {
 		if err := d.Stop(); err != nil {

@@ -16,6 +16,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/dep"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/broker"
 	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
 	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
@@ -26,7 +27,6 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
-	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
 )
 
@@ -55,7 +55,7 @@ type nativeWorld struct {
 	air    *readers
 	rate   dep.Rate
 	suites []nfcsec.Suite
-	dir    *state.Dir
+	state  *state.State
 	tasks  sync.WaitGroup
 
 	mu     sync.Mutex
@@ -65,16 +65,12 @@ type nativeWorld struct {
 func startNative(t *testing.T, r *readers, rate dep.Rate, args ...string) *nativeWorld {
 	n := &nativeWorld{world: newWorld(t), air: r, rate: rate}
 	var err error
-	n.dir, err = state.Open(n.path("b"))
+	n.state, err = state.Load(n.path("b"))
 	n.must(err)
-	key, err := n.dir.Identity()
-	n.must(err)
-	suite, err := noise.New(key)
-	n.must(err)
-	n.suites = []nfcsec.Suite{suite, sec01.New()}
+	n.suites = []nfcsec.Suite{stack.Noise(n.state), sec01.New()}
 	ctx, cancel := context.WithCancel(n.ctx)
 	n.ctx = ctx
-	t.Cleanup(func() { cancel(); n.tasks.Wait(); n.dir.Close() })
+	t.Cleanup(func() { cancel(); n.tasks.Wait(); n.state.Close() })
 	r.SetFilter(func(frame []byte, _ bool) emu.Fate {
 		n.mu.Lock()
 		defer n.mu.Unlock()
@@ -101,12 +97,10 @@ func (n *nativeWorld) eachLink(serve func(*dep.Target, dep.Message)) {
 // serveSessions makes the daemon's upper layers the target, as device b.
 func (n *nativeWorld) serveSessions() {
 	n.b = testrig.NewDevice(n.world.dir, "b")
-	paired, err := n.dir.Peers()
-	n.must(err)
 	listener, err := unixsock.Listen("unix", n.b.Socket)
 	n.must(err)
 	log := slog.New(slog.DiscardHandler)
-	b := stack.New(stack.Config{Log: log, Monitor: new(monitor.Hub), Paired: paired}, stack.Settings{Suites: n.suites, Resume: time.Minute})
+	b := stack.New(stack.Config{Log: log, Monitor: new(monitor.Hub), State: n.state}, stack.Settings{Suites: n.suites, Settings: broker.Settings{Resume: time.Minute}})
 	n.tasks.Go(func() { sockserver.Serve(n.ctx, listener, b.Broker, log) })
 	n.eachLink(func(target *dep.Target, m dep.Message) {
 		conn := deplink.AsTarget("dep", target, m, func() {}) // The test's context ends its frames.

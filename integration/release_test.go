@@ -14,6 +14,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/allow"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 )
 
@@ -112,6 +113,8 @@ func testReleaseAsPeer(t *testing.T, release string) {
 			t.Run("files", func(t *testing.T) { testFilesBothWays(start(t)) })
 			if release == firstRelease {
 				t.Run("what it lacks", func(t *testing.T) { testNewFeaturesAreExplained(start(t)) })
+			} else {
+				t.Run("setup code", func(t *testing.T) { testCodeWithRelease(start(t)) })
 			}
 			t.Run("pairing", func(t *testing.T) { testPairingIsStored(start(t)) })
 		})
@@ -168,11 +171,32 @@ func testNewFeaturesAreExplained(w *world) {
 	w.pairByCode(today, w.setupCode()).tells("its nfcsecd is older, and has no setup codes")
 }
 
+// testCodeWithRelease has today's daemon in a fleet, of which the release must notice nothing.
+func testCodeWithRelease(w *world) {
+	today, old, code := w.a, w.b, w.setupCode()
+	if today.Bin != "" {
+		today, old = old, today
+	}
+	w.run(today, "nfcsec", "fleet", "join", testrig.NewOwner(1).Sign(today.ID, "today", allow.All, 0).String()).succeeds()
+	w.cut()
+	theirs := w.pairByCode(old, code)
+	w.pairByCode(today, code, "--allow", "none").succeeds()
+	theirs.succeeds()
+	picky := today.Client()
+	picky.Paired = true
+	_, _, err := testrig.Open(w.ctx, old.Client(), picky, "private")
+	w.refused(err, "not-paired")
+}
+
 // testPairingIsStored pairs the two, and then runs today's daemon on both stores.
 func testPairingIsStored(w *world) {
 	a, b := w.startPairing()
 	a.say("y\n")
-	b.say("y\n").succeeds()
+	b.say("y\n")
+	if w.a.Bin != w.b.Bin {
+		map[bool]*program{true: a, false: b}[w.a.Bin == ""].tells("does not confirm that it has stored this device")
+	}
+	b.succeeds()
 	a.succeeds()
 	for _, d := range []*testrig.Device{w.a, w.b} {
 		id := d.ID

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/broker/access"
@@ -22,12 +23,11 @@ import (
 
 // Config is what a broker keeps for life.
 type Config struct {
-	ID         string
+	State      *state.State
 	Plain      bool     // there is no session layer on the wire
 	Transports []string // for the status
 	Log        *slog.Logger
 	Monitor    *monitor.Hub
-	Paired     *state.Peers
 }
 
 // Settings may change while a broker runs.
@@ -36,6 +36,7 @@ type Settings struct {
 	Role          link.Role
 	Reserved      access.Reserved
 	RequirePaired bool
+	Resume        time.Duration // how long a session waits for the next tap
 }
 
 // A Broker serves the requests of every front. It learns of peers through the
@@ -43,9 +44,12 @@ type Settings struct {
 type Broker struct {
 	Adapters *link.Adapters
 	Rights   access.Rights
+	// DropPeers must end every session and link. It is called once the identity has changed.
+	DropPeers func()
 
 	config   Config
 	log      *slog.Logger
+	journal  journal
 	mode     mode
 	trust    trust.Policy
 	secrets  exchange.Secrets
@@ -55,6 +59,8 @@ type Broker struct {
 	changed chan struct{} // closed and replaced when anything below changes
 
 	peers      []session.Carrier // in the order of their last tap
+	visits     map[*session.Session]*visit
+	expiry     *time.Timer // see watchExpiry
 	pending    map[*pending]bool
 	listeners  map[string]*Listener
 	rendezvous map[rendezvousKey]*Request // those for which a program is waiting
@@ -67,11 +73,11 @@ type Broker struct {
 // New returns a broker with no adapters. Call Configure before anything else.
 func New(c Config) *Broker {
 	b := &Broker{
-		config: c, log: c.Log, changed: make(chan struct{}),
+		config: c, log: c.Log, journal: newJournal(c.Log), changed: make(chan struct{}), visits: map[*session.Session]*visit{},
 		pending: map[*pending]bool{}, listeners: map[string]*Listener{}, rendezvous: map[rendezvousKey]*Request{},
 	}
 	b.Adapters = link.NewAdapters(c.Log, b.notify)
-	b.mode, b.trust.Paired = sessionMode{b}, c.Paired
+	b.mode, b.trust.Paired, b.trust.Fleets = sessionMode{b}, c.State.Paired, c.State.Fleets
 	if c.Plain {
 		b.mode = plainMode{b}
 	}

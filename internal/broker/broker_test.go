@@ -12,6 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/allow"
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
@@ -161,8 +162,15 @@ func TestRequestsNeedTheirRight(t *testing.T) {
 	touching(t, func(t *testing.T, a, b *inproc.Device) {
 		ctx, user := t.Context(), access.Caller{UID: 61001}
 		_, connect := a.Broker.Connect(ctx, request{Caller: user, Name: "x"})
-		_, trust := a.Broker.Trust(ctx, user, b.ID, "")
+		_, trust := a.Broker.Trust(ctx, user, b.ID, "", "")
 		_, monitor := a.Broker.Monitor(ctx, user)
+		_, allowed := a.Broker.SetAllowed(ctx, user, b.ID, allow.None)
+		_, revoke := a.Broker.Revoke(ctx, user, "")
+		_, reset := a.Broker.Reset(ctx, user)
+		_, fleets := a.Broker.Fleets(ctx, user)
+		for _, err := range []error{allowed, revoke, reset, fleets, a.Broker.JoinFleet(ctx, user, "", false), a.Broker.LeaveFleets(ctx, user)} {
+			wantCode(t, err, fault.Denied)
+		}
 		for _, err := range []error{connect, trust, monitor, a.Broker.SetPowered(ctx, user, inproc.Adapter, false), a.Broker.SetRole(ctx, user, inproc.Adapter, "target")} {
 			wantCode(t, err, fault.Denied)
 		}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 	"github.com/nfcsecd/nfcsecd/internal/broker/relay"
+	"github.com/nfcsecd/nfcsecd/internal/broker/trust"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
@@ -30,13 +32,13 @@ var (
 // A Channel is a stream on its way to a program. The front that gets one must
 // call Serve or Abort.
 type Channel struct {
-	broker     *Broker
-	stream     *session.Stream
-	owner      uint32
-	pairedOnly bool
-	release    func()
-	life       context.Context
-	cancel     context.CancelCauseFunc
+	broker  *Broker
+	stream  *session.Stream
+	owner   uint32
+	demand  trust.Demand
+	release func()
+	life    context.Context
+	cancel  context.CancelCauseFunc
 
 	Key  string // names the channel, as in "nfc0/peer3/channel7"
 	Peer Peer   // as it was when the channel opened
@@ -45,7 +47,7 @@ type Channel struct {
 // newChannel calls get for a stream of s, but only if r's caller is below its limit.
 func (b *Broker) newChannel(r Request, s session.Carrier, get func() (*session.Stream, error)) (*Channel, error) {
 	resource := access.UnpairedChannels
-	if b.describe(s).Paired {
+	if b.describeFor(r, s).Paired {
 		resource = access.PairedChannels
 	}
 	release, err := b.Rights.Take(r.Caller, resource)
@@ -57,7 +59,7 @@ func (b *Broker) newChannel(r Request, s session.Carrier, get func() (*session.S
 		release()
 		return nil, err
 	}
-	c := &Channel{broker: b, stream: st, owner: r.Caller.UID, pairedOnly: r.Paired, release: release, Peer: b.describe(s)}
+	c := &Channel{broker: b, stream: st, owner: r.Caller.UID, demand: r.demand(), release: release, Peer: b.describeFor(r, s)}
 	c.life, c.cancel = context.WithCancelCause(context.Background())
 	b.update(func() {
 		b.opened++
@@ -65,7 +67,8 @@ func (b *Broker) newChannel(r Request, s session.Carrier, get func() (*session.S
 		b.channels = append(b.channels, c)
 		c.recheckTrust() // The peer may have been unpaired since it was admitted.
 	})
-	b.log.Debug("channel open", "adapter", c.Peer.Adapter, "service", st.Name(), "peer", c.Peer.ID, "uid", c.owner)
+	b.record(b.logForStream(st), "channel opened", c.Peer.ID,
+		serviceOf(st.Name()), directionOf(st), userOf(r.Caller), slog.Bool("paired", c.Peer.Paired), slog.String("adapter", c.Peer.Adapter))
 	return c, nil
 }
 
@@ -123,7 +126,7 @@ func (c *Channel) end(reason error) {
 		last.State, last.Reason = report.Broken, reason.Error()
 		cause, _ := errors.AsType[resetCause](reason) // Otherwise the reason is Aborted.
 		c.stream.Reset(cause.reason)
-		b.log.Info("channel broken", "service", last.Service, "peer", c.Peer.ID, "reason", reason)
+		b.record(b.logForStream(c.stream), "channel broken", c.Peer.ID, serviceOf(last.Service), reasonOf(reason))
 	}
 	c.release()
 	b.update(func() {

@@ -55,20 +55,26 @@ func (b *Broker) openStream(ctx context.Context, r Request, s *session.Session) 
 		}
 		st.Reset(session.Aborted)
 	}
-	return nil, explainRefusal(r.Name, err)
+	refusal := b.explainRefusal(s, r.Name, err)
+	if reset, ok := errors.AsType[*session.ResetError](err); ok && reset.ByPeer {
+		b.record(b.journal.refusals, "channel refused", s.Peer().ID, serviceOf(r.Name), directionOf(st), reasonOf(refusal), userOf(r.Caller))
+	}
+	return nil, refusal
 }
 
-func explainRefusal(name string, err error) error {
+func (b *Broker) explainRefusal(s *session.Session, name string, err error) error {
 	reset, isReset := errors.AsType[*session.ResetError](err)
 	switch {
 	case errors.Is(err, session.ErrTooManyStreams), isReset && reset.Reason == session.TooMany:
 		return fault.New(fault.Limit, fmt.Sprintf("too many channels to this peer (at most %d), or it is not taking them; close some and try again", session.MaxStreams))
+	case isReset && reset.ByPeer && reset.Reason.ForLackOfTrust() && reset.Reason != session.NotPaired:
+		return fault.New(fault.NotPaired, fmt.Sprintf("%q was refused: %v", name, err))
 	case !isReset || reset.Reason >= session.ServiceRefused:
 		return err
 	case reset.Reason == session.NoService:
 		return fault.Quoting(fault.UnknownService, "nothing on the peer listens on %q; start the service there first, for example with nfcsec listen", name)
 	case reset.Reason == session.NotPaired:
-		return fault.Quoting(fault.NotPaired, "the peer's service %q takes only devices that it is paired with; run nfcsec pair on both", name)
+		return fault.New(fault.NotPaired, fmt.Sprintf("the peer's service %q takes only devices that it is paired with%s; run nfcsec pair on both", name, b.whyNoMember(s)))
 	}
 	return fault.Quoting(fault.Refused, "the peer's service %q refused the channel; it may be waiting for another device", name)
 }

@@ -2,6 +2,7 @@ package broker
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
@@ -15,6 +16,12 @@ const (
 
 	// It waits this long for the name's holder to take it.
 	acceptGrace = 10 * time.Second
+)
+
+var (
+	errNoListener = errors.New("no program holds the name")
+	errOtherPeer  = errors.New("the listener waits for another peer or adapter")
+	errNotTaken   = errors.New("the listener did not take it in time")
 )
 
 // A Listener holds a service name.
@@ -31,6 +38,7 @@ func (b *Broker) Listen(ctx context.Context, r Request) (*Listener, error) {
 	if err := b.mode.checkName(r.Name); err != nil {
 		return nil, err
 	}
+	r.serves = true
 	release, err := b.prepare(ctx, &r, true)
 	if err != nil {
 		return nil, err
@@ -74,7 +82,7 @@ func (m sessionMode) accept(ctx context.Context, l *Listener) (*Channel, error) 
 			if err == nil {
 				return c, nil
 			}
-			st.Reset(session.TooMany)
+			m.refuse(st, l, reasonFor(err), err)
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
 		}
@@ -99,7 +107,7 @@ func (b *Broker) route(st *session.Stream) {
 	for {
 		var l *Listener
 		if b.await(ctx, func() bool { l = b.listeners[st.Name()]; return l != nil }) != nil {
-			st.Reset(session.NoService)
+			b.refuse(st, nil, session.NoService, errNoListener)
 			return
 		}
 		if l.offer(st) {
@@ -112,18 +120,18 @@ func (b *Broker) route(st *session.Stream) {
 func (l *Listener) offer(st *session.Stream) bool {
 	ctx, cancel := context.WithTimeout(st.Writable(), acceptGrace)
 	defer cancel()
-	switch {
+	switch distrust := l.broker.checkTrust(l.request, st.Session()); {
 	case !l.request.wants(st.Session().Peer()):
-		st.Reset(session.Refused)
-	case l.broker.checkTrust(l.request, st.Session()) != nil:
-		st.Reset(session.NotPaired)
+		l.broker.refuse(st, l, session.Refused, errOtherPeer)
+	case distrust != nil:
+		l.broker.refuse(st, l, reasonFor(distrust), distrust)
 	default:
 		select {
 		case l.incoming <- st:
 		case <-l.closed:
 			return false
 		case <-ctx.Done():
-			st.Reset(session.TooMany)
+			l.broker.refuse(st, l, session.TooMany, errNotTaken)
 		}
 	}
 	return true

@@ -54,7 +54,7 @@ func (b *Broker) meet(ctx context.Context, r Request, c session.Carrier, name st
 			st.Reset(session.Aborted)
 		}
 	}
-	return found, explainRefusal(name, err)
+	return found, b.explainRefusal(m.first, name, err)
 }
 
 // step does what is due, or waits for a change. It returns two nils if the search goes on.
@@ -64,8 +64,10 @@ func (m *meeting) step(ctx context.Context) (*session.Stream, error) {
 		if err := m.acceptStream(m.request, parked); err == nil {
 			return parked, nil
 		} else if isTrustError(err) {
+			m.refuse(parked, nil, reasonFor(err), err)
 			return nil, err
 		}
+		parked.Reset(session.Refused)
 		return nil, nil // The peer has given that stream up.
 	}
 	if err := m.first.Err(); err != nil {
@@ -102,7 +104,7 @@ func (m *meeting) survey() (sessions []*session.Session, parked *session.Stream,
 		s, p := c.(*session.Session), c.Peer()
 		// A daemon whose own adapters touch has both ends of a session, and must not meet itself.
 		seen := slices.ContainsFunc(sessions, func(other *session.Session) bool { return s.Compare(other) == 0 })
-		if m.request.wants(p) && (s == m.first || !p.Waiting && p.Alike(m.first.Peer()) && !seen && s.Compare(m.first) != 0) {
+		if m.request.wants(p) && (s == m.first || !p.Waiting && !m.awaitsCertificate(s) && p.Alike(m.first.Peer()) && !seen && s.Compare(m.first) != 0) {
 			sessions = append(sessions, s)
 		}
 	}

@@ -39,12 +39,36 @@ func (sessionMode) checkPairing() error           { return nil }
 func (sessionMode) secretName(name string) string { return secretPrefix + name }
 
 func (m sessionMode) incoming(st *session.Stream) {
-	switch name := st.Name(); {
-	case name == pairingName, name == codePairingName:
+	switch st.Name() {
+	case pairingName, codePairingName:
 		m.park(st, 0)
-	case m.checkTrust(Request{}, st.Session()) != nil:
-		st.Reset(session.NotPaired)
-	case strings.HasPrefix(name, secretPrefix):
+	case certificateName:
+		go m.takeCertificate(st)
+	case revocationsName:
+		go m.answerRevocations(st)
+	default:
+		m.mu.Lock()
+		awaits := m.awaitsCertificate(st.Session())
+		m.mu.Unlock()
+		if !awaits {
+			m.admit(st)
+			return
+		}
+		go func() {
+			if m.await(st.Writable(), func() bool { return !m.awaitsCertificate(st.Session()) }) == nil {
+				m.admit(st)
+			}
+		}()
+	}
+}
+
+// admit is incoming for a stream that a program may get, once it is known who the peer is.
+func (m sessionMode) admit(st *session.Stream) {
+	isSecret := strings.HasPrefix(st.Name(), secretPrefix)
+	switch err := m.checkTrust(Request{Name: st.Name(), serves: !isSecret}, st.Session()); {
+	case err != nil:
+		m.refuse(st, nil, reasonFor(err), err)
+	case isSecret:
 		m.park(st, 0)
 	default:
 		go m.route(st)

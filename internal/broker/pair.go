@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/exchange"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
@@ -29,7 +30,7 @@ type Confirm func(ctx context.Context, with Peer, code string) (bool, error)
 
 // Pair waits for a peer whose user also asks to pair, and makes one attempt. The
 // peer is stored only if confirm and the peer's user both say yes.
-func (b *Broker) Pair(ctx context.Context, r Request, confirm Confirm) (with Peer, err error) {
+func (b *Broker) Pair(ctx context.Context, r Request, confirm Confirm) (with Trusted, err error) {
 	release, err := b.preparePairing(ctx, &r)
 	if err != nil {
 		return with, err
@@ -41,7 +42,7 @@ func (b *Broker) Pair(ctx context.Context, r Request, confirm Confirm) (with Pee
 		if s.Peer().ID == "" {
 			return errNoIdentity
 		}
-		if err := b.checkChosenLabel(r, s.Peer().ID); err != nil {
+		if err := b.checkPairable(r, s.Peer()); err != nil {
 			return err
 		}
 		b.introduce(s, r)
@@ -51,12 +52,41 @@ func (b *Broker) Pair(ctx context.Context, r Request, confirm Confirm) (with Pee
 	if err != nil {
 		return with, err
 	}
-	if err := b.compareCodes(ctx, st, confirm); err != nil {
-		return with, err
+	ctx, cancel := context.WithTimeoutCause(ctx, answerTimeout, errNoAnswer)
+	defer cancel()
+	confirmed, err := b.newPairing(r, st, &with).ByDigits(ctx, func(ctx context.Context, code string) (bool, error) {
+		return confirm(ctx, b.describe(st.Session()), code)
+	})
+	with.Unconfirmed = !confirmed
+	return with, explainPairing(err)
+}
+
+// newPairing returns one attempt, which fills in with if it stores the peer.
+func (b *Broker) newPairing(r Request, st *session.Stream, with *Trusted) exchange.Pairing {
+	s := st.Session()
+	return exchange.Pairing{
+		Stream: st, OwnID: b.config.State.ID(),
+		Check: func() error { return b.checkPairable(r, s.Peer()) },
+		Store: func() (err error) {
+			if with.KnownAs, err = b.store(r.Caller, "peer paired", s.Peer().ID, r.terms(s.Peer())); err == nil {
+				with.Peer = b.describe(s)
+			}
+			return err
+		},
 	}
-	peer := st.Session().Peer()
-	err = b.store(r.Caller, peer.ID, r.Label, peer.Label)
-	return b.describe(st.Session()), err
+}
+
+func (r Request) terms(p session.Peer) state.Terms {
+	return state.Terms{Label: r.Label, Suggestion: p.Label, Allow: r.Allow}
+}
+
+// checkPairable returns the error that storing a peer would give.
+func (b *Broker) checkPairable(r Request, p session.Peer) error {
+	if b.isClone(p) {
+		return errClone
+	}
+	b.Refresh()
+	return b.config.State.Paired.CanAdd(p.ID, r.terms(p))
 }
 
 // meetToPair returns a stream that the peer has chosen too. No try starts again after this,
@@ -102,19 +132,16 @@ func (b *Broker) checkChosenLabel(r Request, id string) error {
 	if r.Label == "" {
 		return nil
 	}
-	return b.config.Paired.CheckLabel(id, r.Label)
+	return b.config.State.Paired.CheckLabel(id, r.Label)
 }
 
-func (b *Broker) compareCodes(ctx context.Context, st *session.Stream, confirm Confirm) error {
-	ctx, cancel := context.WithTimeoutCause(ctx, answerTimeout, errNoAnswer)
-	defer cancel()
-	err := exchange.Pair(ctx, st, func(ctx context.Context, code string) (bool, error) {
-		return confirm(ctx, b.describe(st.Session()), code)
-	})
+func explainPairing(err error) error {
 	reset, isReset := errors.AsType[*session.ResetError](err)
 	switch {
-	case errors.Is(err, exchange.ErrDeclined), errors.Is(err, exchange.ErrPeerDeclined):
+	case errors.Is(err, exchange.ErrDeclined), errors.Is(err, exchange.ErrPeerDeclined), errors.Is(err, exchange.ErrPeerCannotStore):
 		return fault.New(fault.Refused, err.Error())
+	case errors.Is(err, exchange.ErrUnconfirmed):
+		return fault.New(fault.Unconfirmed, err.Error())
 	case isReset && reset.ByPeer:
 		return errAbandoned
 	}

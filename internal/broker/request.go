@@ -7,6 +7,8 @@ import (
 	"maps"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/allow"
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 	"github.com/nfcsecd/nfcsecd/internal/broker/trust"
@@ -21,6 +23,7 @@ type Request struct {
 	Peer    string // see Broker.Resolve; empty if the caller named none
 	Adapter string
 	Label   string        // for Pair, the label that the user chose
+	Allow   allow.List    // for Pair, the list that the user chose
 	Early   *Early        // for Connect; prepare fills in an empty one
 	Timeout time.Duration // zero means for as long as the client stays
 
@@ -32,21 +35,37 @@ type Request struct {
 	Gone func() bool
 
 	pairing bool
-	pending *pending // set by prepare
+	serves  bool                 // the peer would get the named service of this device
+	member  func(id string) bool // in place of Peer, if that names a member of a fleet who is yet to be met
+	pending *pending             // set by prepare
 }
 
 // wants reports whether p is a peer that r asks for, paired or not.
 func (r Request) wants(p session.Peer) bool {
-	return (r.Peer == "" || r.Peer == p.ID) && (r.Adapter == "" || r.Adapter == p.Adapter)
+	return r.wantsDevice(p.ID) && (r.Adapter == "" || r.Adapter == p.Adapter)
 }
 
-func (r Request) demand() trust.Demand { return trust.Demand{Paired: r.Paired, Pairing: r.pairing} }
+func (r Request) wantsDevice(id string) bool {
+	if r.member != nil {
+		return r.member(id)
+	}
+	return r.Peer == "" || r.Peer == id
+}
+
+func (r Request) demand() trust.Demand {
+	d := trust.Demand{Paired: r.Paired, Pairing: r.pairing}
+	if r.serves {
+		d.Service = r.Name
+	}
+	return d
+}
 
 // A pending is a request that is being served, as Unpair needs to know it.
 type pending struct {
-	request Request
-	revoked context.Context // ends when the one peer that the request wants is unpaired
-	revoke  context.CancelCauseFunc
+	request  Request
+	knewPeer bool            // its one peer has been trusted since it was made; guarded by Broker.mu
+	revoked  context.Context // ends when the one peer that the request wants is unpaired
+	revoke   context.CancelCauseFunc
 
 	streams map[*session.Session]*session.Stream // its latest in each session; guarded by Broker.mu
 }
@@ -72,9 +91,8 @@ func (b *Broker) prepare(ctx context.Context, r *Request, holds bool) (release f
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.pending[p] = true
-	if viaPairing && !b.trust.Knows(r.Peer) { // It was unpaired a moment ago.
-		p.revoke(errRevoked)
-	}
+	p.knewPeer = viaPairing
+	b.recheckRequest(p) // The peer may have been unpaired a moment ago.
 	return func() {
 		releaseQuota()
 		b.mu.Lock()
@@ -97,18 +115,28 @@ func (b *Broker) check(ctx context.Context, r *Request, holds bool) (viaPairing 
 		return false, err
 	}
 	found, err := b.resolve(r.Peer)
+	if err != nil && !r.pairing && b.trust.MayYetMeet(r.Peer) {
+		name := r.Peer
+		r.Paired, r.member = true, func(id string) bool { return b.trust.IsMemberNamed(id, name) }
+		return false, nil
+	}
 	r.Peer = found.ID
 	return found.ViaPairing, err
 }
 
-// revokeRequests ends the requests that want only this peer, and only while it is paired.
-func (b *Broker) revokeRequests(id string) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for p := range b.pending {
-		if r := p.request; r.Peer == id && b.trust.Admit(id, r.demand()) != nil {
-			p.revoke(errRevoked)
+// recheckRequest resets a request's streams with peers that are no longer trusted enough. It ends
+// a request that wants only one peer, and relied on trust that is gone. The lock must be held.
+func (b *Broker) recheckRequest(p *pending) {
+	r := p.request
+	for s, st := range p.streams {
+		if err := b.checkTrust(r, s); err != nil {
+			st.Reset(reasonFor(err))
 		}
+	}
+	p.knewPeer = p.knewPeer || b.trust.Knows(r.Peer)
+	r.serves = false // A peer that has only lost a service is refused each time, and the request stays.
+	if err := b.trust.Admit(r.Peer, r.demand()); err != nil && p.knewPeer {
+		p.revoke(lostTrust(err))
 	}
 }
 
@@ -132,14 +160,20 @@ func (b *Broker) useStream(r Request, s *session.Session, start func() (*session
 // acceptStream is useStream for a stream that the peer opened.
 func (b *Broker) acceptStream(r Request, st *session.Stream) error {
 	_, err := b.useStream(r, st.Session(), func() (*session.Stream, error) { return st, st.Accept() })
-	if isTrustError(err) {
-		st.Reset(session.NotPaired)
-	} else if errors.Is(err, session.ErrMoved) {
-		st.Reset(session.Refused)
-	}
 	return err
 }
 
-func isTrustError(err error) bool {
-	return errors.Is(err, trust.ErrNotPaired) || errors.Is(err, errRevoked)
+func isTrustError(err error) bool { return err != nil && fault.From(err).Code == fault.NotPaired }
+
+// reasonFor returns what to tell a peer whose stream could not be taken or kept.
+func reasonFor(err error) session.Reason {
+	switch refusal, ok := errors.AsType[*trust.Refusal](err); {
+	case ok:
+		return refusal.Reason
+	case isTrustError(err):
+		return session.NotPaired
+	case errors.Is(err, session.ErrMoved):
+		return session.Refused
+	}
+	return session.TooMany
 }

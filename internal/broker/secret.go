@@ -12,6 +12,7 @@ const secretPrefix = "secret/"
 // Secret waits until a program on the peer has asked for the same name, and returns
 // a fresh secret that only the two programs get. The caller should wipe it.
 func (b *Broker) Secret(ctx context.Context, r Request) (secret []byte, with Peer, err error) {
+	r.serves = r.Peer == "" // A program that names its peer has chosen it for this secret.
 	release, err := b.prepare(ctx, &r, true)
 	if err != nil {
 		return nil, with, err
@@ -26,13 +27,16 @@ func (b *Broker) Secret(ctx context.Context, r Request) (secret []byte, with Pee
 		if secret, s, err = b.mode.agreeSecret(ctx, r, s); err != nil {
 			return err
 		}
-		with = b.describe(s)
+		with = b.describeFor(r, s)
 		if err = b.checkTrust(r, s); err != nil { // The peer was unpaired meanwhile.
 			clear(secret)
 			secret = nil
 		}
 		return err
 	})
+	if err == nil {
+		b.record(b.log, "secret agreed", with.ID, serviceOf(r.Name), userOf(r.Caller))
+	}
 	return secret, with, err
 }
 

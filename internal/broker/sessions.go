@@ -1,8 +1,11 @@
 package broker
 
 import (
+	"context"
+	"log/slog"
 	"slices"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
@@ -17,22 +20,37 @@ func (o observer) IsPaired(id string) bool { return o.trust.Knows(id) }
 
 func (o observer) Changed(s session.Carrier, change session.Change) {
 	peer := s.Peer()
-	if change == session.Began || change == session.Resumed {
+	linked := change == session.Began || change == session.Resumed
+	if linked {
 		o.Adapters.ClearError(peer.Adapter)
+	}
+	record := func(message string, more ...slog.Attr) {
+		o.record(o.logFor(peer.ID, ""), message, peer.ID, append(more, slog.String("adapter", peer.Adapter))...)
 	}
 	o.update(func() {
 		switch {
 		case s.Err() != nil:
 			if slices.Contains(o.peers, s) {
 				o.peers = without(o.peers, s)
-				o.log.Info("peer gone", "adapter", peer.Adapter, "peer", peer.ID, "reason", s.Err())
+				record("peer gone", reasonOf(s.Err()))
 			}
 		case change == session.Parted:
-			o.log.Info("peer parted", "adapter", peer.Adapter, "peer", peer.ID)
-		case change == session.Began, change == session.Resumed:
-			o.introduce(s, Request{})
+			record("peer parted")
+		case linked:
 			o.peers = append(without(o.peers, s), s)
-			o.log.Info("peer linked", "adapter", peer.Adapter, "peer", peer.ID, "suite", peer.Suite, "resumed", change == session.Resumed)
+			record("peer linked", slog.String("suite", peer.Suite), slog.Bool("resumed", change == session.Resumed))
+			if o.isClone(peer) {
+				o.journal.taps.LogAttrs(context.Background(), slog.LevelWarn, "clone found", slog.String("peer", peer.ID), reasonOf(errClone))
+			}
+		}
+		if s, ok := s.(*session.Session); ok {
+			o.followSession(s, change)
 		}
 	})
+}
+
+var errClone = fault.New(fault.Failed, "the peer has this device's own ID, so one is a clone of the other's disk; run nfcsec reset on one of them")
+
+func (b *Broker) isClone(p session.Peer) bool {
+	return p.ID == b.config.State.ID() && !p.Loopback && !b.config.Plain
 }

@@ -30,13 +30,14 @@ type codePairing struct {
 	code    setupcode.Code
 	report  func(with Peer, problem error)
 
+	stored      Trusted
 	lastProblem error
 	lastSession *session.Session
 }
 
 // PairByCode waits for a peer that proves the code, and stores it. No other peer can end
 // the wait: each is reported, once for each wrong code that it tries.
-func (b *Broker) PairByCode(ctx context.Context, r Request, code setupcode.Code, report func(with Peer, problem error)) (with Peer, err error) {
+func (b *Broker) PairByCode(ctx context.Context, r Request, code setupcode.Code, report func(with Peer, problem error)) (with Trusted, err error) {
 	release, err := b.preparePairing(ctx, &r)
 	if err != nil {
 		return with, err
@@ -46,7 +47,7 @@ func (b *Broker) PairByCode(ctx context.Context, r Request, code setupcode.Code,
 	err = b.withPeer(ctx, r, func(ctx context.Context, s session.Carrier) error {
 		for pause := (backoff.Delay{Min: codeRetry, Max: codeRetry}); ; pause.Sleep(ctx) {
 			if done, err := p.attempt(ctx, s.(*session.Session)); done {
-				with = b.describe(s)
+				with = p.stored
 				return err
 			}
 			if err := cmp.Or(context.Cause(ctx), s.Err()); err != nil {
@@ -66,6 +67,9 @@ func (p *codePairing) attempt(ctx context.Context, s *session.Session) (done boo
 	case s.Peer().ID == "":
 		p.reportOnce(s, errNoIdentity)
 		return false, nil
+	case p.isClone(s.Peer()):
+		p.reportOnce(s, errClone)
+		return false, nil
 	case !exchange.HasSetupCodes(s):
 		p.reportOnce(s, errNoSetupCodes)
 		return false, nil
@@ -75,16 +79,16 @@ func (p *codePairing) attempt(ctx context.Context, s *session.Session) (done boo
 		return false, nil //nolint:nilerr // The peer has gone or given up, and the wait goes on.
 	}
 	s = st.Session()
-	err = exchange.PairByCode(ctx, st, p.code.Key(), func() { p.introduce(s, p.request) }, func() error {
-		done = true
-		peer := s.Peer()
-		return p.store(p.request.Caller, peer.ID, p.request.Label, peer.Label)
-	})
-	if _, wrong := errors.AsType[*exchange.WrongCodeError](err); wrong {
+	pairing := p.newPairing(p.request, st, &p.stored)
+	check, store := pairing.Check, pairing.Store
+	pairing.Check = func() error { err := check(); done = err != nil; return err }
+	pairing.Store = func() error { done = true; return store() }
+	err = pairing.ByCode(ctx, p.code.Key(), func() { p.introduce(s, p.request) })
+	if _, wrong := errors.AsType[*exchange.WrongCodeError](err); wrong || errors.Is(err, exchange.ErrPeerCannotStore) {
 		p.reportOnce(s, err)
 	}
 	if done && err != nil {
-		return true, noRetry{err}
+		return true, noRetry{explainPairing(err)}
 	}
 	return done, nil
 }
@@ -96,6 +100,6 @@ func (p *codePairing) reportOnce(s *session.Session, problem error) {
 		return
 	}
 	p.lastSession, p.lastProblem = s, problem
-	p.log.Warn("cannot pair by setup code", "peer", s.Peer().ID, "reason", problem)
+	p.record(p.journal.taps, "cannot pair by setup code", s.Peer().ID, reasonOf(problem))
 	p.report(p.describe(s), problem)
 }

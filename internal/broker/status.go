@@ -16,22 +16,28 @@ import (
 func (b *Broker) Status() (report.Status, <-chan struct{}) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	settings := b.settings.Load()
 	status := report.Status{
-		ID: b.config.ID, Label: b.settings.Load().Label, Transports: b.config.Transports,
+		ID: b.config.State.ID(), Label: settings.Label, Transports: b.config.Transports,
+		RequirePaired: settings.RequirePaired, Resume: settings.Resume.Seconds(), Problems: append([]string{}, b.config.State.Problems()...),
 		Adapters: b.Adapters.List(), Peers: []report.Peer{}, Channels: []report.Channel{},
 		Services: append([]string{}, slices.Sorted(maps.Keys(b.listeners))...),
 		Ended:    append([]report.Channel{}, b.ended...),
 	}
 	for _, s := range b.peers {
 		p := b.describe(s)
-		entry := report.Peer{Key: p.Key, ID: p.ID, Label: p.Label, Suite: p.Suite, Adapter: p.Adapter, Paired: p.Paired, Claimed: !p.Paired, State: report.Linked}
+		entry := report.Peer{Key: p.Key, ID: p.ID, Label: p.Label, Suite: p.Suite, Adapter: p.Adapter, Paired: p.Paired, Claimed: !p.Paired, Allow: string(p.Allow), State: report.Linked}
+		if b.isClone(p.Peer) && !slices.Contains(status.Problems, errClone.Error()) {
+			status.Problems = append(status.Problems, errClone.Error())
+		}
 		if p.Waiting {
 			entry.State = report.Waiting
 		}
 		// Hide a waiting session that nothing here uses. It waits only because the peer
 		// may still have channels. A request without a channel goes on over any other link.
 		touching := p.ID != "" && slices.ContainsFunc(b.peers, func(c session.Carrier) bool { q := c.Peer(); return !q.Waiting && q.Alike(p.Peer) })
-		if !p.Waiting || !touching && s.(*session.Session).AwaitsAnswer() || slices.ContainsFunc(b.channels, func(c *Channel) bool { return c.stream.Carrier() == s }) {
+		// Hide also a peer that would show as a stranger only until its certificate has come.
+		if !p.Waiting && (p.Paired || !b.awaitsCertificate(s)) || p.Waiting && !touching && s.(*session.Session).AwaitsAnswer() || slices.ContainsFunc(b.channels, func(c *Channel) bool { return c.stream.Carrier() == s }) {
 			status.Peers = append(status.Peers, entry)
 		}
 	}

@@ -7,7 +7,9 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/names"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/text"
 )
 
 // withTimeout starts r's wait. It returns a context that ends at r's timeout, or when r is revoked.
@@ -16,7 +18,7 @@ func (b *Broker) withTimeout(ctx context.Context, r Request) (context.Context, f
 		r.Waiting()
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
-	stopWatching := context.AfterFunc(r.pending.revoked, func() { cancel(errRevoked) })
+	stopWatching := context.AfterFunc(r.pending.revoked, func() { cancel(context.Cause(r.pending.revoked)) })
 	if r.Timeout == 0 {
 		return ctx, func() { stopWatching(); cancel(nil) }
 	}
@@ -45,12 +47,12 @@ func (b *Broker) explainTimeout(r Request) string {
 		id := cmp.Or(p.ID, "a peer with no identity")
 		switch {
 		case p.Waiting:
-		case r.Peer != "" && r.Peer != p.ID:
-			obstacle = fmt.Sprintf("another device is touching: %s; this request is for %s", id, r.Peer)
+		case !r.wantsDevice(p.ID):
+			obstacle = fmt.Sprintf("another device is touching: %s; this request is for %s", id, text.Clean(r.Peer, names.MaxLabel))
 		case !r.wants(p):
 			obstacle = fmt.Sprintf("%s is touching %s, and this request is for %.40q", id, p.Adapter, r.Adapter)
 		case b.checkTrust(r, s) != nil:
-			obstacle = fmt.Sprintf("%s is touching, but is not paired; run nfcsec pair on both", id)
+			obstacle = fmt.Sprintf("%s is touching, but %v", id, b.checkTrust(r, s))
 		default:
 			return fmt.Sprintf("%s is touching, but no program there has answered; run the matching command on it", id)
 		}

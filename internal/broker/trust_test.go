@@ -13,7 +13,6 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
-	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/broker/trust"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
@@ -22,14 +21,14 @@ import (
 
 func trustPeer(t *testing.T, d *inproc.Device, id, label string) {
 	t.Helper()
-	_, err := d.Broker.Trust(t.Context(), root, id, label)
+	_, err := d.Broker.Trust(t.Context(), root, id, label, "")
 	must(t, err)
 }
 
 func agree(context.Context, broker.Peer, string) (bool, error) { return true, nil }
 
 // pair pairs two devices, and returns how the first has stored the second.
-func pair(t *testing.T, a, b *inproc.Device, r request) broker.Peer {
+func pair(t *testing.T, a, b *inproc.Device, r request) broker.Trusted {
 	t.Helper()
 	theirs := testrig.Background(func() error { _, err := b.Broker.Pair(t.Context(), request{}, agree); return err })
 	peer, err := a.Broker.Pair(t.Context(), r, agree)
@@ -43,7 +42,9 @@ func TestWhatANameMeans(t *testing.T) {
 		trustPeer(t, a, id("01"), "db")
 		trustPeer(t, a, id("db1"), "Door")
 		trustPeer(t, a, id("db2"), "")
+		trustPeer(t, a, id("02"), "db10")
 		for name, want := range map[string]trust.Resolution{
+			"db10":                     {}, // one's label, and the start of another's ID
 			"db":                       {ID: id("01"), ViaPairing: true},
 			"DB1":                      {ID: id("db1"), ViaPairing: true},
 			" \"door\"\r\n":            {ID: id("db1"), ViaPairing: true},
@@ -87,15 +88,12 @@ func TestLabelsAreTheUsers(t *testing.T) {
 }
 
 func TestStoredDuplicateLabelsOpenAndCanBeMended(t *testing.T) {
-	path, first, second := t.TempDir(), strings.Repeat("1", 64), strings.Repeat("2", 64)
+	d := inproc.NewDevice(t, "a")
+	path, first, second := d.StateDir, strings.Repeat("1", 64), strings.Repeat("2", 64)
 	stored := fmt.Sprintf(`{"version":1,"peers":[{"id":%q,"label":"pi"},{"id":%q,"label":"pi"}]}`, first, second)
 	must(t, os.WriteFile(filepath.Join(path, "peers.json"), []byte(stored), 0o600))
-	dir, err := state.Open(path)
-	must(t, err)
-	defer dir.Close()
-	d := inproc.NewDevice(t, "a", func(c *stack.Config, _ *stack.Settings) { c.Paired, err = dir.Peers() })
-	must(t, err)
-	_, err = d.Broker.Resolve(t.Context(), root, "pi")
+	d.Restart()
+	_, err := d.Broker.Resolve(t.Context(), root, "pi")
 	wantCode(t, err, fault.UnknownPeer)
 	trustPeer(t, d, strings.Repeat("3", 64), "another")
 	_, err = d.Broker.SetLabel(t.Context(), root, "11", "kitchen")

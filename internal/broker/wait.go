@@ -33,8 +33,8 @@ func (b *Broker) withPeer(ctx context.Context, r Request, try attempt) error {
 		attemptCtx, stop := b.untilOvertaken(ctx, r, s)
 		err = try(attemptCtx, s)
 		stop()
-		if err != nil && b.checkTrust(r, s) != nil {
-			return errRevoked
+		if distrust := b.checkTrust(r, s); err != nil && distrust != nil {
+			return lostTrust(distrust)
 		}
 		if !shouldRetry(err, s.Err() != nil) {
 			return err
@@ -64,7 +64,7 @@ func (b *Broker) awaitPeer(ctx context.Context, r Request) (s session.Carrier, r
 // not. The lock must be held.
 func (b *Broker) findPeer(r Request) (_ session.Carrier, refusal error) {
 	for _, s := range b.peers {
-		if p := s.Peer(); s.Err() == nil && !p.Waiting && r.wants(p) {
+		if p := s.Peer(); s.Err() == nil && !p.Waiting && r.wants(p) && !b.awaitsCertificate(s) {
 			if refusal = b.checkTrust(r, s); refusal == nil {
 				return s, nil
 			}

@@ -70,7 +70,7 @@ func (c *call) dispatch() (err error) {
 }
 
 // arg returns an argument, whose type dispatch has checked.
-func arg[T string | dbus.ObjectPath | dbus.Variant | map[string]dbus.Variant](c *call, i int) T {
+func arg[T string | bool | dbus.ObjectPath | dbus.Variant | map[string]dbus.Variant](c *call, i int) T {
 	return c.msg.Body[i].(T)
 }
 

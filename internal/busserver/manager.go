@@ -10,6 +10,7 @@ import (
 
 	"github.com/godbus/dbus/v5"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/allow"
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
@@ -33,6 +34,14 @@ func (c *call) request(name string) (r broker.Request, _ error) {
 		case "label":
 			r.Label, ok = value.(string)
 			ok = ok && strings.HasPrefix(header[string](c.msg, dbus.FieldMember), "Pair")
+		case "allow":
+			typed, isString := value.(string)
+			if ok = isString && strings.HasPrefix(header[string](c.msg, dbus.FieldMember), "Pair"); ok {
+				var err error
+				if r.Allow, err = allow.Parse(typed); err != nil {
+					return r, err
+				}
+			}
 		case "timeout":
 			var milliseconds uint32
 			milliseconds, ok = value.(uint32)
@@ -42,7 +51,7 @@ func (c *call) request(name string) (r broker.Request, _ error) {
 			r.Timeout = time.Duration(milliseconds) * time.Millisecond
 		}
 		if !ok {
-			return r, fault.Quoting(fault.BadRequest, "unknown option or wrong type for %.40q; the options are b paired, s peer, s adapter, u timeout and, for pairing, s label", key)
+			return r, fault.Quoting(fault.BadRequest, "unknown option or wrong type for %.40q; the options are b paired, s peer, s adapter, u timeout and, for pairing, s label and s allow", key)
 		}
 		if key == "peer" && r.Peer == "" {
 			return r, fault.New(fault.BadRequest, "the option peer is empty; give a label or an ID, or leave it out to allow any peer")

@@ -30,7 +30,7 @@ func (s *server) describe() (objects, <-chan struct{}) {
 	status, changed := s.broker.Status()
 	v := dbus.MakeVariant
 	all := objects{root: {managerInterface, properties{
-		"ID": v(status.ID), "Label": v(status.Label), "Version": v(version.String()), "Services": v(status.Services),
+		"ID": v(status.ID), "Label": v(status.Label), "Version": v(version.String()), "Services": v(status.Services), "Problems": v(status.Problems),
 	}}}
 	for _, a := range status.Adapters {
 		all[pathOf(a.Name)] = object{adapterInterface, properties{
@@ -39,7 +39,7 @@ func (s *server) describe() (objects, <-chan struct{}) {
 	}
 	for _, p := range status.Peers {
 		all[pathOf(p.Key)] = object{peerInterface, properties{
-			"ID": v(p.ID), "Label": v(p.Label), "LabelClaimed": v(p.Claimed), "Suite": v(p.Suite), "Paired": v(p.Paired), "State": v(p.State), "Adapter": v(pathOf(p.Adapter)),
+			"ID": v(p.ID), "Label": v(p.Label), "LabelClaimed": v(p.Claimed), "Suite": v(p.Suite), "Paired": v(p.Paired), "Allow": v(p.Allow), "State": v(p.State), "Adapter": v(pathOf(p.Adapter)),
 		}}
 	}
 	for _, c := range slices.Concat(status.Ended, status.Channels) {

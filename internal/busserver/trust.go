@@ -6,7 +6,9 @@ import (
 
 	"github.com/godbus/dbus/v5"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/allow"
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/api/setupcode"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
 )
@@ -27,7 +29,7 @@ func (c *call) pair() error {
 		return len(answer) == 1 && answer[0] == true, nil
 	})
 	if err == nil {
-		c.reply(peer.ID)
+		c.replyPaired(peer)
 	}
 	return err
 }
@@ -47,13 +49,45 @@ func (c *call) pairWithCode() error {
 		c.signalCaller(managerInterface, "PairingProblem", with.ID, problem.Error())
 	})
 	if err == nil {
-		c.reply(peer.ID)
+		c.replyPaired(peer)
 	}
 	return err
 }
 
+// replyPaired first signals what a user should know of a pairing that has succeeded.
+func (c *call) replyPaired(t broker.Trusted) {
+	for _, warning := range report.PairingWarnings(t.KnownAs, !t.Unconfirmed) {
+		c.signalCaller(managerInterface, "PairingProblem", t.ID, warning)
+	}
+	c.reply(t.ID)
+}
+
 func (c *call) trust() error {
-	_, err := c.broker.Trust(c.from.ctx, c.from.caller, arg[string](c, 0), arg[string](c, 1))
+	_, err := c.broker.Trust(c.from.ctx, c.from.caller, arg[string](c, 0), arg[string](c, 1), "")
+	return err
+}
+
+func (c *call) trustFor() error {
+	list, err := allow.Parse(arg[string](c, 2))
+	if err == nil {
+		_, err = c.broker.Trust(c.from.ctx, c.from.caller, arg[string](c, 0), arg[string](c, 1), list)
+	}
+	return err
+}
+
+func (c *call) setAllowed() error {
+	list, err := allow.Parse(arg[string](c, 1))
+	if err == nil {
+		_, err = c.broker.SetAllowed(c.from.ctx, c.from.caller, arg[string](c, 0), list)
+	}
+	return err
+}
+
+func (c *call) reset() error {
+	id, err := c.broker.Reset(c.from.ctx, c.from.caller)
+	if err == nil {
+		c.reply(id)
+	}
 	return err
 }
 
@@ -68,14 +102,22 @@ func (c *call) unpair() error {
 }
 
 func (c *call) getPairedPeers() error {
+	return c.replyByID(func(p report.Pairing) string { return p.Label })
+}
+
+func (c *call) getAllowed() error {
+	return c.replyByID(func(p report.Pairing) string { return p.Allow })
+}
+
+func (c *call) replyByID(field func(report.Pairing) string) error {
 	list, err := c.broker.PairedPeers(c.from.ctx, c.from.caller)
 	if err != nil {
 		return err
 	}
-	labels := map[string]string{}
+	byID := map[string]string{}
 	for _, p := range list {
-		labels[p.ID] = p.Label
+		byID[p.ID] = field(p)
 	}
-	c.reply(labels)
+	c.reply(byID)
 	return nil
 }

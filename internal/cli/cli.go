@@ -77,7 +77,8 @@ func Command() *cobra.Command {
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print only data and errors")
 	root.AddCommand(a.listenCommand(), a.connectCommand(), a.secretCommand(), a.statusCommand(), a.idCommand(),
 		a.sendCommand(), a.receiveCommand(), a.exposeCommand(), a.forwardCommand(),
-		a.pairCommand(), setupCodeCommand(), a.peersCommand(), a.trustCommand(), a.labelCommand(), a.unpairCommand(), a.monitorCommand(), a.doctorCommand())
+		a.pairCommand(), setupCodeCommand(), a.peersCommand(), a.trustCommand(), a.labelCommand(), a.allowCommand(), a.unpairCommand(),
+		a.fleetCommand(), a.resetCommand(), a.onTapCommand(), a.monitorCommand(), a.doctorCommand())
 	return root
 }
 
@@ -92,7 +93,7 @@ func refuseUnknownCommand(root *cobra.Command, args []string) error {
 		}
 	}
 	if len(likely) == 0 {
-		return fmt.Errorf("unknown command %.40q; see nfcsec --help", args[0])
+		return fmt.Errorf("unknown command %.40q; see %s --help", args[0], root.CommandPath())
 	}
 	return fmt.Errorf("unknown command %.40q; did you mean %s?", args[0], strings.Join(likely, " or "))
 }
@@ -154,6 +155,11 @@ func (a *app) choosePeer(cmd *cobra.Command) error {
 		return nil
 	}
 	fields, err := control.Ask(cmd.Context(), a.client.Path, line.Request{Verb: line.Resolve, Name: a.client.Peer})
+	if f, ok := errors.AsType[*fault.Error](err); ok && f.Code == fault.UnknownPeer && cmd.Name() != "pair" && a.mayYetMeet(cmd.Context(), a.client.Peer) {
+		a.say(fmt.Sprintf("no device named %q has been met yet; one of the fleet that has this name will do", a.client.Peer))
+		a.client.Paired = true
+		return nil
+	}
 	a.client.Peer = fields["peer"]
 	a.client.Paired = a.client.Paired || fields["via-pairing"] == line.YesNo(true)
 	return err

@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
+	"github.com/nfcsecd/nfcsecd/internal/api/names"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 )
 
@@ -76,7 +77,8 @@ func obstacles(s report.Status, wanted string) (list []string) {
 			list = append(list, fmt.Sprintf("%s is %s; run nfcsec doctor", a.Name, a.State))
 		}
 	}
-	isWanted := func(p report.Peer) bool { return wanted == "" || p.ID == wanted }
+	list = append(list, s.Problems...)
+	isWanted := func(p report.Peer) bool { return isNamed(p, wanted) }
 	for _, p := range s.Peers {
 		switch {
 		case isWanted(p) && p.State == report.Waiting && !slices.Contains(list, parted):
@@ -86,4 +88,9 @@ func obstacles(s report.Status, wanted string) (list []string) {
 		}
 	}
 	return list
+}
+
+// isNamed reports whether a peer is the one that choosePeer has left in --peer.
+func isNamed(p report.Peer, name string) bool {
+	return name == "" || p.ID == name || p.Paired && names.Fold(p.Label) == names.Fold(name)
 }

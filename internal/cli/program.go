@@ -32,12 +32,57 @@ const (
 var errProgramSlow = fmt.Errorf("it ran for over %v", programLimit)
 
 // findProgram checks, before anyone taps, that there is a program to run.
-func findProgram(name string) (string, error) {
+func findProgram(name, cure string) (string, error) {
 	path, err := exec.LookPath(name)
 	if err != nil {
-		return "", fmt.Errorf("cannot run %q: %w; give --exec the path of a program, with no arguments", name, errors.Unwrap(err))
+		return "", fmt.Errorf("cannot run %q: %w; %s", name, errors.Unwrap(err), cure)
 	}
 	return path, nil
+}
+
+// commandFor prepares a program that is told who the peer is.
+func commandFor(peer socket.Peer, program string, args ...string) *exec.Cmd {
+	cmd := exec.Command(program, args...)
+	cmd.Env = append(os.Environ(), "NFCSEC_PEER="+peer.ID, "NFCSEC_PEER_LABEL="+peer.Label)
+	return cmd
+}
+
+// runGroup runs cmd in a session of its own. If ctx ends first, all of its process group is sent
+// SIGTERM, and what is left after programGrace is killed.
+func runGroup(ctx context.Context, cmd *exec.Cmd) error {
+	// In a mere group of its own, a program that touched the terminal would be suspended for good.
+	cmd.SysProcAttr, cmd.WaitDelay = &syscall.SysProcAttr{Setsid: true}, programGrace
+	if err := context.Cause(ctx); err != nil {
+		return err
+	}
+	if err := cmd.Start(); err != nil {
+		return err
+	}
+	stopped := make(chan struct{})
+	keep := context.AfterFunc(ctx, func() {
+		defer close(stopped)
+		stopGroup(cmd.Process.Pid)
+	})
+	err := cmd.Wait()
+	if !keep() {
+		<-stopped
+		return cmp.Or(err, context.Cause(ctx)) // A program that exits 0 when it is stopped has not done its job.
+	}
+	if errors.Is(err, exec.ErrWaitDelay) {
+		return nil
+	}
+	return err
+}
+
+func stopGroup(leader int) {
+	const checkPeriod = 10 * time.Millisecond // No event tells of a group's end.
+	_ = syscall.Kill(-leader, syscall.SIGTERM)
+	for deadline := time.Now().Add(programGrace); syscall.Kill(-leader, 0) == nil; time.Sleep(checkPeriod) {
+		if time.Now().After(deadline) {
+			_ = syscall.Kill(-leader, syscall.SIGKILL)
+			return
+		}
+	}
 }
 
 // runProgram runs the program of receive --exec. Both its outputs go to standard error,
@@ -45,15 +90,13 @@ func findProgram(name string) (string, error) {
 func runProgram(ctx context.Context, program string, paths []string, peer socket.Peer) error {
 	ctx, cancel := context.WithTimeoutCause(ctx, programLimit, errProgramSlow)
 	defer cancel()
-	cmd := exec.CommandContext(ctx, program, paths...)
-	cmd.Env = append(os.Environ(), "NFCSEC_PEER="+peer.ID, "NFCSEC_PEER_LABEL="+peer.Label)
+	cmd := commandFor(peer, program, paths...)
 	var last lastLine
 	cmd.Stdout, cmd.Stderr = os.Stderr, io.MultiWriter(&last, os.Stderr)
-	cmd.Cancel, cmd.WaitDelay = func() error { return cmd.Process.Signal(syscall.SIGTERM) }, programGrace
 	eraseBar()
-	err := cmd.Run()
+	err := runGroup(ctx, cmd)
 	switch reason := last.String(); {
-	case err == nil, errors.Is(err, exec.ErrWaitDelay):
+	case err == nil:
 		return nil
 	case ctx.Err() != nil:
 		return fmt.Errorf("%s was stopped: %w", filepath.Base(program), context.Cause(ctx))

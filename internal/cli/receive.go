@@ -52,7 +52,7 @@ may replace those files.`,
 				r.files.Dir = args[0]
 			}
 			if cmd.Flags().Changed("exec") {
-				r.program, err = findProgram(r.program)
+				r.program, err = findProgram(r.program, "give --exec the path of a program, with no arguments")
 			}
 			if err = cmp.Or(err, line.CheckName(r.service)); err == nil {
 				err = r.files.Prepare()

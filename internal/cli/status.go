@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/allow"
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 )
@@ -63,6 +64,8 @@ func waitingNote(state string) string {
 func describeWithLabel(p report.Peer) string {
 	id := cmp.Or(p.ID, "anonymous")
 	switch {
+	case p.Paired && p.Allow != "" && p.Allow != string(allow.All):
+		return fmt.Sprintf("%s %q, paired, may open %s", id, p.Label, p.Allow)
 	case p.Paired:
 		return fmt.Sprintf("%s %q, paired", id, p.Label)
 	case p.Label == "":
@@ -74,6 +77,9 @@ func describeWithLabel(p report.Peer) string {
 func printStatus(s report.Status) error {
 	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(w, "device\t%s %q\n", s.ID, s.Label)
+	for _, problem := range s.Problems {
+		fmt.Fprintf(w, "PROBLEM\t%s\n", problem)
+	}
 	if len(s.Adapters) == 0 {
 		fmt.Fprintln(w, "adapter\tnone; plug one in")
 	}

@@ -3,7 +3,6 @@ package cli
 import (
 	"bufio"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -13,13 +12,16 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/allow"
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
+	"github.com/nfcsecd/nfcsecd/internal/api/names"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 )
 
 func (a *app) pairCommand() *cobra.Command {
 	var label, codeFile string
+	var list listFlag
 	cmd := a.withWaitFlags(&cobra.Command{
 		Use: "pair", Short: "Trust the peer, after comparing six digits or proving a setup code", Args: exactly(0),
 		Long: `Run it on both devices. Each prints six digits on standard output and reads y or n
@@ -28,7 +30,7 @@ from standard input. If the digits differ, another device is in between: answer 
 With --code-file on both there is no question. A peer with another code is
 reported, and the wait goes on. nfcsec setup-code makes a code.`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			r := line.Request{Verb: line.Pair, Label: label, Peer: a.client.Peer, Adapter: a.client.Adapter, Timeout: a.client.Timeout}
+			r := line.Request{Verb: line.Pair, Label: label, Allow: string(list), Peer: a.client.Peer, Adapter: a.client.Adapter, Timeout: a.client.Timeout}
 			if cmd.Flags().Changed("code-file") {
 				return a.pairByCode(cmd.Context(), r, codeFile)
 			}
@@ -36,6 +38,7 @@ reported, and the wait goes on. nfcsec setup-code makes a code.`,
 		},
 	})
 	cmd.Flags().StringVar(&label, "label", "", "store the peer under `LABEL` (default its own name, with a number if that is taken)")
+	cmd.Flags().Var(&list, "allow", allowUsage)
 	cmd.Flags().StringVar(&codeFile, "code-file", "", "pair by the setup code in `FILE`; - is standard input")
 	_ = cmd.RegisterFlagCompletionFunc("code-file", completeFiles)
 	return cmd
@@ -43,6 +46,27 @@ reported, and the wait goes on. nfcsec setup-code makes a code.`,
 
 func (a *app) sayPaired(fields map[string]string) {
 	a.say(fmt.Sprintf("paired with %s as %q", fields["peer"], fields["label"]))
+	printWarnings(fields)
+}
+
+func printWarnings(fields map[string]string) {
+	for _, warning := range report.PairingWarnings(fields["known-as"], fields["confirmed"] != line.YesNo(false)) {
+		printMessage(warning)
+	}
+}
+
+const allowUsage = "the `LIST` of services that the peer may open: names with commas, all or none (default all, or the list that it has)"
+
+// A listFlag is an allow.List on a command line.
+type listFlag allow.List
+
+func (l *listFlag) String() string { return string(*l) }
+func (*listFlag) Type() string     { return "list" }
+
+func (l *listFlag) Set(typed string) error {
+	list, err := allow.Parse(typed)
+	*l = listFlag(list)
+	return err
 }
 
 func (a *app) pair(ctx context.Context, r line.Request) error {
@@ -76,7 +100,7 @@ func (a *app) pair(ctx context.Context, r line.Request) error {
 func (a *app) answer(daemon io.Writer) error {
 	same, err := ask("does the other device show the same code?")
 	if err != nil {
-		return err
+		return fmt.Errorf("%w, so nothing was stored; run nfcsec pair in a terminal, or with --code-file", err)
 	}
 	answer := "n\n"
 	if same {
@@ -92,7 +116,7 @@ func ask(question string) (bool, error) {
 	for input := bufio.NewScanner(os.Stdin); ; {
 		fmt.Fprintf(os.Stderr, "nfcsec: %s [y/n]\n", question)
 		if !input.Scan() {
-			return false, errors.New("there is no input to read the answer from, so nothing was stored; run nfcsec pair in a terminal, or with --code-file")
+			return false, errors.New("there is no input to read the answer from")
 		}
 		switch strings.ToLower(strings.TrimSpace(input.Text())) {
 		case "y", "yes":
@@ -105,15 +129,56 @@ func ask(question string) (bool, error) {
 
 func (a *app) trustCommand() *cobra.Command {
 	var label string
+	var list listFlag
 	cmd := &cobra.Command{
 		Use: "trust ID", Short: "Trust a device by its ID, with no tap and no code", Args: exactly(1),
-		Long: "For fleets and headless devices. It changes this side only; nfcsec id prints a\ndevice's ID.",
+		Long: "It changes this side only; nfcsec id prints a device's ID. For many devices, see\nnfcsec fleet.",
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.changeTrust(cmd.Context(), line.Request{Verb: line.Trust, Name: args[0], Label: label}, "trusted ")
+			return a.changeTrust(cmd.Context(), line.Request{Verb: line.Trust, Name: args[0], Label: label, Allow: string(list)}, "trusted ")
 		},
 	}
 	cmd.Flags().StringVar(&label, "label", "", "a `LABEL` by which commands can name the device")
+	cmd.Flags().Var(&list, "allow", allowUsage)
 	return cmd
+}
+
+func (a *app) allowCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "allow PEER LIST", Short: "Say which services a paired device may open", Args: exactly(2), ValidArgsFunction: firstArgument(a.completePeers),
+		Long:    "LIST is services separated by commas, all or none. For any other service the\ndevice is a stranger, at once. It keeps its label, and can still be reached.",
+		Example: "  nfcsec allow sensor none\n  nfcsec allow laptop ssh,files",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			list, err := allow.Parse(args[1])
+			if err != nil {
+				return err
+			}
+			return a.changeTrust(cmd.Context(), line.Request{Verb: line.Allow, Name: args[0], Allow: string(list)}, fmt.Sprintf("allowed %s to ", list))
+		},
+	}
+}
+
+func (a *app) resetCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "reset", Short: "Forget all trust, and make a new identity", Args: exactly(0),
+		Long: "For resale, or for a clone. It reads y or n from standard input, and then prints\nthe new ID. Every channel ends, and every peer must pair again.",
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			status, err := control.Status(cmd.Context(), a.client.Path)
+			if err != nil {
+				return err
+			}
+			switch yes, err := ask(fmt.Sprintf("forget every pairing and fleet of %q, and its ID %s, for good?", status.Label, status.ID)); {
+			case err != nil:
+				return fmt.Errorf("%w, so nothing was reset; run it in a terminal, or as: echo y | nfcsec reset", err)
+			case !yes:
+				return errors.New("nothing was reset")
+			}
+			fields, err := control.Ask(cmd.Context(), a.client.Path, line.Request{Verb: line.Reset})
+			if err == nil {
+				_, err = fmt.Println(fields["id"])
+			}
+			return err
+		},
+	}
 }
 
 func (a *app) labelCommand() *cobra.Command {
@@ -140,6 +205,9 @@ func (a *app) changeTrust(ctx context.Context, r line.Request, done string) erro
 	if err == nil {
 		a.say(done + fields["peer"])
 	}
+	if r.Label != "" && names.Fold(r.Label) != names.Fold(fields["known-as"]) {
+		printWarnings(fields)
+	}
 	return err
 }
 
@@ -157,20 +225,20 @@ func (a *app) peersCommand() *cobra.Command {
 				a.say("no device is paired; run nfcsec pair on this one and another")
 			}
 			for _, p := range list {
-				fmt.Printf("%s  %s  %q\n", p.ID, p.Since.Format(time.DateOnly), p.Label)
+				var notes string
+				if p.Allow != "" && p.Allow != string(allow.All) {
+					notes = "  may open " + p.Allow
+				}
+				if p.Owner != "" {
+					notes += "  (fleet)"
+				}
+				fmt.Printf("%s  %s  %q%s\n", p.ID, p.Since.Format(time.DateOnly), p.Label, notes)
 			}
 			return nil
 		},
 	})
 }
 
-func (a *app) pairedPeers(ctx context.Context) (list []report.Pairing, err error) {
-	conn, _, err := control.Do(ctx, a.client.Path, line.Request{Verb: line.Peers})
-	if err != nil {
-		return nil, err
-	}
-	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { conn.Close() })()
-	err = json.NewDecoder(conn).Decode(&list)
-	return list, err
+func (a *app) pairedPeers(ctx context.Context) ([]report.Pairing, error) {
+	return control.List[report.Pairing](ctx, a.client.Path, line.Request{Verb: line.Peers})
 }

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/signal"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/usage"
 	"github.com/nfcsecd/nfcsecd/internal/api/version"
+	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
 	"github.com/nfcsecd/nfcsecd/internal/link/transports"
 )
@@ -27,7 +29,7 @@ func Main() int {
 // Command returns nfcsecd's command line.
 func Command() *cobra.Command {
 	var path string
-	var check bool
+	var check, initOnly bool
 	cmd := &cobra.Command{
 		Use:   "nfcsecd",
 		Short: "Encrypted channels between two devices that touch",
@@ -48,6 +50,9 @@ the file again, and SIGUSR1 logs the number of goroutines.`,
 				_, err = fmt.Print(c)
 				return err
 			}
+			if initOnly {
+				return initState(c.StateDir)
+			}
 			disableHugePages()
 			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 			defer stop()
@@ -58,6 +63,8 @@ the file again, and SIGUSR1 logs the number of goroutines.`,
 	cmd.Flags().AddFlagSet(new(config.Default()).Flags())
 	cmd.Flags().StringVar(&path, "config", "", "read settings from `FILE` (default "+config.DefaultPath+", if it exists)")
 	cmd.Flags().BoolVar(&check, "check", false, "print the settings that would apply, and exit")
+	cmd.Flags().BoolVar(&initOnly, "init", false, "make an identity in the state directory unless it has one, check its "+state.CertificateName+", print the ID, and exit")
+	cmd.MarkFlagsMutuallyExclusive("check", "init")
 	for flag, words := range map[string][]string{
 		"role": {"auto", "initiator", "target", "card"}, "suite": {"noise", "nfc-sec-01"}, "bus": {"system", "session", "none"},
 		"transport": transports.Prefixes(), "adapter": nil, "name": nil, "resume": nil,
@@ -65,6 +72,20 @@ the file again, and SIGUSR1 logs the number of goroutines.`,
 		_ = cmd.RegisterFlagCompletionFunc(flag, usage.Words(words...)) // It fails only for a flag that does not exist.
 	}
 	return cmd
+}
+
+// initState is nfcsecd --init.
+func initState(dir string) error {
+	stored, err := state.Load(dir)
+	if err != nil {
+		return err
+	}
+	defer stored.Close()
+	if problems := stored.Problems(); len(problems) > 0 {
+		return errors.New(problems[0])
+	}
+	_, err = fmt.Println(stored.ID())
+	return err
 }
 
 // disableHugePages keeps a small heap small. By default Linux rounds each part of

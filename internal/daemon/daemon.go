@@ -3,7 +3,6 @@ package daemon
 
 import (
 	"context"
-	"crypto/ecdh"
 	"errors"
 	"log/slog"
 	"os"
@@ -27,8 +26,7 @@ var errStopping = errors.New("the daemon is stopping")
 type daemon struct {
 	started config.Config
 	specs   []transports.Spec
-	key     *ecdh.PrivateKey
-	ports   *state.Ports
+	state   *state.State
 	level   slog.LevelVar
 	log     *slog.Logger
 	stack   *stack.Stack
@@ -42,13 +40,13 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 	signal.Notify(queries, syscall.SIGUSR1)
 	defer signal.Stop(queries)
 
-	dir, err := state.Open(c.StateDir)
+	stored, err := state.Load(c.StateDir)
 	if err != nil {
 		return err
 	}
-	defer dir.Close()
-	d := &daemon{started: c}
-	if err := d.prepare(dir); err != nil {
+	defer stored.Close()
+	d := &daemon{started: c, state: stored}
+	if err := d.prepare(); err != nil {
 		return err
 	}
 	listener, err := d.listen()
@@ -56,7 +54,7 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 		return err
 	}
 	defer listener.Close()
-	opened, err := transports.Open(d.specs, transports.Env{Log: d.log, Lines: d.ports})
+	opened, err := transports.Open(d.specs, transports.Env{Log: d.log, Lines: stored.Lines})
 	if err != nil {
 		return err
 	}
@@ -69,6 +67,11 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 		links.Go(func() { t.Run(linked, d.stack.Host(d.specs[i].Rule)) })
 	}
 	fronts.Go(func() { sockserver.Serve(serving, listener, d.stack.Broker, d.log) })
+	fronts.Go(func() {
+		if err := stored.Watch(serving, d.stack.Broker.Refresh); err != nil {
+			d.log.Warn("edits of the state files are noticed only at a reload or a change of trust", "error", err)
+		}
+	})
 	fronts.Go(func() { systemd.Watchdog(serving, d.stack.Stalled, d.log) })
 	fronts.Go(func() { systemd.ShowStatus(serving, d.summary) })
 	if c.Bus != "none" {
@@ -76,10 +79,11 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 		fronts.Go(func() { busserver.Serve(serving, c.Bus, d.stack.Broker, d.log, sync.OnceFunc(func() { close(tried) })) })
 		<-tried
 	}
-	d.log.Info("ready", "id", state.ID(d.key), "socket", listener.Addr())
+	d.log.Info("ready", "id", stored.ID(), "socket", listener.Addr())
 	for systemd.Notify("READY=1"); ctx.Err() == nil; {
 		select {
 		case <-hangUps:
+			d.stack.Broker.Refresh()
 			d.reload(load)
 		case <-queries:
 			d.log.Info("running", "goroutines", runtime.NumGoroutine())
@@ -95,24 +99,14 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 	return nil
 }
 
-func (d *daemon) prepare(dir *state.Dir) (err error) {
+func (d *daemon) prepare() (err error) {
 	hub := new(monitor.Hub)
 	d.log = slog.New(slog.NewMultiHandler(systemd.LogHandler(&d.level), hub.Handler()))
-	if d.key, err = dir.Identity(); err != nil {
-		return err
-	}
-	paired, err := dir.Peers()
-	if err != nil {
-		return err
-	}
-	if d.ports, err = dir.Ports(); err != nil {
-		return err
+	for _, problem := range d.state.Problems() {
+		d.log.Warn("state file not used", "reason", problem)
 	}
 	c := d.started
-	settings, err := d.settings(c)
-	if err != nil {
-		return err
-	}
+	settings := d.settings(c)
 	if d.specs, err = c.Plan(); err != nil {
 		return err
 	}
@@ -120,6 +114,6 @@ func (d *daemon) prepare(dir *state.Dir) (err error) {
 	for _, s := range d.specs {
 		kinds = append(kinds, s.Kind())
 	}
-	d.stack = stack.New(stack.Config{ID: state.ID(d.key), Plain: c.Plain, Transports: kinds, Log: d.log, Monitor: hub, Paired: paired}, settings)
+	d.stack = stack.New(stack.Config{State: d.state, Plain: c.Plain, Transports: kinds, Log: d.log, Monitor: hub}, settings)
 	return nil
 }

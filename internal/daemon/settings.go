@@ -9,21 +9,19 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link"
-	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
 	"github.com/nfcsecd/nfcsecd/systemd"
 )
 
 // settings sets the log level, and returns the rest of what may change in c.
-func (d *daemon) settings(c config.Config) (s stack.Settings, err error) {
-	s.Settings = broker.Settings{Label: c.Name, Role: link.Role(c.Role), Reserved: c.Reserved, RequirePaired: c.RequirePaired}
-	s.Resume = c.Resume
+func (d *daemon) settings(c config.Config) (s stack.Settings) {
+	s.Settings = broker.Settings{Label: c.Name, Role: link.Role(c.Role), Reserved: c.Reserved, RequirePaired: c.RequirePaired, Resume: c.Resume}
 	for _, name := range c.Suites {
 		suite := sec01.New()
 		if name == sec01.PID.String() {
 			d.log.Warn("nfc-sec-01 does not authenticate the peer, and is not verified against ECMA-386")
-		} else if suite, err = noise.New(d.key); err != nil {
-			return s, err
+		} else {
+			suite = stack.Noise(d.state)
 		}
 		s.Suites = append(s.Suites, suite)
 	}
@@ -31,7 +29,7 @@ func (d *daemon) settings(c config.Config) (s stack.Settings, err error) {
 	if c.Verbose {
 		d.level.Set(slog.LevelDebug)
 	}
-	return s, nil
+	return s
 }
 
 // reload applies all of the new configuration, or none of it.
@@ -42,14 +40,10 @@ func (d *daemon) reload(load func() (config.Config, error)) {
 	if keys := d.started.NeedsRestart(c); err == nil && len(keys) > 0 {
 		err = fmt.Errorf("%s cannot change while the daemon runs; restart it", strings.Join(keys, ", "))
 	}
-	var settings stack.Settings
-	if err == nil {
-		settings, err = d.settings(c)
-	}
 	if err != nil {
 		d.log.Error("not reloaded; the old settings stay", "error", err)
 		return
 	}
-	d.stack.Configure(settings)
+	d.stack.Configure(d.settings(c))
 	d.log.Info("reloaded")
 }

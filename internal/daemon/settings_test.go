@@ -10,14 +10,14 @@ import (
 )
 
 func TestReloadAppliesAllOrNothing(t *testing.T) {
-	dir, err := state.Open(t.TempDir())
+	dir, err := state.Load(t.TempDir())
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer dir.Close()
-	d := &daemon{started: config.Default()}
+	d := &daemon{started: config.Default(), state: dir}
 	d.started.Name = "old"
-	if err := d.prepare(dir); err != nil {
+	if err := d.prepare(); err != nil {
 		t.Fatal(err)
 	}
 	var log strings.Builder

@@ -1,5 +1,5 @@
 // Package exchange has the dialogues between two daemons: pairing by digits or by a setup
-// code, and agreeing a secret. Each runs on one stream of a session.
+// code, agreeing a secret, and those of a fleet. Each runs on one stream of a session.
 package exchange
 
 import (
@@ -12,10 +12,10 @@ import (
 )
 
 // The answers in an exchange.
-const yes, no = 'y', 'n'
+const yes, no, cannotStore = 'y', 'n', 'x'
 
 // The versions of the session protocol that brought each feature.
-const versionWithSetupCodes, versionWithQuickSecret = 3, 3
+const versionWithSetupCodes, versionWithQuickSecret, versionWithTruePairing = 3, 3, 5
 
 // run runs a dialogue on st. If it succeeds, run waits until the peer has every byte. If it
 // fails or ctx ends, st is reset.

@@ -1,6 +1,7 @@
 package exchange
 
 import (
+	"cmp"
 	"context"
 	"crypto/hmac"
 	"crypto/rand"
@@ -25,25 +26,32 @@ var (
 // A Confirm shows the user a code and reports whether the other device shows it too.
 type Confirm func(ctx context.Context, code string) (bool, error)
 
-// Pair makes one attempt at pairing with the caller at the other end of st, and
-// finishes st. It returns nil only if both users said yes.
-func Pair(ctx context.Context, st *session.Stream, confirm Confirm) error {
+// ByDigits asks the user, and finishes the stream. The peer is stored only if both users say
+// yes. An older peer does not say whether it has stored this side, so then confirmed is false.
+func (p Pairing) ByDigits(ctx context.Context, confirm Confirm) (confirmed bool, _ error) {
 	var verdict error
-	err := run(ctx, st, func() error {
-		code, err := agreeCode(st)
+	err := run(ctx, p.Stream, func() error {
+		code, err := agreeCode(p.Stream, p.binding())
 		if err == nil {
-			verdict, err = compare(ctx, st, code, confirm)
+			verdict, err = p.compare(ctx, code, confirm)
+		}
+		switch {
+		case err != nil || verdict != nil:
+		case p.isRecent():
+			verdict = p.storeAndConfirm()
+		default:
+			verdict = p.Store()
 		}
 		return err
 	})
-	return errors.Join(verdict, err)
+	return p.isRecent(), cmp.Or(verdict, err)
 }
 
 // agreeCode returns the six digits. The opener commits to its nonce before it sees
 // the other's, so neither side can choose the code, and a device in the middle has
 // one chance in a million.
-func agreeCode(st *session.Stream) (string, error) {
-	binding, ours := st.Session().Binding(), newNonce()
+func agreeCode(st *session.Stream, binding []byte) (string, error) {
+	ours := newNonce()
 	commit := func(nonce []byte) []byte { return session.MAC(nonce, "commit", binding) }
 	if st.Local() {
 		theirs, err := writeThenRead(st, commit(ours), nonceLen)
@@ -75,13 +83,16 @@ func pairingCode(binding, openers, others []byte) string {
 
 // compare asks the user while it waits for the peer's answer, so that a no on
 // either side ends the other's question.
-func compare(ctx context.Context, st *session.Stream, code string, confirm Confirm) (verdict, err error) {
+func (p Pairing) compare(ctx context.Context, code string, confirm Confirm) (verdict, err error) {
+	st := p.Stream
 	asking, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	theirs := make(chan error, 1)
 	go func() {
 		answer, err := writeThenRead(st, nil, 1)
-		if err == nil && answer[0] != yes {
+		if err == nil && answer[0] == cannotStore {
+			err = ErrPeerCannotStore
+		} else if err == nil && answer[0] != yes {
 			err = ErrPeerDeclined
 		}
 		if theirs <- err; err != nil {
@@ -103,11 +114,15 @@ func compare(ctx context.Context, st *session.Stream, code string, confirm Confi
 		_, _ = st.Write([]byte{no}) // If the peer has gone, it has stored nothing either.
 		return ErrDeclined, nil
 	}
+	if err := p.Check(); err != nil {
+		_, _ = st.Write([]byte{cannotStore}) // An older peer takes it for a no.
+		return err, nil
+	}
 	if _, err := st.Write([]byte{yes}); err != nil {
 		stop(exchangeBroken(err))
 	}
 	if err := <-theirs; err != nil {
 		return nil, err
 	}
-	return nil, context.Cause(asking)
+	return nil, nil
 }

@@ -15,7 +15,8 @@ import (
 func pairing(t *testing.T, st *session.Stream) (<-chan string, func() error) {
 	codes, done := make(chan string, 1), make(chan error, 1)
 	go func() {
-		done <- Pair(t.Context(), st, func(_ context.Context, code string) (bool, error) { codes <- code; return true, nil })
+		_, err := pairingOn(st).ByDigits(t.Context(), func(_ context.Context, code string) (bool, error) { codes <- code; return true, nil })
+		done <- err
 	}()
 	return codes, func() error { return <-done }
 }
@@ -55,7 +56,7 @@ func TestRelayCannotChooseItsNonceLast(t *testing.T) {
 		}
 		_, err = writeThenRead(toOpener, newNonce(), nonceLen)
 		must(t, err)
-		goal, binding, nonce := <-openerCodes, toFollower.Session().Binding(), newNonce()
+		goal, binding, nonce := <-openerCodes, pairingOn(toFollower).binding(), newNonce()
 		theirs, err := writeThenRead(toFollower, session.MAC(nonce, "commit", binding), nonceLen)
 		must(t, err)
 		// Three digits keep the search short. The check is the same for six.

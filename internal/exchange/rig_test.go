@@ -23,6 +23,7 @@ type observer struct {
 }
 
 func (o observer) Incoming(st *session.Stream) { o.incoming <- st }
+func (observer) Summary(string) []byte         { return nil }
 func (observer) IsPaired(string) bool          { return false }
 
 func (o observer) Changed(c session.Carrier, change session.Change) {
@@ -50,6 +51,15 @@ func newAir() *linktest.Air {
 	return &linktest.Air{Info: link.Info{FramePDU: 249, MaxPDU: 249}, PerByte: 100 * time.Microsecond}
 }
 
+// ownIDs has the ID of the device at each end that streamOn has returned.
+var ownIDs sync.Map
+
+// pairingOn returns a side whose store never fails.
+func pairingOn(st *session.Stream) Pairing {
+	id, _ := ownIDs.Load(st)
+	return Pairing{Stream: st, OwnID: id.(string), Check: func() error { return nil }, Store: func() error { return nil }}
+}
+
 // streamOn links two new devices, and returns the two ends of a stream that the initiator has opened.
 func streamOn(t *testing.T, air *linktest.Air) (opened, accepted *session.Stream) {
 	var running sync.WaitGroup
@@ -67,6 +77,8 @@ func streamOn(t *testing.T, air *linktest.Air) (opened, accepted *session.Stream
 	accepted = <-b.incoming
 	must(t, accepted.Accept())
 	must(t, opened.Accepted(t.Context()))
+	ownIDs.Store(opened, accepted.Session().Peer().ID)
+	ownIDs.Store(accepted, opened.Session().Peer().ID)
 	return opened, accepted
 }
 

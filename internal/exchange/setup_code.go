@@ -1,16 +1,13 @@
 package exchange
 
 import (
+	"cmp"
 	"context"
 	"crypto/hmac"
 	"crypto/sha256"
-	"errors"
 
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
-
-// ErrPeerDidNotStore reports a pairing that holds on this side only.
-var ErrPeerDidNotStore = errors.New("the peer proved the code and is stored here, but could not store this device; see its error, and pair again")
 
 // A WrongCodeError reports a peer that has another setup code, or a device in the middle.
 type WrongCodeError struct {
@@ -24,49 +21,45 @@ func (*WrongCodeError) Error() string {
 // HasSetupCodes reports whether the peer can pair by a setup code.
 func HasSetupCodes(s *session.Session) bool { return s.Speaks(versionWithSetupCodes) }
 
-// PairByCode makes one attempt at pairing with the caller at the other end of st, and
-// finishes st. Once the peer has proved the key it calls proved, and once the peer has
-// had time to say its label it calls store.
-func PairByCode(ctx context.Context, st *session.Stream, key []byte, proved func(), store func() error) error {
+// ByCode proves the key to the peer, and finishes the stream. Once the peer has proved it too,
+// ByCode calls proved, and then gives the peer time to say its label.
+func (p Pairing) ByCode(ctx context.Context, key []byte, proved func()) error {
 	var verdict error
-	var stored bool
+	st := p.Stream
 	err := run(ctx, st, func() error {
-		theirs, err := writeThenRead(st, proof(st, key, st.Local()), sha256.Size)
+		theirs, err := writeThenRead(st, p.proof(key, st.Local()), sha256.Size)
 		if err != nil {
 			return err
 		}
-		if !hmac.Equal(theirs, proof(st, key, !st.Local())) {
+		if !hmac.Equal(theirs, p.proof(key, !st.Local())) {
 			verdict = &WrongCodeError{[sha256.Size]byte(theirs)}
 			return nil
 		}
 		proved()
-		if _, err := writeThenRead(st, []byte{yes}, 1); err != nil {
+		if verdict = p.Check(); verdict != nil {
+			if !p.isRecent() { // An older peer would take any byte for a yes.
+				return verdict
+			}
+			_, err := st.Write([]byte{cannotStore})
 			return err
 		}
-		verdict = store()
-		if stored = verdict == nil; !stored {
-			_, _ = st.Write([]byte{no}) // The verdict stands, whether or not the peer hears it.
-			return nil
-		}
-		// Wait, so that whatever this side's user does next finds the peer paired too.
 		answer, err := writeThenRead(st, []byte{yes}, 1)
 		if err == nil && answer[0] != yes {
-			verdict = ErrPeerDidNotStore
+			verdict = ErrPeerCannotStore
+		} else if err == nil {
+			verdict = p.storeAndConfirm()
 		}
 		return err
 	})
-	if stored || verdict != nil {
-		return verdict
-	}
-	return err
+	return cmp.Or(verdict, err)
 }
 
 // proof is good only in this session, and only from the side that opened the stream or
 // only from the other. So it can be neither passed on to another device nor sent back.
-func proof(st *session.Stream, key []byte, fromOpener bool) []byte {
+func (p Pairing) proof(key []byte, fromOpener bool) []byte {
 	side := []byte{0}
 	if fromOpener {
 		side[0] = 1
 	}
-	return session.MAC(key, "setup code", side, st.Session().Binding())
+	return session.MAC(key, "setup code", side, p.binding())
 }

@@ -3,6 +3,7 @@ package exchange
 import (
 	"errors"
 	"io"
+	"strings"
 	"testing"
 	"testing/synctest"
 
@@ -22,7 +23,7 @@ func TestSetupCodeIsUselessToADeviceInTheMiddle(t *testing.T) {
 				results := make(chan error, 2)
 				for _, st := range []*session.Stream{x, y} {
 					go func() {
-						results <- PairByCode(t.Context(), st, []byte("the same code"), func() { t.Error("it was taken as proved") }, func() error { return nil })
+						results <- pairingOn(st).ByCode(t.Context(), []byte("the same code"), func() { t.Error("it was taken as proved") })
 					}()
 				}
 				for range 2 {
@@ -33,4 +34,16 @@ func TestSetupCodeIsUselessToADeviceInTheMiddle(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestProofCoversBothIDs(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		opened, accepted := streamOn(t, newAir())
+		honest, mistaken := pairingOn(opened), pairingOn(accepted)
+		mistaken.OwnID = strings.Repeat("0", 64)
+		go func() { _ = mistaken.ByCode(t.Context(), []byte("code"), func() {}) }()
+		if err := honest.ByCode(t.Context(), []byte("code"), func() {}); !errors.As(err, new(*WrongCodeError)) {
+			t.Errorf("got %v", err)
+		}
+	})
 }

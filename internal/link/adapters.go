@@ -2,6 +2,7 @@ package link
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"log/slog"
 	"maps"
@@ -9,11 +10,13 @@ import (
 	"sync"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/throttle"
 )
 
 // Adapters is the daemon's [Registry].
 type Adapters struct {
 	log      *slog.Logger
+	problems *throttle.Log // A stranger can cause them.
 	onChange func()
 
 	mu              sync.Mutex
@@ -28,7 +31,7 @@ type Adapters struct {
 // whenever List may have changed.
 func NewAdapters(log *slog.Logger, onChange func()) *Adapters {
 	return &Adapters{
-		log: log, onChange: onChange,
+		log: log, problems: throttle.New(log, "adapter problems"), onChange: onChange,
 		status: map[string]Status{}, rules: map[string]RoleRule{}, overrides: map[string]AdapterSettings{}, settingsChanged: make(chan struct{}),
 	}
 }
@@ -51,7 +54,7 @@ func (a *Adapters) record(s Status) {
 	case s.Err == nil, errors.Is(s.Err, ErrLost):
 		s.Err = old.Err
 	case old.Err == nil || old.Err.Error() != s.Err.Error():
-		a.log.Warn("adapter problem", "adapter", s.Adapter, "error", s.Err)
+		a.problems.LogAttrs(context.Background(), slog.LevelWarn, "adapter problem", slog.String("adapter", s.Adapter), slog.String("error", s.Err.Error()))
 	}
 	if s.State != old.State {
 		a.log.Debug("adapter state", "adapter", s.Adapter, "state", s.State)

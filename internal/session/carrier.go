@@ -17,6 +17,8 @@ type Peer struct {
 	Adapter string
 	Waiting bool // the link is lost, and the session waits for the next tap
 	Opener  bool // this side invoked the first SCH, and so opens the streams for secrets and pairing
+
+	Loopback bool // the other end is another adapter of this daemon
 }
 
 // Alike reports whether p and q are the same device, as far as their suite can tell.
@@ -27,9 +29,10 @@ type Change uint8
 
 // The changes.
 const (
-	Began    Change = iota
-	Labelled        // the peer has said what it calls itself
-	Parted          // the link is lost, and the session waits for the next tap
+	Began      Change = iota
+	Labelled          // the peer has said what it calls itself
+	Summarised        // the peer has sent a new summary
+	Parted            // the link is lost, and the session waits for the next tap
 	Resumed
 	Ended
 )
@@ -45,4 +48,8 @@ type Observer interface {
 	// IsPaired reports whether the peer with this ID is trusted. Unlike the other
 	// methods it is called with locks held, and so must take none.
 	IsPaired(id string) bool
+
+	// Summary returns the few bytes by which a greeting tells the peer with this ID what this
+	// device knows of their fleets, or nil.
+	Summary(id string) []byte
 }

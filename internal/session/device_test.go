@@ -24,6 +24,7 @@ type device struct {
 	manager      *Manager
 	suite        nfcsec.Suite
 	id, pairedID string
+	summary      []byte
 	sessions     chan *Session
 	incoming     chan *Stream
 }
@@ -51,6 +52,8 @@ func (d *device) Changed(c Carrier, change Change) {
 		d.sessions <- s
 	}
 }
+
+func (d *device) Summary(string) []byte { return d.summary }
 
 func (d *device) Incoming(st *Stream) { d.incoming <- st }
 

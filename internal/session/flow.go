@@ -50,7 +50,7 @@ func (f *flow) react() {
 		f.withdraw()
 	}
 	if reset, ok := errors.AsType[*ResetError](f.err); ok && !reset.ByPeer {
-		s.outbox.queue(numberFrame(frameReset, f.id, uint64(reset.Reason)), atOnce)
+		s.outbox.queue(numberFrame(frameReset, f.id, uint64(reset.Reason.inVersion(s.version))), atOnce)
 	}
 	inDone := f.stopSent || f.finReceived && s.version < versionWithDelivery
 	if f.over = f.err != nil || f.accepted && inDone && f.outDone(); f.over {

@@ -25,6 +25,7 @@ const (
 	// does not know one skips it.
 	firstOptionalFrame frameType = 0x40
 	frameYield                   = firstOptionalFrame
+	frameSummary                 = firstOptionalFrame + 1
 
 	// hasLength is set in the type byte of every frame but a packet's last.
 	hasLength = 0x80

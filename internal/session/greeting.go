@@ -9,11 +9,12 @@ import (
 )
 
 const (
-	oldestVersion, version = 1, 4
+	oldestVersion, version = 1, 5
 
 	versionWithDelivery = 2 // a reader confirms a stream's end with STOP
 	versionWithLength   = 4 // FIN has the stream's length
 	versionWithLinks    = 4 // YIELD, the state unavailable, and offers in the Sender's order
+	versionWithFleets   = 5 // fields in the greeting, SUMMARY, and the reasons from NotAllowed on
 
 	// A greeting repeats this much of the channel binding. nfc-sec-01 does not
 	// authenticate all of its nonces, so only this shows that both sides decrypt alike.
@@ -30,7 +31,14 @@ type greeting struct {
 	version byte
 	nonce   []byte
 	offers  []offer
+	summary []byte // see Observer.Summary
 }
+
+// After its offers, a greeting has fields, each with a type and a length.
+const (
+	fieldEnd     = 0 // what follows is padding
+	fieldSummary = 1
+)
 
 // An offer identifies a session to a peer that has its token. To anyone else it
 // looks random.
@@ -61,10 +69,13 @@ func (g greeting) encode(binding []byte) []byte {
 	for _, o := range g.offers {
 		b = append(b, o[:]...)
 	}
+	if len(g.summary) > 0 {
+		b = append(append(b, fieldSummary, byte(len(g.summary))), g.summary...)
+	}
 	return b
 }
 
-// parseGreeting ignores what a later version has added at the end.
+// parseGreeting ignores the fields that a later version has added.
 func parseGreeting(packet, binding []byte) (g greeting, err error) {
 	const head = 1 + checkLen + nonceLen + 1
 	if len(packet) < head || packet[0] < oldestVersion || !bytes.HasPrefix(packet[1:], binding[:checkLen]) {
@@ -77,6 +88,14 @@ func parseGreeting(packet, binding []byte) (g greeting, err error) {
 	g.version, g.nonce = packet[0], packet[1+checkLen:][:nonceLen]
 	for o := range slices.Chunk(rest[:count*offerLen], offerLen) {
 		g.offers = append(g.offers, offer(o))
+	}
+	for rest = rest[count*offerLen:]; g.version >= versionWithFleets && len(rest) > 0 && rest[0] != fieldEnd; rest = rest[2+int(rest[1]):] {
+		if len(rest) < 2 || len(rest) < 2+int(rest[1]) {
+			return g, violation("its greeting is cut short")
+		}
+		if rest[0] == fieldSummary {
+			g.summary = rest[2:][:rest[1]]
+		}
 	}
 	return g, nil
 }

@@ -2,6 +2,7 @@ package session
 
 import (
 	"context"
+	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
 	"slices"
@@ -29,6 +30,7 @@ type handshake uint64
 // A Manager gives each SCH its session, new or resumed.
 type Manager struct {
 	observer   Observer
+	mark       []byte // see markedNonce
 	handshakes atomic.Uint64
 	resume     atomic.Int64 // a time.Duration
 
@@ -39,7 +41,15 @@ type Manager struct {
 }
 
 // NewManager returns a manager whose sessions do not wait.
-func NewManager(o Observer) *Manager { return &Manager{observer: o, offered: map[*conn]offerSet{}} }
+func NewManager(o Observer) *Manager {
+	return &Manager{observer: o, mark: random(sha256.Size), offered: map[*conn]offerSet{}}
+}
+
+// markedNonce returns a greeting's nonce, given its first half. It looks random to others, and
+// lets this manager tell its own greeting from that of another device with the same key.
+func (m *Manager) markedNonce(half []byte) []byte {
+	return slices.Concat(half, MAC(m.mark, "nonce", half))[:nonceLen]
+}
 
 // SetResume says how long a session that loses its link from now on waits for the next tap.
 func (m *Manager) SetResume(d time.Duration) { m.resume.Store(int64(d)) }

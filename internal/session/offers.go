@@ -38,8 +38,9 @@ type offerSet struct {
 	candidates []candidate
 }
 
-// makeOffers chooses c's candidates, and holds those that wait until withdrawOffers.
-func (m *Manager) makeOffers(c *conn) {
+// makeOffers chooses at most so many candidates for c, and holds those that wait until
+// withdrawOffers.
+func (m *Manager) makeOffers(c *conn, most int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	delete(m.offered, c)
@@ -54,7 +55,7 @@ func (m *Manager) makeOffers(c *conn) {
 		}
 	}
 	slices.SortStableFunc(list, func(a, b candidate) int { return cmp.Or(cmp.Compare(a.rank, b.rank), a.wantedAt.Compare(b.wantedAt)) })
-	c.candidates = list[:min(len(list), maxOffers)]
+	c.candidates = list[:min(len(list), most)]
 	m.offered[c] = offerSet{c.sch.Binding, c.candidates}
 }
 
@@ -109,8 +110,8 @@ func (s *Session) candidateFor(c *conn) (candidate, bool) {
 }
 
 // newGreeting returns the greeting that offers the candidates.
-func newGreeting(sch secure.SCH, candidates []candidate) greeting {
-	g := greeting{version: version, nonce: random(nonceLen)}
+func newGreeting(sch secure.SCH, nonce []byte, candidates []candidate) greeting {
+	g := greeting{version: version, nonce: nonce}
 	for _, c := range candidates {
 		g.offers = append(g.offers, c.token.offer(sch.Binding, c.opener, sch.Sender, c.position))
 	}

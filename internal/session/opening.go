@@ -2,6 +2,7 @@ package session
 
 import (
 	"errors"
+	"math"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/secure"
@@ -20,7 +21,7 @@ func (m *Manager) Open() secure.Opening {
 // Greet makes the Sender's session at once. The peer may begin it and send in it, so it is
 // offered at the next tap, on any link, even if no answer comes.
 func (o opening) Greet(sch secure.SCH) []byte {
-	packet := o.greet(sch)
+	packet := o.greet(sch, math.MaxInt)
 	if len(packet) > sch.MaxData {
 		return nil
 	}
@@ -38,7 +39,7 @@ func (o opening) Start(sch secure.SCH, greeted bool) secure.Protocol {
 		o.sch = sch
 	} else {
 		o.dropProposal()
-		o.unsent = o.greet(sch)
+		o.unsent = o.greet(sch, sch.MaxData)
 	}
 	o.heard, o.pacer.sch = time.Now(), &o.sch
 	return o.conn
@@ -51,14 +52,22 @@ func (o opening) Interrupted() {
 	}
 }
 
-// greet returns a greeting that offers the sessions which the peer may have.
-func (c *conn) greet(sch secure.SCH) []byte {
+// greet returns a greeting that offers the sessions which the peer may have, as many as fit
+// in room bytes. Only on the narrowest links, and only beside a summary, are those not all four.
+func (c *conn) greet(sch secure.SCH, room int) []byte {
 	c.sch = sch
-	c.manager.makeOffers(c)
-	c.greeting = newGreeting(sch, c.candidates)
+	summary := c.manager.observer.Summary(peerOf(sch).ID)
+	bare := greeting{nonce: make([]byte, nonceLen), summary: summary}.encode(sch.Binding)
+	most := maxOffers
+	if summary != nil {
+		most = min(most, (room-len(bare))/offerLen)
+	}
+	c.manager.makeOffers(c, most)
+	c.greeting = newGreeting(sch, c.manager.markedNonce(random(nonceLen/2)), c.candidates)
+	c.greeting.summary = summary
 	packet := c.greeting.encode(sch.Binding)
 	if sch.Unsendable.Has(len(packet)) {
-		packet = append(packet, 0) // The peer ignores what follows the offers.
+		packet = append(packet, fieldEnd)
 	}
 	return packet
 }
@@ -87,7 +96,7 @@ func (c *conn) receiveGreeting(packet []byte) error {
 	}
 	switch d.verdict {
 	case resumeChosen:
-		return d.chosen.session.link(c, resume, d.chosen.epoch, d.peerReceived, theirs.version)
+		return d.chosen.session.link(c, resume, d.chosen.epoch, d.peerReceived, theirs)
 	case releaseChosen:
 		d.chosen.session.suspend(d.chosen.epoch, errRestartHandshake)
 		return errRestartHandshake
@@ -98,5 +107,5 @@ func (c *conn) receiveGreeting(packet []byte) error {
 	if c.proposal = nil; s == nil {
 		s = c.manager.propose(c, c.newToken(theirs))
 	}
-	return s.link(c, answer, 0, 0, theirs.version)
+	return s.link(c, answer, 0, 0, theirs)
 }

@@ -122,6 +122,7 @@ func (o *outbox) acknowledge(count uint8) (arrived [][]frame, _ error) {
 // the channel that wakes that SCH's conn.
 func (o *outbox) restart() <-chan struct{} {
 	o.control, o.inFlight, o.wake = append(slices.Concat(o.inFlight...), o.control...), nil, make(chan struct{}, 1)
+	o.control = slices.DeleteFunc(o.control, func(f frame) bool { return f.typ == frameSummary }) // The greeting has a newer one.
 	return o.wake
 }
 

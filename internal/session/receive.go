@@ -1,6 +1,7 @@
 package session
 
 import (
+	"bytes"
 	"fmt"
 	"slices"
 
@@ -9,14 +10,18 @@ import (
 
 // events are what a packet brought that is acted on after the lock is released.
 type events struct {
-	opened   []*Stream
-	labelled bool
-	yield    []byte // the body of a YIELD
+	opened     []*Stream
+	labelled   bool
+	summarised bool
+	yield      []byte // the body of a YIELD
 }
 
 func (s *Session) notifyObserver(e events) {
 	if e.labelled {
 		s.manager.observer.Changed(s, Labelled)
+	}
+	if e.summarised {
+		s.manager.observer.Changed(s, Summarised)
 	}
 	for _, st := range e.opened {
 		s.manager.observer.Incoming(st)
@@ -30,6 +35,9 @@ func (s *Session) handle(f frame, e *events) error {
 		return violation("it asks for more answers than it takes")
 	case f.typ == frameYield:
 		e.yield = f.body
+		return nil
+	case f.typ == frameSummary:
+		s.peerSummary, e.summarised = bytes.Clone(f.body), true
 		return nil
 	case f.typ == framePing || f.typ >= firstOptionalFrame:
 		return nil

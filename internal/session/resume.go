@@ -1,7 +1,9 @@
 package session
 
 import (
+	"bytes"
 	"cmp"
+	"crypto/hmac"
 	"errors"
 	"fmt"
 	"time"
@@ -37,15 +39,15 @@ func (w *wait) stop() {
 
 // link gives the session to c, by the event answer or resume, and tells the observer. What
 // the peer has not received is sent again, before anything new.
-func (s *Session) link(c *conn, event lifeEvent, seen epoch, peerReceived, peerVersion uint8) error {
-	change, err := s.attach(c, event, seen, peerReceived, peerVersion)
+func (s *Session) link(c *conn, event lifeEvent, seen epoch, peerReceived uint8, theirs greeting) error {
+	change, err := s.attach(c, event, seen, peerReceived, theirs)
 	if err == nil {
 		s.manager.observer.Changed(s, change)
 	}
 	return err
 }
 
-func (s *Session) attach(c *conn, event lifeEvent, seen epoch, peerReceived, peerVersion uint8) (Change, error) {
+func (s *Session) attach(c *conn, event lifeEvent, seen epoch, peerReceived uint8, theirs greeting) (Change, error) {
 	defer s.lock()()
 	change, next := Resumed, s.life
 	if !next.step(event, seen) || !s.mayUse(c.sch.Adapter) {
@@ -55,8 +57,10 @@ func (s *Session) attach(c *conn, event lifeEvent, seen epoch, peerReceived, pee
 		return change, err
 	}
 	if !s.life.answered() {
-		change, s.version = Began, min(version, peerVersion)
+		change, s.version = Began, min(version, theirs.version)
+		s.peer.Loopback = hmac.Equal(theirs.nonce, s.manager.markedNonce(theirs.nonce[:nonceLen/2]))
 	}
+	s.summary, s.peerSummary = c.greeting.summary, bytes.Clone(theirs.summary)
 	if s.relinked != nil {
 		close(s.relinked)
 	}

@@ -6,10 +6,13 @@
 package session
 
 import (
+	"bytes"
 	"errors"
 	"slices"
+	"strings"
 	"sync"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/names"
 	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
@@ -18,7 +21,7 @@ const (
 	MaxStreams = 256
 
 	// MaxLabel is the length of a device's label, in bytes.
-	MaxLabel = 64
+	MaxLabel = names.MaxLabel
 
 	maxName = 80
 )
@@ -43,6 +46,8 @@ type Session struct {
 	knownToPeer bool  // the peer has the session too, or will offer it at the next tap
 	leaving     bool  // BYE is queued
 	labelSent   bool
+
+	summary, peerSummary []byte // the latest that each side has sent
 
 	sch      secure.SCH    // the latest
 	relinked chan struct{} // closed when the session comes to another SCH
@@ -99,6 +104,21 @@ func (s *Session) SendLabel(label string) {
 	}
 }
 
+// SendSummary tells a linked peer what the next greeting would, unless it has been told.
+func (s *Session) SendSummary(summary []byte) {
+	defer s.lock()()
+	if s.life.phase == linked && s.version >= versionWithFleets && !bytes.Equal(summary, s.summary) {
+		s.summary = summary
+		s.outbox.queue(frame{typ: frameSummary, body: summary}, patiently)
+	}
+}
+
+// PeerSummary returns the latest that the peer has sent.
+func (s *Session) PeerSummary() []byte {
+	defer s.lock()()
+	return s.peerSummary
+}
+
 // TakesEarlyBytes reports whether a stream can be written before it is accepted. That is
 // so once a lost link can no longer leave the session on this side only. Such a session
 // ends at the next tap, and nobody could tell whether its bytes had arrived.
@@ -107,10 +127,10 @@ func (s *Session) TakesEarlyBytes() bool {
 	return s.knownToPeer
 }
 
-// AwaitsAnswer reports whether this side has opened a stream that the peer has not answered.
+// AwaitsAnswer reports whether this side has opened a stream for a program, and the peer has not answered.
 func (s *Session) AwaitsAnswer() bool {
 	defer s.lock()()
-	return s.anyFlow(func(f *flow) bool { return f.local && !f.accepted })
+	return s.anyFlow(func(f *flow) bool { return f.local && !f.accepted && !strings.HasPrefix(f.name, "fleet/") })
 }
 
 func (s *Session) anyFlow(is func(*flow) bool) bool {

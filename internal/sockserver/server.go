@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/allow"
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/backoff"
@@ -66,6 +67,7 @@ type client struct {
 	broker  *broker.Broker
 	caller  access.Caller
 	request line.Request
+	allow   allow.List // from the request
 }
 
 func serveClient(ctx context.Context, unix *net.UnixConn, b *broker.Broker) {
@@ -91,24 +93,29 @@ func (c *client) serve(ctx context.Context) (err error) {
 		return err
 	}
 	defer release()
-	s, err := c.readLine("request")
+	s, err := c.readLine("request", line.MaxLen)
 	if err != nil {
 		return err
 	}
 	if c.request, err = line.ParseRequest(s); err != nil {
 		return err
 	}
+	if c.request.Allow != "" || c.request.Verb == line.Allow {
+		if c.allow, err = allow.Parse(c.request.Allow); err != nil {
+			return err
+		}
+	}
 	return handlers[c.request.Verb](c, ctx)
 }
 
 // readLine reads a line that is due at once. Errors call it what.
-func (c *client) readLine(what string) (string, error) {
+func (c *client) readLine(what string, limit int) (string, error) {
 	_ = c.conn.SetReadDeadline(time.Now().Add(requestTimeout))
-	s, err := c.conn.ReadLine(line.MaxLen)
+	s, err := c.conn.ReadLine(limit)
 	_ = c.conn.SetReadDeadline(time.Time{})
 	switch {
 	case errors.Is(err, guarded.ErrLineTooLong):
-		return "", fault.New(fault.TooLong, fmt.Sprintf("the %s is over %d bytes; send one short line first", what, line.MaxLen))
+		return "", fault.New(fault.TooLong, fmt.Sprintf("the %s is over %d bytes; send one short line first", what, limit))
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		return "", fault.New(fault.Timeout, fmt.Sprintf("no %s line within %v", what, requestTimeout))
 	case err != nil:
@@ -121,13 +128,13 @@ func (c *client) readLine(what string) (string, error) {
 var handlers = map[line.Verb]func(*client, context.Context) error{
 	line.Connect: (*client).connect, line.Accept: (*client).accept, line.Listen: (*client).listen, line.Close: (*client).closeChannel,
 	line.Secret: (*client).secret, line.Pair: (*client).pair, line.Peers: (*client).peers, line.Resolve: (*client).resolve,
-	line.Trust: (*client).changeTrust, line.Unpair: (*client).changeTrust, line.Label: (*client).changeTrust,
-	line.Status: (*client).status, line.Monitor: (*client).monitor,
+	line.Trust: (*client).trust, line.Allow: (*client).changeTrust, line.Unpair: (*client).changeTrust, line.Label: (*client).changeTrust,
+	line.Fleet: (*client).fleet, line.Reset: (*client).reset, line.Status: (*client).status, line.Monitor: (*client).monitor,
 }
 
 func (c *client) brokerRequest() broker.Request {
 	r := c.request
-	return broker.Request{Caller: c.caller, Name: r.Name, Paired: r.Paired, Peer: r.Peer, Adapter: r.Adapter, Label: r.Label, Timeout: r.Timeout, Gone: c.conn.HungUp}
+	return broker.Request{Caller: c.caller, Name: r.Name, Paired: r.Paired, Peer: r.Peer, Adapter: r.Adapter, Label: r.Label, Allow: c.allow, Timeout: r.Timeout, Gone: c.conn.HungUp}
 }
 
 func (c *client) reply(s string) error {

@@ -9,7 +9,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 )
 
-func jsonLine[T report.Status | report.Event | []report.Pairing](value T) string {
+func jsonLine[T report.Status | report.Event | []report.Pairing | []report.Fleet](value T) string {
 	doc, _ := json.Marshal(value) // Every value of these types has an encoding.
 	return string(doc) + "\n"
 }

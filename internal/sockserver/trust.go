@@ -51,12 +51,12 @@ func (c *client) pair(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return c.replyAndClose(peerLine(peer, peer.Label))
+	return c.replyAndClose(pairedLine(peer))
 }
 
 // pairByCode serves PAIR setup-code: a WAITING line for each peer that fails, and the outcome.
 func (c *client) pairByCode(ctx context.Context) error {
-	typed, err := c.readLine("setup code")
+	typed, err := c.readLine("setup code", line.MaxLen)
 	if err != nil {
 		return err
 	}
@@ -73,7 +73,7 @@ func (c *client) pairByCode(ctx context.Context) error {
 	if stop(); err != nil {
 		return err
 	}
-	return c.replyAndClose(peerLine(peer, peer.Label))
+	return c.replyAndClose(pairedLine(peer))
 }
 
 // resolve serves RESOLVE.
@@ -85,12 +85,34 @@ func (c *client) resolve(ctx context.Context) error {
 	return c.replyAndClose(line.OK(line.Field{Key: "peer", Value: found.ID}, line.Field{Key: "via-pairing", Value: line.YesNo(found.ViaPairing)}))
 }
 
-// changeTrust serves TRUST, LABEL and UNPAIR.
+func pairedLine(t broker.Trusted) string {
+	return peerLine(t.Peer, t.Label, line.Field{Key: "known-as", Value: t.KnownAs}, line.Field{Key: "confirmed", Value: line.YesNo(!t.Unconfirmed)})
+}
+
+// trust serves TRUST.
+func (c *client) trust(ctx context.Context) error {
+	t, err := c.broker.Trust(ctx, c.caller, c.request.Name, c.request.Label, c.allow)
+	if err != nil {
+		return err
+	}
+	return c.replyAndClose(line.OK(line.Field{Key: "peer", Value: t.ID}, line.Field{Key: "known-as", Value: t.KnownAs}))
+}
+
+// reset serves RESET.
+func (c *client) reset(ctx context.Context) error {
+	id, err := c.broker.Reset(ctx, c.caller)
+	if err != nil {
+		return err
+	}
+	return c.replyAndClose(line.OK(line.Field{Key: "id", Value: id}))
+}
+
+// changeTrust serves ALLOW, LABEL and UNPAIR.
 func (c *client) changeTrust(ctx context.Context) (err error) {
 	var id string
 	switch r := c.request; r.Verb {
-	case line.Trust:
-		id, err = c.broker.Trust(ctx, c.caller, r.Name, r.Label)
+	case line.Allow:
+		id, err = c.broker.SetAllowed(ctx, c.caller, r.Name, c.allow)
 	case line.Label:
 		id, err = c.broker.SetLabel(ctx, c.caller, r.Name, r.Label)
 	default:

@@ -77,7 +77,7 @@ func (s *soak) run(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		s.devices[i] = testrig.NewDevice(os.TempDir(), fmt.Sprint("d", i), "--adapter", adapter)
+		s.devices[i] = testrig.NewDevice(os.TempDir(), fmt.Sprint("d", i), "--adapter", adapter, "--verbose")
 	}
 	if err := errors.Join(s.devices[0].Start(ctx), s.devices[1].Start(ctx)); err != nil {
 		return err

@@ -123,3 +123,15 @@ func AwaitStatus(ctx context.Context, path string, done func(report.Status) bool
 func Status(ctx context.Context, path string) (report.Status, error) {
 	return AwaitStatus(ctx, path, func(report.Status) bool { return true })
 }
+
+// List is Do for a request that has a list in JSON after its OK.
+func List[T report.Pairing | report.Fleet](ctx context.Context, path string, r line.Request) (list []T, err error) {
+	conn, _, err := Do(ctx, path, r)
+	if err != nil {
+		return nil, err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	err = json.NewDecoder(conn).Decode(&list)
+	return list, err
+}

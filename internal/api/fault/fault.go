@@ -23,6 +23,7 @@ const (
 	Denied         Code = "denied"
 	Timeout        Code = "timeout"
 	Limit          Code = "limit"
+	Unconfirmed    Code = "unconfirmed"
 	Cancelled      Code = "cancelled"
 	Failed         Code = "failed"
 )

@@ -34,6 +34,9 @@ const (
 	Label   Verb = "LABEL"
 	Resolve Verb = "RESOLVE"
 	Close   Verb = "CLOSE"
+	Allow   Verb = "ALLOW"
+	Fleet   Verb = "FLEET"
+	Reset   Verb = "RESET"
 )
 
 // A grammar says what may follow a verb.
@@ -50,9 +53,12 @@ var grammars = map[Verb]grammar{
 	Listen:  channelGrammar,
 	Secret:  {"a name", []string{"paired", "peer", "adapter", "timeout"}},
 	Monitor: {},
-	Pair:    {options: []string{"peer", "adapter", "timeout", "label", "setup-code"}},
+	Pair:    {options: []string{"peer", "adapter", "timeout", "label", "allow", "setup-code"}},
 	Peers:   {},
-	Trust:   {"an ID", []string{"label"}},
+	Trust:   {"an ID", []string{"label", "allow"}},
+	Allow:   {"a peer", []string{"allow"}},
+	Fleet:   {"status, join, leave or revoke", []string{"keep"}},
+	Reset:   {},
 	Unpair:  {argument: "a peer"},
 	Label:   {"a peer", []string{"label"}},
 	Resolve: {argument: "a peer"},
@@ -79,6 +85,8 @@ type Request struct {
 	Adapter   string
 	Timeout   time.Duration
 	Label     string
+	Allow     string
+	Keep      bool
 	Guard     bool
 	Watch     bool
 	Refused   bool
@@ -148,6 +156,10 @@ func (r *Request) set(key, value string, hasValue bool) (want string) {
 		r.Adapter, ok, want = value, value != "", "adapter=nfc0"
 	case "label":
 		r.Label, ok, want = value, value != "", "label=kitchen"
+	case "allow":
+		r.Allow, ok, want = value, value != "", "allow=ssh,files"
+	case "keep":
+		r.Keep, ok, want = true, !hasValue, key
 	case "timeout":
 		var err error
 		r.Timeout, err = time.ParseDuration(value)
@@ -182,6 +194,8 @@ func (r Request) String() string {
 	add(r.Adapter != "", "adapter="+url.PathEscape(r.Adapter))
 	add(r.Timeout != 0, "timeout="+r.Timeout.String())
 	add(r.Label != "", "label="+url.PathEscape(r.Label))
+	add(r.Allow != "", "allow="+strings.ReplaceAll(url.PathEscape(r.Allow), "%2C", ","))
+	add(r.Keep, "keep")
 	add(r.Guard, "guard")
 	add(r.Watch, "watch")
 	add(r.Refused, "refused")

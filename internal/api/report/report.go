@@ -19,7 +19,10 @@ type Status struct {
 	Channels []Channel `json:"channels"`
 	Ended    []Channel `json:"ended"` // channels that ended in the last few seconds
 
-	Transports []string `json:"transports"` // the kind of each, such as llcp
+	Transports    []string `json:"transports"` // the kind of each, such as llcp
+	RequirePaired bool     `json:"require_paired"`
+	Resume        float64  `json:"resume_seconds"`
+	Problems      []string `json:"problems"` // a state file that is not followed, or a clone
 }
 
 // An Adapter is one NFC controller, or the simulated one.
@@ -61,6 +64,7 @@ type Peer struct {
 	Suite   string `json:"suite"`
 	Adapter string `json:"adapter"`
 	Paired  bool   `json:"paired"`
+	Allow   string `json:"allow,omitempty"` // the services that it may open, if it is paired
 	State   string `json:"state"`
 }
 
@@ -69,6 +73,24 @@ type Pairing struct {
 	ID    string    `json:"id"`
 	Label string    `json:"label"`
 	Since time.Time `json:"since"`
+	Allow string    `json:"allow"`
+	Owner string    `json:"owner,omitempty"` // who signed its certificate, if that is how it is known
+}
+
+// A Fleet is one entry of the answer to FLEET status.
+type Fleet struct {
+	Owner string `json:"owner"` // the fingerprint of the owner's key
+
+	// These are of this device's certificate.
+	Name    string    `json:"name"`
+	Allow   string    `json:"allow"`
+	State   string    `json:"state"` // valid, expired or revoked
+	Signed  time.Time `json:"signed"`
+	Expires time.Time `json:"expires,omitzero"`
+
+	Now         time.Time `json:"now"`     // by which expiry is judged
+	Members     int       `json:"members"` // that this device has met
+	Revocations int       `json:"revocations"`
 }
 
 // A Channel is one stream between two programs.
@@ -117,4 +139,15 @@ func MissingAdapter(name string, list []Adapter) string {
 		names = append(names, a.Name)
 	}
 	return fmt.Sprintf("there is no adapter %.40q, and this device has %s; plug it in, or correct the name", name, cmp.Or(strings.Join(names, ", "), "none"))
+}
+
+// PairingWarnings returns what a user should know of a pairing that has succeeded.
+func PairingWarnings(knownAs string, confirmed bool) (list []string) {
+	if knownAs != "" {
+		list = append(list, fmt.Sprintf("this ID was already paired as %q; if that is another device, the two are clones, so run nfcsec reset on one", knownAs))
+	}
+	if !confirmed {
+		list = append(list, "the peer's nfcsecd is older, and does not confirm that it has stored this device; see nfcsec peers there")
+	}
+	return list
 }

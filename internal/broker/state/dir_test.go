@@ -8,13 +8,14 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/names"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 )
 
 // Whatever a file holds, it is read as valid or refused by name, and stays as it was.
 func FuzzFiles(f *testing.F) {
-	names := []string{identityName, peersName}
-	for _, name := range names {
+	files := []string{identityName, peersName}
+	for _, name := range files {
 		seed, err := os.ReadFile(filepath.Join("testdata", "v1", name))
 		if err != nil {
 			f.Fatal(err)
@@ -27,17 +28,17 @@ func FuzzFiles(f *testing.F) {
 			t.Fatal(err)
 		}
 		defer dir.Close()
-		for _, name := range names {
+		for _, name := range files {
 			if err := os.WriteFile(filepath.Join(dir.path, name), content, 0o600); err != nil {
 				t.Fatal(err)
 			}
 		}
 		key, identityErr := dir.Identity()
-		if identityErr == nil && !IsID(ID(key)) {
+		if identityErr == nil && !names.IsID(ID(key)) {
 			t.Errorf("%q gave a bad key", content)
 		}
 		peers, peersErr := dir.Peers()
-		if peersErr == nil && slices.ContainsFunc(peers.List(), func(p Peer) bool { return !IsID(p.ID) }) {
+		if peersErr == nil && slices.ContainsFunc(peers.List(), func(p Peer) bool { return !names.IsID(p.ID) }) {
 			t.Errorf("%q gave the peers %v", content, peers.List())
 		}
 		if identityErr == nil && peersErr == nil {

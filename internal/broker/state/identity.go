@@ -44,10 +44,18 @@ func (d *Dir) Identity() (*ecdh.PrivateKey, error) {
 	if !errors.Is(err, os.ErrNotExist) {
 		return nil, err
 	}
+	return d.newIdentity()
+}
+
+func (d *Dir) newIdentity() (*ecdh.PrivateKey, error) {
 	key, err := ecdh.X25519().GenerateKey(rand.Reader)
 	if err != nil {
 		return nil, err
 	}
-	f = identityFile{header: header{formatVersion}, ID: ID(key), PrivateKey: hex.EncodeToString(key.Bytes())}
-	return key, d.write(identityName, &f)
+	raw, err := marshal(&identityFile{header: header{formatVersion}, ID: ID(key), PrivateKey: hex.EncodeToString(key.Bytes())})
+	if err != nil {
+		return nil, err
+	}
+	defer clear(raw)
+	return key, d.replace(identityName, raw)
 }

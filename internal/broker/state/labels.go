@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/names"
 	"github.com/nfcsecd/nfcsecd/internal/text"
 )
 
@@ -15,15 +16,12 @@ func (p *Peers) CheckLabel(id, label string) error {
 	if id == "" {
 		return checkLabel(nil, id, label)
 	}
-	return checkLabel(p.List(), id, label)
+	return checkLabel(p.withMembers(p.List()), id, label)
 }
 
 func checkLabel(list []Peer, id, label string) error {
-	switch trimmed := strings.TrimSpace(label); {
-	case Fold(label) == "" || text.Clean(trimmed, MaxLabel) != trimmed:
-		return fault.New(fault.BadRequest, fmt.Sprintf("bad label; use 1 to %d bytes of printable text", MaxLabel))
-	case IsID(IDPrefix(label)):
-		return fault.New(fault.BadRequest, "bad label: it looks like an ID; use a name")
+	if err := names.CheckLabel(label); err != nil {
+		return err
 	}
 	for _, other := range labelled(list, label) {
 		if other.ID != id {
@@ -35,41 +33,46 @@ func checkLabel(list []Peer, id, label string) error {
 
 // labelled returns the peers that have a label, compared as Fold does.
 func labelled(list []Peer, label string) []Peer {
-	folded := Fold(label)
-	return slices.DeleteFunc(slices.Clone(list), func(p Peer) bool { return p.Label == "" || Fold(p.Label) != folded })
+	folded := names.Fold(label)
+	return slices.DeleteFunc(slices.Clone(list), func(p Peer) bool { return p.Label == "" || names.Fold(p.Label) != folded })
 }
 
-// Labelled returns the peers that a label names. There can be several, since older
-// releases did not keep labels unique. An exact match then hides the others.
+// Known returns the paired peers, and the members of the fleets whose certificates hold.
+func (p *Peers) Known() []Peer { return p.withMembers(p.List()) }
+
+// Labelled returns the known peers that a label names. There can be several, since owners
+// and older releases do not keep labels unique. Among paired peers alone, an exact match
+// hides the others.
 func (p *Peers) Labelled(label string) []Peer {
-	all := labelled(p.List(), label)
-	if exact := slices.DeleteFunc(slices.Clone(all), func(p Peer) bool { return p.Label != label }); len(exact) > 0 {
-		return exact
+	all := labelled(p.Known(), label)
+	exact := slices.DeleteFunc(slices.Clone(all), func(p Peer) bool { return p.Label != label })
+	if len(exact) == 0 || slices.ContainsFunc(all, func(peer Peer) bool { return !p.Has(peer.ID) }) {
+		return all
 	}
-	return all
+	return exact
 }
 
 // freeLabel turns a device's own name into a label that names no other device, by
 // adding -2, -3 and so on if need be.
 func freeLabel(list []Peer, id, suggestion string) string {
-	base := strings.TrimSpace(text.Clean(suggestion, MaxLabel))
-	if Fold(base) == "" {
+	base := strings.TrimSpace(text.Clean(suggestion, names.MaxLabel))
+	if names.Fold(base) == "" {
 		return ""
 	}
 	// A label wins over an ID prefix, so a device must not be able to choose one
 	// that a user would type for another's ID.
-	prefix := IDPrefix(base)
-	if len(prefix) >= SafePrefix || prefix != "" && slices.ContainsFunc(list, func(p Peer) bool { return p.ID != id && strings.HasPrefix(p.ID, prefix) }) {
-		base = text.Clean("peer-"+base, MaxLabel)
+	prefix := names.IDPrefix(base)
+	if len(prefix) >= names.SafePrefix || prefix != "" && slices.ContainsFunc(list, func(p Peer) bool { return p.ID != id && strings.HasPrefix(p.ID, prefix) }) {
+		base = text.Clean("peer-"+base, names.MaxLabel)
 	}
 	taken := map[string]bool{}
 	for _, p := range list {
-		taken[Fold(p.Label)] = true
+		taken[names.Fold(p.Label)] = true
 	}
 	label := base
-	for n := 2; taken[Fold(label)]; n++ {
+	for n := 2; taken[names.Fold(label)]; n++ {
 		suffix := fmt.Sprint("-", n)
-		label = text.Clean(base, MaxLabel-len(suffix)) + suffix
+		label = text.Clean(base, names.MaxLabel-len(suffix)) + suffix
 	}
 	return label
 }

@@ -3,19 +3,36 @@
 package trust
 
 import (
+	"errors"
+	"fmt"
 	"sync/atomic"
+	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/allow"
+	"github.com/nfcsecd/nfcsecd/internal/api/cert"
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/names"
 	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/session"
 	"github.com/nfcsecd/nfcsecd/internal/text"
 )
 
-// ErrNotPaired is how Admit refuses a peer.
-var ErrNotPaired = fault.New(fault.NotPaired, "the peer is not paired with this device; run nfcsec pair on both")
+// A Refusal is why a peer does not meet a demand. It has the code fault.NotPaired.
+type Refusal struct {
+	Reason  session.Reason // what the peer is told
+	message string
+}
+
+func (r *Refusal) Error() string { return r.message }
+func (r *Refusal) Unwrap() error { return fault.New(fault.NotPaired, r.message) }
+
+// ErrNotPaired is the refusal of a stranger.
+var ErrNotPaired = &Refusal{session.NotPaired, "the peer is not paired with this device; run nfcsec pair on both"}
 
 // A Policy is safe for concurrent use, and takes no lock.
 type Policy struct {
 	Paired        *state.Peers
+	Fleets        *state.Fleets
 	RequirePaired atomic.Bool // strangers may only pair
 }
 
@@ -24,21 +41,51 @@ type Policy struct {
 type Demand struct {
 	Paired  bool // only a paired peer will do
 	Pairing bool // the request is to pair, which a stranger always may
+	// Service is what the peer would get of this device, if anything. A peer whose list lacks it
+	// counts as a stranger.
+	Service string
 }
 
-// Who returns the label that this device has for a peer, if it trusts that peer.
-func (p *Policy) Who(id string) (label string, paired bool) {
-	stored, paired := p.Paired.Get(id)
-	return text.Clean(stored.Label, state.MaxLabel), paired
+// A Standing is what this device grants a peer.
+type Standing struct {
+	Label       string
+	Allow       allow.List
+	Certificate *cert.Certificate // that they come from; nil for a pairing
+}
+
+// Who returns a peer's standing, or a *Refusal. A pairing on this device wins over a certificate.
+func (p *Policy) Who(id string) (Standing, error) {
+	if stored, paired := p.Paired.Get(id); paired {
+		return Standing{Label: text.Clean(stored.Label, names.MaxLabel), Allow: stored.Rights()}, nil
+	}
+	switch c, problem := p.Fleets.Member(id); {
+	case c == nil:
+		return Standing{}, ErrNotPaired
+	case errors.Is(problem, state.ErrRevoked):
+		return Standing{}, &Refusal{session.Revoked, fmt.Sprintf("the fleet's owner has revoked the certificate of the peer, %q; it needs a new one", c.Name)}
+	case problem != nil:
+		return Standing{}, &Refusal{session.Expired, fmt.Sprintf("the certificate of the peer, %q, expired at %s; it needs a new one", c.Name, c.Expires.Format(time.RFC3339))}
+	default:
+		return Standing{c.Name, c.Allow, c}, nil
+	}
 }
 
 // Knows reports whether this device trusts a peer.
-func (p *Policy) Knows(id string) bool { return p.Paired.Has(id) }
+func (p *Policy) Knows(id string) bool { return p.Grants(id, "") == nil }
+
+// Grants returns nil if a peer counts as paired for a service, which may be empty.
+func (p *Policy) Grants(id, service string) error {
+	who, err := p.Who(id)
+	if err == nil && service != "" && !who.Allow.Has(service) {
+		return &Refusal{session.NotAllowed, fmt.Sprintf("the peer's list of services lacks %.80q; see nfcsec peers, and change it with nfcsec allow or a new certificate", service)}
+	}
+	return err
+}
 
 // Admit returns nil if a peer meets the demand.
 func (p *Policy) Admit(id string, d Demand) error {
-	if (d.Paired || p.RequirePaired.Load() && !d.Pairing) && !p.Knows(id) {
-		return ErrNotPaired
+	if d.Paired || p.RequirePaired.Load() && !d.Pairing {
+		return p.Grants(id, d.Service)
 	}
 	return nil
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
+	"github.com/nfcsecd/nfcsecd/internal/text"
 )
 
 // DefaultPath is the config file that is read, if it exists, when none is named.
@@ -83,7 +84,7 @@ type reader struct {
 }
 
 func (r *reader) read(raw []byte) (err error) {
-	if raw, r.line, err = toUTF8(raw); err != nil {
+	if raw, r.line, err = text.ToUTF8(raw); err != nil {
 		return err
 	}
 	var table []string

@@ -2,6 +2,7 @@ package stack_test
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
@@ -23,12 +25,14 @@ type script struct {
 	check          func(*world) (faults []string)
 	needsIdentity  bool
 	startsUnpaired bool
+	inFleet        bool // the two have certificates in place of a pairing, and have never met
 	neverSucceeds  bool
 }
 
 // An outcome is what a side's program did and saw.
 type outcome struct {
-	err error
+	err     error
+	service string // if not the one on the peer's list
 
 	socket           *inproc.End
 	written          []byte
@@ -40,6 +44,7 @@ type outcome struct {
 	secret        []byte
 	secretTooLate bool
 	code          string
+	wasPaired     bool // before an event unpaired it
 }
 
 var (
@@ -78,13 +83,39 @@ var scripts = map[string]script{
 		b:     accept(readAll, closeWrite),
 		check: checkStreams, needsIdentity: true, neverSucceeds: true,
 	},
+	"certificate, from the initiator": {
+		a:     connectEarly(request, readAll),
+		b:     accept(readAll, write(reply), closeWrite),
+		check: checkStreams, needsIdentity: true, inFleet: true,
+	},
+	"certificate, from the target": {
+		a:     accept(readAll, write(reply), closeWrite),
+		b:     connectEarly(request, readAll),
+		check: checkStreams, needsIdentity: true, inFleet: true,
+	},
+	"revocation": {
+		a:     connect(write(request), pause, unpair, write(reply), closeWrite, readAll),
+		b:     accept(readAll, closeWrite),
+		check: checkStreams, needsIdentity: true, inFleet: true, neverSucceeds: true,
+	},
+	"revocation passed on": {a: passRevocationOn, b: awaitRevocation, check: checkRevocation, needsIdentity: true, inFleet: true},
+	"outside a certificate's list": {
+		a:     outsideList(connectEarly(request, readAll)),
+		b:     outsideList(accept(readAll, closeWrite)),
+		check: checkNothingArrived, needsIdentity: true, inFleet: true, neverSucceeds: true,
+	},
+	"outside a pairing's list": {
+		a:     outsideList(accept(readAll, closeWrite)),
+		b:     outsideList(connectEarly(request, readAll)),
+		check: checkNothingArrived, needsIdentity: true, neverSucceeds: true,
+	},
 	"secret":  {a: agreeSecret, b: agreeSecret, check: checkSecrets},
 	"pairing": {a: pair, b: pair, check: checkPairing, needsIdentity: true, startsUnpaired: true},
 }
 
 // request names the other side by its label, where the suite has identities.
 func (s *side) request() broker.Request {
-	r := broker.Request{Name: "private", Timeout: s.world.patience}
+	r := broker.Request{Name: cmp.Or(s.service, "private"), Timeout: s.world.patience}
 	switch {
 	case s.other == nil || s.world.trial.suite != "noise":
 	case s.world.trial.script.startsUnpaired:
@@ -201,9 +232,9 @@ func checkEach(w *world, checks func(s, other *side) map[string]bool) (faults []
 		// An anonymous stranger may take the place of the peer, and then refuse.
 		mustSucceed := w.harmless && !w.trial.script.neverSucceeds && (w.stranger == nil || w.trial.suite == "noise")
 		all["failed, although only links were lost"] = mustSucceed && s.err != nil
-		for fault, found := range all {
+		for finding, found := range all {
 			if found {
-				faults = append(faults, fmt.Sprintf("%s %s; its result was %v", s.name, fault, s.err))
+				faults = append(faults, fmt.Sprintf("%s %s; its result was %v", s.name, finding, s.err))
 			}
 		}
 	}
@@ -236,9 +267,12 @@ func checkPairing(w *world) []string {
 	return checkEach(w, func(s, other *side) map[string]bool {
 		stored := s.Paired.List()
 		return map[string]bool{
-			"stored a stranger":                           len(stored) > 0 && stored[0].ID != other.ID,
-			"stored a peer that did not confirm its code": len(stored) > 0 && (s.code == "" || s.code != other.code),
-			"stored a peer and reported failure":          len(stored) > 0 && s.err != nil,
+			"stored a stranger":                                len(stored) > 0 && stored[0].ID != other.ID,
+			"stored a peer that did not confirm its code":      len(stored) > 0 && (s.code == "" || s.code != other.code),
+			"stored a peer and reported failure":               len(stored) > 0 && s.err != nil && fault.From(s.err).Code != fault.Unconfirmed,
+			"reported success, but the peer had not stored it": s.err == nil && !other.everStored(),
 		}
 	})
 }
+
+func (s *side) everStored() bool { return s.wasPaired || len(s.Paired.List()) > 0 }

@@ -1,6 +1,7 @@
 package stack_test
 
 import (
+	"bytes"
 	"crypto/subtle"
 	"encoding/hex"
 	"fmt"
@@ -90,7 +91,11 @@ func (k *spyKeys) checkRecipient(packet []byte) {
 		return
 	}
 	for _, f := range testrig.ParseFrames(packet) {
-		if f.Type == testrig.FrameData || f.Type == testrig.FrameFin || f.Type == testrig.FrameOpen && string(f.Body) != "/" {
+		isProgramsData := f.Type == testrig.FrameData || f.Type == testrig.FrameFin
+		if s.world.trial.script.inFleet && peer == s.other.ID { // Certificates and revocations go to a revoked peer too.
+			isProgramsData = f.Type == testrig.FrameData && len(f.Body) >= 8 && (bytes.Contains(request, f.Body) || bytes.Contains(reply, f.Body))
+		}
+		if isProgramsData || f.Type == testrig.FrameOpen && string(f.Body) != "/" && (peer != s.other.ID || !bytes.HasPrefix(f.Body, []byte("fleet/"))) {
 			s.world.faults = append(s.world.faults, fmt.Sprintf("%s sent %+v to a device that it must not", s.name, f))
 		}
 	}

@@ -8,9 +8,12 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/cert"
 	"github.com/nfcsecd/nfcsecd/internal/broker/access"
+	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
@@ -49,6 +52,8 @@ const (
 	strangerTime = 60 * time.Millisecond // how long a stranger stays
 	requestTime  = 2 * time.Second       // after which a request gives up, if there is only the fast link
 )
+
+var owner = testrig.NewOwner(1)
 
 // A world is one run of a script. Devices a and b touch again whenever they have parted.
 type world struct {
@@ -90,9 +95,10 @@ type side struct {
 	name  string
 	other *side // nil for the stranger
 
-	program  context.Context // ends when it is killed
-	kill     context.CancelFunc
-	unpaired bool
+	program     context.Context // ends when it is killed
+	kill        context.CancelFunc
+	unpaired    bool
+	certificate *cert.Certificate // if the script is in a fleet
 	outcome
 }
 
@@ -104,9 +110,13 @@ func newWorld(t *testing.T, tr trial, schedule []step) *world {
 	}
 	w.a, w.b = w.newSide("a"), w.newSide("b")
 	w.a.other, w.b.other = w.b, w.a
-	if !tr.script.startsUnpaired {
-		for _, s := range []*side{w.a, w.b} {
-			if err := s.Paired.Add(s.other.ID, "friend", ""); err != nil {
+	for _, s := range []*side{w.a, w.b} {
+		switch {
+		case tr.script.inFleet:
+			s.certificate = owner.Sign(s.ID, "friend", "private", 0)
+			s.Join(s.certificate)
+		case !tr.script.startsUnpaired:
+			if err := s.Paired.Add(s.other.ID, state.Terms{Label: "friend", Allow: "private"}); err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -243,9 +253,15 @@ func (w *world) apply(e event) {
 	}
 }
 
+// unpair takes the other side's trust away; in a fleet, by revoking its certificate.
 func (s *side) unpair() {
 	// It fails if the two are not paired yet, or no longer.
-	if _, err := s.Broker.Unpair(context.Background(), access.Caller{}, s.other.ID); err == nil && !s.world.trial.script.startsUnpaired {
+	_, err := s.Broker.Unpair(context.Background(), access.Caller{}, s.other.ID)
+	s.locked(func() { s.wasPaired = s.wasPaired || err == nil })
+	if s.world.trial.script.inFleet {
+		err = s.Revoke(owner.Revoke(s.other.certificate))
+	}
+	if err == nil && !s.world.trial.script.startsUnpaired {
 		s.world.mu.Lock()
 		defer s.world.mu.Unlock()
 		s.unpaired = s.world.trial.suite == "noise"

@@ -5,14 +5,18 @@ package stack
 
 import (
 	"context"
+	"fmt"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/secure"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
+	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
 )
 
 // leaveTimeout limits the goodbye to the peers when the daemon stops.
@@ -25,7 +29,6 @@ type Config = broker.Config
 type Settings struct {
 	broker.Settings
 	Suites []nfcsec.Suite
-	Resume time.Duration // how long a session waits for the next tap
 }
 
 // A Stack is one daemon without its transports and its fronts.
@@ -37,12 +40,16 @@ type Stack struct {
 	open     func() secure.Opening
 	suites   atomic.Pointer[[]nfcsec.Suite]
 	watchdog watchdog
+
+	mu    sync.Mutex
+	links map[*context.CancelCauseFunc]bool // each ends one that is being served
 }
 
 // New returns a stack with no adapters.
 func New(c Config, settings Settings) *Stack {
-	s := &Stack{config: c}
+	s := &Stack{config: c, links: map[*context.CancelCauseFunc]bool{}}
 	s.Broker = broker.New(c)
+	s.Broker.DropPeers = s.dropPeers
 	s.sessions = session.NewManager(s.Broker.Observer())
 	s.open = s.sessions.Open
 	if c.Plain {
@@ -69,6 +76,16 @@ func (s *Stack) Serve(ctx context.Context, l link.Link) error {
 	adapter := l.Info().Adapter
 	loop := "the link on " + adapter
 	defer s.watchdog.Alive(loop, 0)
+	ctx, drop := context.WithCancelCause(ctx)
+	s.mu.Lock()
+	s.links[&drop] = true
+	s.mu.Unlock()
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.links, &drop)
+		drop(nil)
+	}()
 	return secure.Run(ctx, s.config.Monitor.Observe(l), secure.Config{
 		Suites: *s.suites.Load(), Plain: s.config.Plain, Open: s.open,
 		Alive:  func(within time.Duration) { s.watchdog.Alive(loop, within) },
@@ -88,4 +105,30 @@ func (s *Stack) Leave() {
 	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
 	defer cancel()
 	s.sessions.Leave(ctx)
+}
+
+// dropPeers ends every session, and every link, since a handshake may have begun with the old key.
+func (s *Stack) dropPeers() {
+	s.Leave()
+	s.mu.Lock()
+	for drop := range s.links {
+		(*drop)(fmt.Errorf("%w: this device has a new identity", link.ErrLost))
+	}
+	s.mu.Unlock()
+	s.Leave() // A session may have begun meanwhile.
+}
+
+// Noise returns the suite noise with the key that the device has at each handshake.
+func Noise(s *state.State) nfcsec.Suite { return currentNoise{s} }
+
+type currentNoise struct{ state *state.State }
+
+func (currentNoise) PID() nfcsec.PID { return noise.PID }
+
+func (n currentNoise) Start(p nfcsec.Params) (nfcsec.Handshake, error) {
+	suite, err := noise.New(n.state.Key())
+	if err != nil {
+		return nil, err
+	}
+	return suite.Start(p)
 }

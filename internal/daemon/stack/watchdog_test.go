@@ -1,16 +1,19 @@
-package stack
+package stack_test
 
 import (
 	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
 )
 
 func TestLoopThatMissesItsPromiseIsStalled(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := New(Config{}, Settings{})
-		host := &s.watchdog
+		s := inproc.NewDevice(t, "a")
+		host := s.Host(link.RoleRule{}).Watchdog
 		host.Alive("late", time.Second)
 		host.Alive("patient", time.Minute)
 		host.Alive("ended", time.Second)

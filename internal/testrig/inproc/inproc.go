@@ -4,13 +4,15 @@ package inproc
 
 import (
 	"context"
-	"crypto/ecdh"
+	"encoding/base64"
 	"log/slog"
 	"sync"
 	"testing"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/cert"
 	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
 	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
@@ -27,11 +29,13 @@ const Adapter = "nfc0"
 // zero access.Caller come from root.
 type Device struct {
 	*stack.Stack
+	*state.State
 	ID       string
-	Key      *ecdh.PrivateKey
-	Paired   *state.Peers
 	Settings stack.Settings
+	StateDir string
+	Clock    func() time.Time // by which certificates expire, from the next Restart; nil is the real one
 
+	t       testing.TB
 	config  stack.Config
 	running sync.WaitGroup
 	life    context.Context
@@ -41,33 +45,35 @@ type Device struct {
 // NewDevice starts a device with the suite noise, and stops it when t ends.
 func NewDevice(t testing.TB, label string, options ...func(*stack.Config, *stack.Settings)) *Device {
 	t.Helper()
-	must := func(err error) {
-		t.Helper()
-		if err != nil {
-			t.Fatal(err)
-		}
-	}
-	dir, err := state.Open(t.TempDir())
-	must(err)
-	d := new(Device)
-	d.Key, err = dir.Identity()
-	must(err)
-	d.Paired, err = dir.Peers()
-	must(err)
-	suite, err := noise.New(d.Key)
-	must(err)
-	d.ID = state.ID(d.Key)
-	d.config = stack.Config{ID: d.ID, Log: slog.New(slog.DiscardHandler), Monitor: new(monitor.Hub), Paired: d.Paired}
-	d.Settings = stack.Settings{Settings: broker.Settings{Label: label, Role: link.Auto}, Suites: []nfcsec.Suite{suite}, Resume: 30 * time.Second}
+	d := &Device{t: t, StateDir: t.TempDir()}
+	d.config = stack.Config{Log: slog.New(slog.DiscardHandler), Monitor: new(monitor.Hub)}
+	d.Settings = stack.Settings{Settings: broker.Settings{Label: label, Role: link.Auto, Resume: 30 * time.Second}, Suites: []nfcsec.Suite{ownNoise{d}}}
 	for _, option := range options {
 		option(&d.config, &d.Settings)
 	}
 	d.start()
-	t.Cleanup(func() { d.stop(); dir.Close() })
+	t.Cleanup(d.stop)
 	return d
 }
 
+// ownNoise is the suite noise with the key of the device's present run.
+type ownNoise struct{ device *Device }
+
+func (ownNoise) PID() nfcsec.PID { return noise.PID }
+
+func (n ownNoise) Start(p nfcsec.Params) (nfcsec.Handshake, error) {
+	return stack.Noise(n.device.State).Start(p)
+}
+
 func (d *Device) start() {
+	stored, err := state.Load(d.StateDir)
+	if err != nil {
+		d.t.Fatal(err)
+	}
+	if d.Clock != nil {
+		stored.Fleets.Clock = d.Clock
+	}
+	d.State, d.config.State, d.ID = stored, stored, stored.ID()
 	d.Stack = stack.New(d.config, d.Settings)
 	d.life, d.kill = context.WithCancel(context.Background())
 	d.Broker.Adapters.Report(link.Status{Adapter: Adapter, State: link.Polling})
@@ -77,6 +83,7 @@ func (d *Device) stop() {
 	d.kill()
 	d.running.Wait()
 	d.Leave() // It ends the sessions that wait.
+	d.State.Close()
 }
 
 // Restart replaces the daemon by one that has only its stored state. Part the
@@ -119,4 +126,18 @@ func Tap(air *linktest.Air, initiator, target *Device) (wait func()) {
 	run(initiator, a)
 	run(target, b)
 	return ends.Wait
+}
+
+// Join makes a certificate the device's only one.
+func (d *Device) Join(c *cert.Certificate) {
+	d.t.Helper()
+	if err := d.Broker.JoinFleet(context.Background(), access.Caller{}, c.String(), false); err != nil {
+		d.t.Fatal(err)
+	}
+}
+
+// Revoke gives the device a revocation, as nfcsec fleet revoke does.
+func (d *Device) Revoke(r cert.Revocation) error {
+	_, err := d.Broker.Revoke(context.Background(), access.Caller{}, base64.StdEncoding.EncodeToString(r.Raw))
+	return err
 }

@@ -1,6 +1,8 @@
-package state
+// Package names has the forms in which people write a device's label or ID.
+package names
 
 import (
+	"fmt"
 	"regexp"
 	"strings"
 	"unicode"
@@ -8,12 +10,13 @@ import (
 	"golang.org/x/text/cases"
 	"golang.org/x/text/unicode/norm"
 
-	"github.com/nfcsecd/nfcsecd/internal/session"
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/text"
 )
 
 const (
 	// MaxLabel is the length of a label, in bytes. It has room for any peer's own name.
-	MaxLabel = session.MaxLabel
+	MaxLabel = 64
 
 	// SafePrefix is how many digits of an ID it takes to name a device that is not
 	// paired. Anyone can make a key whose ID starts with a few chosen digits.
@@ -58,4 +61,15 @@ func IDPrefix(name string) string {
 		return ""
 	}
 	return digits
+}
+
+// CheckLabel refuses what cannot be the name of a device.
+func CheckLabel(label string) error {
+	switch trimmed := strings.TrimSpace(label); {
+	case Fold(label) == "" || text.Clean(trimmed, MaxLabel) != trimmed:
+		return fault.New(fault.BadRequest, fmt.Sprintf("bad label; use 1 to %d bytes of printable text", MaxLabel))
+	case IsID(IDPrefix(label)):
+		return fault.New(fault.BadRequest, "bad label: it looks like an ID; use a name")
+	}
+	return nil
 }

@@ -1,4 +1,4 @@
-package config
+package text
 
 import (
 	"bytes"
@@ -8,9 +8,9 @@ import (
 	"unicode/utf8"
 )
 
-// toUTF8 converts UTF-16 and removes a byte-order mark. With an error it returns
+// ToUTF8 converts UTF-16 and removes a byte-order mark. With an error it returns
 // the number of the line.
-func toUTF8(raw []byte) (text []byte, line int, err error) {
+func ToUTF8(raw []byte) (text []byte, line int, err error) {
 	order, isUTF16 := utf16Order(raw)
 	if isUTF16 {
 		raw = fromUTF16(raw, order)

@@ -1,0 +1,34 @@
+package busserver
+
+import "github.com/godbus/dbus/v5"
+
+func (c *call) joinFleet() error {
+	return c.broker.JoinFleet(c.from.ctx, c.from.caller, arg[string](c, 0), arg[bool](c, 1))
+}
+
+func (c *call) leaveFleets() error { return c.broker.LeaveFleets(c.from.ctx, c.from.caller) }
+
+func (c *call) revoke() error {
+	_, err := c.broker.Revoke(c.from.ctx, c.from.caller, arg[string](c, 0))
+	return err
+}
+
+func (c *call) getFleets() error {
+	list, err := c.broker.Fleets(c.from.ctx, c.from.caller)
+	if err != nil {
+		return err
+	}
+	v, fleets := dbus.MakeVariant, []properties{}
+	for _, f := range list {
+		fleet := properties{
+			"owner": v(f.Owner), "name": v(f.Name), "allow": v(f.Allow), "state": v(f.State), "signed": v(f.Signed.Unix()), "now": v(f.Now.Unix()),
+			"members": v(uint32(f.Members)), "revocations": v(uint32(f.Revocations)),
+		}
+		if !f.Expires.IsZero() {
+			fleet["expires"] = v(f.Expires.Unix())
+		}
+		fleets = append(fleets, fleet)
+	}
+	c.reply(fleets)
+	return nil
+}

@@ -1,0 +1,50 @@
+package testrig
+
+import (
+	"crypto/ed25519"
+	"fmt"
+	"time"
+
+	"golang.org/x/crypto/ssh"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/allow"
+	"github.com/nfcsecd/nfcsecd/internal/api/cert"
+)
+
+// An Owner is the key of a fleet.
+type Owner struct{ Key ssh.Signer }
+
+// NewOwner returns the same owner for the same seed.
+func NewOwner(seed uint64) Owner {
+	return Owner{mustHave(ssh.NewSignerFromKey(ed25519.NewKeyFromSeed(Pattern(seed, ed25519.SeedSize))))}
+}
+
+// Sign returns a certificate from now on. It never expires if valid is zero.
+func (o Owner) Sign(id, name string, list allow.List, valid time.Duration) *cert.Certificate {
+	t := cert.Terms{ID: id, Name: name, Allow: list, Signed: time.Now()}
+	if valid != 0 {
+		t.Expires = t.Signed.Add(valid)
+	}
+	return mustHave(cert.Sign(t, o.Key))
+}
+
+// Revoke returns a certificate's revocation.
+func (o Owner) Revoke(c *cert.Certificate) cert.Revocation {
+	return mustHave(cert.Revoke(c, time.Now(), o.Key))
+}
+
+// RevokeMany returns the revocations of devices that do not exist, numbered from first.
+func (o Owner) RevokeMany(first, count int) (list []cert.Revocation) {
+	for i := range count {
+		terms := cert.Terms{ID: fmt.Sprintf("%064x", first+i), Signed: time.Now()}
+		list = append(list, o.Revoke(&cert.Certificate{Terms: terms, Owner: cert.Owner(o.Key.PublicKey().Marshal())}))
+	}
+	return list
+}
+
+func mustHave[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
