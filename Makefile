@@ -5,7 +5,8 @@ BIN ?= bin
 KERNEL ?= 6.12
 IN_VM := PATH="$(CURDIR)/bin:$$PATH" bin/tools/nfcvm -kernel $(KERNEL)
 WITH_NCI := -module internal/testrig/emu/ncipipe/ncipipe.c
-FOR_VM_TESTS := qemu-system-x86 xz-utils socat python3 gcc libc6-dev mmdebstrap genext2fs uidmap lintian curl openssh-client
+FOR_VM_TESTS := qemu-system-x86 xz-utils socat python3 gcc libc6-dev mmdebstrap genext2fs uidmap lintian curl openssh-client \
+	dosfstools exfatprogs exfat-fuse ntfs-3g
 # pcscd itself is only unpacked, so that the machine gains no service.
 FOR_PCSCD := libsystemd0 libudev1
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0

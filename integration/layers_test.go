@@ -23,7 +23,7 @@ var layers = [][]string{
 	{"internal/link"},
 	{"internal/controller"},
 	{"internal/api"},
-	{"nfcsec", "nfcnl", "llcp", "dep", "internal/pcscd", "internal/unixsock", "internal/backoff", "internal/throttle", "internal/text"},
+	{"nfcsec", "nfcnl", "llcp", "dep", "internal/pcscd", "internal/unixsock", "internal/backoff", "internal/durable", "internal/throttle", "internal/text"},
 }
 
 var (

@@ -52,6 +52,12 @@ func (w withDefaultSignals) Run() int {
 			signal.Notify(make(chan os.Signal, 1), s)
 		}
 	}
+	state, err := os.MkdirTemp("", "nfcsec-state")
+	if err != nil {
+		panic(err)
+	}
+	defer os.RemoveAll(state)
+	os.Setenv("XDG_STATE_HOME", state) // Leave the user's own tickets alone.
 	return w.m.Run()
 }
 

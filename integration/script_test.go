@@ -25,7 +25,7 @@ func TestScripts(t *testing.T) {
 				Files: []string{"testdata/script/" + script.Name()},
 				Setup: func(env *testscript.Env) error {
 					env.Vars = append(env.Vars, "A="+w.a.Socket, "B="+w.b.Socket, "A_ID="+w.a.ID, "B_ID="+w.b.ID,
-						"SHORT="+w.dir, "NFCSEC_SOCKET="+w.a.Socket, "GORACE="+os.Getenv("GORACE"))
+						"SHORT="+w.dir, "XDG_STATE_HOME="+w.dir, "NFCSEC_SOCKET="+w.a.Socket, "GORACE="+os.Getenv("GORACE"))
 					return nil
 				},
 			})

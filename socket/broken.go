@@ -66,5 +66,5 @@ func (c *Conn) askWhyBroken() error {
 	case errors.Is(err, syscall.ENOENT), errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, syscall.ECONNRESET):
 		cause = "the daemon on this device stopped"
 	}
-	return fmt.Errorf("the channel broke (%w): %s", syscall.ECONNRESET, cause)
+	return fmt.Errorf("the channel broke: %s%.0w", cause, syscall.ECONNRESET)
 }

@@ -13,7 +13,7 @@ import (
 
 const (
 	// cacheLayout changes whenever the contents of an entry do.
-	cacheLayout = "v2"
+	cacheLayout = "v3"
 
 	fillTimeout  = 20 * time.Minute
 	lockInterval = 100 * time.Millisecond

@@ -20,7 +20,11 @@ var (
 	requiredModules = []string{"virtio_pci", "virtio_console", "9pnet_virtio", "9p", "overlay", "nfcsim"}
 
 	// optionalModules are kept for the command to load, if the kernel has them.
-	optionalModules = []string{"port100", "pn533_usb", "nci", "vhci_hcd", "ext4", "virtio_blk"}
+	optionalModules = []string{
+		"port100", "pn533_usb", "nci", "vhci_hcd", "ext4", "virtio_blk",
+		"loop", "fuse", "vfat", "exfat", "ntfs3", "nls_cp437", "nls_ascii", "nls_utf8", // disks
+		"mac80211_hwsim", "ccm", "cmac", "ctr", "gcm", "ghash_generic", // Wi-Fi
+	}
 
 	// runtimeNeeds are dependencies that a module asks for only once it runs.
 	runtimeNeeds = map[string][]string{"jbd2": {"crc32c_generic"}}

@@ -38,13 +38,23 @@ func (m sessionMode) connect(ctx context.Context, r Request) (c *Channel, err er
 	return c, err
 }
 
-// explainUnanswered warns of early bytes whose fate is unknown, since the session ended.
+// explainUnanswered warns of early bytes whose fate is unknown, since the peer has not refused them.
 func explainUnanswered(err error, s *session.Session) error {
-	if ended := s.Err(); ended == nil || !errors.Is(err, ended) {
+	const warning = fault.MayHaveArrived + "; check there before you send them again"
+	switch ended, f := s.Err(), fault.From(err); {
+	case ended != nil && errors.Is(err, ended):
+		return fmt.Errorf("the peer did not answer (%w), but %s", err, warning)
+	case errors.As(err, new(peersRefusal)):
 		return err
+	default:
+		return fault.New(f.Code, f.Message+"; the peer "+warning)
 	}
-	return fmt.Errorf("the peer did not answer (%w), but may have got the first bytes; check there before you send them again", err)
 }
+
+// A peersRefusal shows that no program of the peer's has got the stream.
+type peersRefusal struct{ error }
+
+func (e peersRefusal) Unwrap() error { return e.error }
 
 // openStream opens a stream and waits until the peer has accepted it.
 func (b *Broker) openStream(ctx context.Context, r Request, s *session.Session) (*session.Stream, error) {
@@ -58,6 +68,7 @@ func (b *Broker) openStream(ctx context.Context, r Request, s *session.Session) 
 	refusal := b.explainRefusal(s, r.Name, err)
 	if reset, ok := errors.AsType[*session.ResetError](err); ok && reset.ByPeer {
 		b.record(b.journal.refusals, "channel refused", s.Peer().ID, serviceOf(r.Name), directionOf(st), reasonOf(refusal), userOf(r.Caller))
+		refusal = peersRefusal{refusal}
 	}
 	return nil, refusal
 }

@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
@@ -33,7 +35,7 @@ func (b *Broker) withPeer(ctx context.Context, r Request, try attempt) error {
 		attemptCtx, stop := b.untilOvertaken(ctx, r, s)
 		err = try(attemptCtx, s)
 		stop()
-		if distrust := b.checkTrust(r, s); err != nil && distrust != nil {
+		if distrust := b.checkTrust(r, s); err != nil && distrust != nil && !strings.Contains(err.Error(), fault.MayHaveArrived) {
 			return lostTrust(distrust)
 		}
 		if !shouldRetry(err, s.Err() != nil) {

@@ -3,17 +3,16 @@
 package cli
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"slices"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
-	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/api/usage"
 	"github.com/nfcsecd/nfcsecd/internal/api/version"
@@ -22,27 +21,27 @@ import (
 
 // An app is the settings that the commands share.
 type app struct {
-	client socket.Client
-	quiet  bool
-	json   bool
+	client  socket.Client
+	quiet   bool
+	json    bool
+	maxTime time.Duration
+
+	outcome outcome
+	met     atomic.Pointer[string] // the ID of the one peer that the command has a channel to
 }
 
 // Main is the nfcsec program, and returns its exit status.
 func Main() int {
-	if err := Command().Execute(); err != nil {
-		dieIfInterrupted(err)
-		printError(err)
+	a := new(app)
+	cmd, err := a.command().ExecuteC()
+	a.conclude(cmd, err)
+	if dieIfInterrupted(err); err != nil {
 		return 1
 	}
 	return 0
 }
 
-func printError(err error) {
-	if f, ok := errors.AsType[*fault.Error](err); ok {
-		err = &socket.Error{Code: string(f.Code), Message: f.Message}
-	}
-	printMessage(err.Error())
-}
+func printError(err error) { printMessage(describeError(err)) }
 
 // barShown is set once a progress bar may be on the terminal's last line.
 var barShown atomic.Bool
@@ -60,8 +59,9 @@ func printMessage(message string) {
 }
 
 // Command returns nfcsec's command line.
-func Command() *cobra.Command {
-	a := &app{}
+func Command() *cobra.Command { return new(app).command() }
+
+func (a *app) command() *cobra.Command {
 	root := &cobra.Command{
 		Use:     "nfcsec",
 		Short:   "Talk to a program on the device that this one touches",
@@ -79,6 +79,7 @@ func Command() *cobra.Command {
 		a.sendCommand(), a.receiveCommand(), a.exposeCommand(), a.forwardCommand(),
 		a.pairCommand(), setupCodeCommand(), a.peersCommand(), a.trustCommand(), a.labelCommand(), a.allowCommand(), a.unpairCommand(),
 		a.fleetCommand(), a.resetCommand(), a.onTapCommand(), a.monitorCommand(), a.doctorCommand())
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error { return checkFlags(cmd) }
 	return root
 }
 
@@ -98,9 +99,28 @@ func refuseUnknownCommand(root *cobra.Command, args []string) error {
 	return fmt.Errorf("unknown command %.40q; did you mean %s?", args[0], strings.Join(likely, " or "))
 }
 
+// isQuiet is also true if standard error is for the result in JSON.
+func (a *app) isQuiet() bool { return a.quiet || a.json && a.outcome.toStderr }
+
+// checkFlags lets no flag be dropped in silence.
+func checkFlags(cmd *cobra.Command) error {
+	for _, r := range usage.Repeats(cmd, os.Args[1:]) {
+		if r.Flag != "socket" { // An alias or a script may well override that one.
+			return fmt.Errorf("--%s is given twice, with different values; give it once", r.Flag)
+		}
+		printMessage(r.String())
+	}
+	for _, name := range []string{"adapter", "label", "pcap"} {
+		if f := cmd.Flags().Lookup(name); f != nil && f.Changed && f.Value.String() == "" {
+			printMessage(fmt.Sprintf("--%s is empty, so it counts as not given", name))
+		}
+	}
+	return nil
+}
+
 // say tells the user what is going on.
 func (a *app) say(message string) {
-	if !a.quiet {
+	if !a.isQuiet() {
 		printMessage(message)
 	}
 }
@@ -120,49 +140,6 @@ func between(least, most int) cobra.PositionalArgs {
 // serviceAnd is exactly for a command whose first argument is a service name.
 func serviceAnd(more int) cobra.PositionalArgs {
 	return cobra.MatchAll(exactly(1+more), func(_ *cobra.Command, args []string) error { return line.CheckName(args[0]) })
-}
-
-// withPeerFlags gives cmd the flags that say which peers will do.
-func (a *app) withPeerFlags(cmd *cobra.Command) *cobra.Command {
-	cmd.Flags().BoolVar(&a.client.Paired, "paired", false, "only with a paired peer")
-	return a.withWaitFlags(cmd)
-}
-
-// withWaitFlags is withPeerFlags without --paired.
-func (a *app) withWaitFlags(cmd *cobra.Command) *cobra.Command {
-	f := cmd.Flags()
-	f.StringVar(&a.client.Peer, "peer", "", "only with the peer that has this `LABEL` or ID, or whose ID starts so")
-	f.StringVar(&a.client.Adapter, "adapter", "", "only on the adapter `NAME`")
-	f.DurationVar(&a.client.Timeout, "timeout", 0, "give up waiting after `DURATION`, such as 30s (default never)")
-	_ = cmd.RegisterFlagCompletionFunc("peer", a.completePeers) // These fail only for a flag that does not exist.
-	_ = cmd.RegisterFlagCompletionFunc("adapter", a.completeAdapters)
-	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
-		if a.client.Timeout < 0 {
-			return fmt.Errorf("--timeout is %v; give a time such as 30s, or 0 to wait without end", a.client.Timeout)
-		}
-		return a.choosePeer(cmd)
-	}
-	return cmd
-}
-
-// choosePeer turns --peer into a whole ID before the command starts. A command that
-// runs for long then stays with that device, whatever becomes of the label.
-func (a *app) choosePeer(cmd *cobra.Command) error {
-	if cmd.Flags().Changed("peer") && a.client.Peer == "" {
-		return errors.New("--peer is empty; give a label or an ID, or leave it out to allow any peer")
-	}
-	if a.client.Peer == "" {
-		return nil
-	}
-	fields, err := control.Ask(cmd.Context(), a.client.Path, line.Request{Verb: line.Resolve, Name: a.client.Peer})
-	if f, ok := errors.AsType[*fault.Error](err); ok && f.Code == fault.UnknownPeer && cmd.Name() != "pair" && a.mayYetMeet(cmd.Context(), a.client.Peer) {
-		a.say(fmt.Sprintf("no device named %q has been met yet; one of the fleet that has this name will do", a.client.Peer))
-		a.client.Paired = true
-		return nil
-	}
-	a.client.Peer = fields["peer"]
-	a.client.Paired = a.client.Paired || fields["via-pairing"] == line.YesNo(true)
-	return err
 }
 
 func (a *app) withJSONFlag(cmd *cobra.Command) *cobra.Command {

@@ -39,3 +39,20 @@ func TestObstacles(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyTheDeviceThatLeftTouchesAgain(t *testing.T) {
+	var seen obstaclesSeen
+	away, back := report.Peer{ID: "aa", Key: "1", State: report.Waiting}, report.Peer{ID: "aa", Key: "1", State: report.Linked}
+	next := report.Peer{ID: "bb", Key: "2", State: report.Linked}
+	for i, step := range []struct {
+		peers []report.Peer
+		want  []string
+	}{
+		{[]report.Peer{away}, []string{parted}}, {[]report.Peer{back}, []string{"the devices touch again"}},
+		{[]report.Peer{away}, []string{parted}}, {[]report.Peer{away, next}, nil}, {[]report.Peer{next}, nil},
+	} {
+		if got := seen.news(report.Status{Adapters: []report.Adapter{{State: "linked"}}, Peers: step.peers}, "", ""); !slices.Equal(got, step.want) {
+			t.Errorf("step %d gave %q", i, got)
+		}
+	}
+}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/binary"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 
@@ -44,7 +45,7 @@ func (a *app) monitor(ctx context.Context, path string) error {
 	if path != "" {
 		f, err := os.Create(path)
 		if err != nil {
-			return fmt.Errorf("%w; give --pcap another path", err)
+			return fmt.Errorf("cannot create %w; give --pcap another path", err)
 		}
 		defer f.Close()
 		capture = pcapgo.NewWriter(f)
@@ -56,7 +57,7 @@ func (a *app) monitor(ctx context.Context, path string) error {
 	for decoder := json.NewDecoder(conn); err == nil; {
 		var e report.Event
 		if err := decoder.Decode(&e); err != nil && ctx.Err() == nil {
-			return fmt.Errorf("the daemon stopped, or this command did not keep up: %w", err)
+			return errors.New("the daemon stopped, or this command did not keep up with it")
 		} else if err != nil {
 			return nil //nolint:nilerr // The user stopped it.
 		}

@@ -16,7 +16,7 @@ const parted = "the devices parted; waiting for the next tap"
 // waitFor says what the command waits for, and reports obstacles until stop is called.
 // Without a daemon it says nothing, since the command is about to fail.
 func (a *app) waitFor(ctx context.Context, what string) (stop func()) {
-	if a.quiet {
+	if a.isQuiet() {
 		return func() {}
 	}
 	if _, err := control.Status(ctx, a.client.Path); err == nil {
@@ -28,15 +28,21 @@ func (a *app) waitFor(ctx context.Context, what string) (stop func()) {
 // reportObstacles prints each new problem that the daemon's status shows, such as a
 // missing adapter, until stop is called.
 func (a *app) reportObstacles(ctx context.Context) (stop func()) {
-	if a.quiet {
+	if a.isQuiet() {
 		return func() {}
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
-		var said []string
+		var seen obstaclesSeen
 		say := func(s report.Status) bool {
-			said = a.sayObstacles(s, said)
+			wanted := a.client.Peer
+			if met := a.met.Load(); met != nil {
+				wanted = *met
+			}
+			for _, news := range seen.news(s, wanted, a.client.Adapter) {
+				a.say(news)
+			}
 			return false
 		}
 		// An error is for the command's own request to report. That may outlast a restart.
@@ -47,21 +53,31 @@ func (a *app) reportObstacles(ctx context.Context) (stop func()) {
 	return func() { cancel(); watcher.Wait() }
 }
 
-// sayObstacles prints those that were not said before, and returns them all.
-func (a *app) sayObstacles(s report.Status, said []string) []string {
-	now := obstacles(s, a.client.Peer)
-	if missing := report.MissingAdapter(a.client.Adapter, s.Adapters); a.client.Adapter != "" && missing != "" {
+// obstaclesSeen is what a command has told its user.
+type obstaclesSeen struct {
+	said   []string
+	parted []string // the keys of the sessions that wait
+}
+
+// news returns the obstacles that were not there before, and says when a peer that left is back.
+func (seen *obstaclesSeen) news(s report.Status, wanted, adapter string) (list []string) {
+	now := obstacles(s, wanted)
+	if missing := report.MissingAdapter(adapter, s.Adapters); adapter != "" && missing != "" {
 		now = append(now, missing)
 	}
-	for _, obstacle := range now {
-		if !slices.Contains(said, obstacle) {
-			a.say(obstacle)
+	list = slices.DeleteFunc(slices.Clone(now), func(obstacle string) bool { return slices.Contains(seen.said, obstacle) })
+	var waiting []string
+	for _, p := range s.Peers {
+		switch {
+		case !isNamed(p, wanted):
+		case p.State == report.Waiting:
+			waiting = append(waiting, p.Key)
+		case slices.Contains(seen.parted, p.Key):
+			list = append(list, "the devices touch again")
 		}
 	}
-	if slices.Contains(said, parted) && !slices.Contains(now, parted) && len(s.Peers) > 0 {
-		a.say("the devices touch again")
-	}
-	return now
+	seen.said, seen.parted = now, waiting
+	return list
 }
 
 // obstacles lists what stands in the way of a request for the peer with the wanted ID,

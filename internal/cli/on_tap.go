@@ -33,7 +33,7 @@ interrupted, and outlasts a restart of the daemon.`,
 		Example: `  nfcsec on-tap --paired -- sh -c 'nfcsec send --peer "$NFCSEC_PEER" firmware.bin'`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if _, err := findProgram(args[0], "give its name or path after --"); err != nil {
-				return err
+				return badUsage(err)
 			}
 			ctx, stop := interruptible(cmd.Context())
 			defer stop()
@@ -81,7 +81,7 @@ func (r *round) watch(ctx context.Context) error {
 			r.visits.arrivals(report.Status{Resume: last.Resume}, time.Now(), nil)
 		}
 	}
-	return nil
+	return unlessInterrupted(ctx)
 }
 
 func (r *round) wants(s report.Status, p report.Peer) bool {
@@ -129,7 +129,7 @@ func (r *round) run(ctx context.Context, p report.Peer) {
 	case err != nil && ctx.Err() != nil:
 		r.say(fmt.Sprintf("the program for %s was stopped: %v", describe(peer), context.Cause(ctx)))
 	case err != nil:
-		printMessage(fmt.Sprintf("the program for %s failed: %v", describe(peer), err))
+		printMessage(fmt.Sprintf("the program for %s %s", describe(peer), describeExit(err)))
 	}
 }
 

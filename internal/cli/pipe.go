@@ -42,8 +42,10 @@ func (a *app) connectCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			defer a.waitFor(cmd.Context(), fmt.Sprintf("a peer that offers %q", args[0]))()
 			early := peek(os.Stdin)
+			a.outcome.setRetrySafe(false)
 			conn, err := a.connect(cmd, args[0], early)
 			if err != nil {
+				a.outcome.setRetrySafe(!mayHaveArrived(err))
 				return err
 			}
 			if err := skipEarly(os.Stdin, early); err != nil {
@@ -55,7 +57,8 @@ func (a *app) connectCommand() *cobra.Command {
 }
 
 func (a *app) pipe(ctx context.Context, conn *socket.Conn) error {
-	a.say("connected to " + describe(conn.Peer()))
+	a.outcome.setRetrySafe(false)
+	a.connected(conn.Peer())
 	ctx, stop := catch(ctx, syscall.SIGHUP)
 	defer stop()
 	in, joined := &watchedInput{os.Stdin, make(chan struct{})}, make(chan error, 1)
@@ -69,9 +72,11 @@ func (a *app) pipe(ctx context.Context, conn *socket.Conn) error {
 	}()
 	select {
 	case err := <-joined:
-		return explainBreak(err)
+		return err
 	case <-ctx.Done():
-		closeIfHungUpOn(conn, in.ended)
+		if errors.As(context.Cause(ctx), new(interruption)) {
+			closeIfHungUpOn(conn, in.ended)
+		}
 		return context.Cause(ctx)
 	}
 }
@@ -100,21 +105,14 @@ func join(conn *socket.Conn, in io.Reader, out io.Writer, atEOF func() error) er
 	if err == nil {
 		return errors.Join(<-sent, conn.Close())
 	}
-	_ = conn.Abort()
+	// Look before the abort, which makes the sending fail too. A failure that is there already came first.
 	select {
 	case sendErr := <-sent:
-		if sendErr != nil {
-			return sendErr
+		if sendErr != nil && (errors.Is(err, net.ErrClosed) || !errors.Is(sendErr, syscall.ECONNRESET)) {
+			err = sendErr
 		}
 	default:
 	}
-	return err
-}
-
-// explainBreak leaves out which system call noticed that a channel broke.
-func explainBreak(err error) error {
-	if op, ok := errors.AsType[*net.OpError](err); ok && op.Net == "nfcsec" {
-		return op.Err
-	}
+	_ = conn.Abort()
 	return err
 }

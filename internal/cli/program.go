@@ -15,6 +15,8 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/nfcsecd/nfcsecd/internal/text"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
@@ -35,7 +37,8 @@ var errProgramSlow = fmt.Errorf("it ran for over %v", programLimit)
 func findProgram(name, cure string) (string, error) {
 	path, err := exec.LookPath(name)
 	if err != nil {
-		return "", fmt.Errorf("cannot run %q: %w; %s", name, errors.Unwrap(err), cure)
+		why := map[bool]string{true: "it is not executable", false: "there is no such program"}[errors.Is(err, os.ErrPermission) || errors.Is(err, syscall.EISDIR)]
+		return "", fmt.Errorf("cannot run %q: %s; %s", name, why, cure)
 	}
 	return path, nil
 }
@@ -100,10 +103,26 @@ func runProgram(ctx context.Context, program string, paths []string, peer socket
 		return nil
 	case ctx.Err() != nil:
 		return fmt.Errorf("%s was stopped: %w", filepath.Base(program), context.Cause(ctx))
+	case !errors.As(err, new(*exec.ExitError)):
+		return fmt.Errorf("%s %s", filepath.Base(program), describeExit(err))
 	case reason != "":
 		return fmt.Errorf("%s failed: %s", filepath.Base(program), reason)
 	}
-	return fmt.Errorf("%s failed, and did not say why (%w)", filepath.Base(program), err)
+	return fmt.Errorf("%s %s, and did not say why", filepath.Base(program), describeExit(err))
+}
+
+// describeExit says how a program failed.
+func describeExit(err error) string {
+	exit, ran := errors.AsType[*exec.ExitError](err)
+	switch {
+	case errors.Is(err, syscall.ENOEXEC), errors.Is(err, syscall.ENOENT):
+		return "could not be started; check that its first line is #! and an interpreter that exists, and does not end in CRLF"
+	case !ran:
+		return "could not be started: " + plainError(err)
+	case exit.Exited():
+		return fmt.Sprint("failed with exit status ", exit.ExitCode())
+	}
+	return "was killed by " + unix.SignalName(exit.Sys().(syscall.WaitStatus).Signal())
 }
 
 // A lastLine keeps the start of the last line written that is not blank.

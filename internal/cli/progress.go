@@ -12,7 +12,7 @@ import (
 
 // progress draws a bar, with the rate and the time left, on a terminal only.
 func (a *app) progress(name string, size int64) func(int64) {
-	if a.quiet || size == 0 || !term.IsTerminal(int(os.Stderr.Fd())) {
+	if a.isQuiet() || size == 0 || !term.IsTerminal(int(os.Stderr.Fd())) {
 		return func(int64) {}
 	}
 	const nameWidth = 20

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -17,7 +16,7 @@ import (
 )
 
 const (
-	// With --keep, a sender that is silent for this long makes way for the next.
+	// With --keep, a sender that is silent for this long is dropped.
 	senderSilence = 2 * time.Minute
 
 	// After a failure the receiver reads on for this long, or its close could reach the
@@ -35,7 +34,7 @@ type receiver struct {
 }
 
 func (a *app) receiveCommand() *cobra.Command {
-	r := &receiver{app: a, files: files.Receiver{Dir: ".", Progress: a.progress, Notice: a.say, Stored: printPath}}
+	r := &receiver{app: a, files: files.Receiver{Dir: ".", Progress: a.progress, Notice: a.say}}
 	cmd := withServiceFlag(a.withPeerFlags(&cobra.Command{
 		Use: "receive [DIR]", Short: "Store what nfcsec send brings in DIR, or here", Args: between(0, 1), ValidArgsFunction: firstArgument(completeFolders),
 		Long: `A file appears only when it is whole, and its path is then printed. It is never
@@ -45,7 +44,10 @@ The program of --exec runs after each whole send, with no shell. Its arguments
 are the stored paths of what the sender named, and NFCSEC_PEER and
 NFCSEC_PEER_LABEL hold the peer's ID and its label if it is paired. If it fails,
 send fails with its last line of errors, and with --keep that peer's next send
-may replace those files.`,
+may replace those files. It runs once for one send, however often that is retried.
+
+With --keep, several senders are served side by side. The program runs for one at
+a time, and a send that needs another's names waits for it.`,
 		Example: "  nfcsec receive --paired --keep --exec /usr/local/bin/apply incoming",
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			if len(args) > 0 {
@@ -58,7 +60,12 @@ may replace those files.`,
 				err = r.files.Prepare()
 			}
 			if err != nil {
-				return err
+				return badUsage(err)
+			}
+			if r.program != "" {
+				if err := r.files.Remember(files.StateFolder(), r.service); err != nil {
+					a.say(err.Error())
+				}
 			}
 			ctx, stop := interruptible(cmd.Context())
 			defer stop()
@@ -75,16 +82,12 @@ may replace those files.`,
 	return cmd
 }
 
-func printPath(path string) {
-	eraseBar()
-	fmt.Println(path)
-}
-
 func (r *receiver) receiveOne(ctx context.Context) error {
 	defer r.waitFor(ctx, "a peer that runs nfcsec send")()
 	conn, err := r.client.Accept(ctx, r.service)
 	if err == nil {
-		err = r.receive(ctx, conn)
+		r.met.Store(new(conn.Peer().ID))
+		err = r.receive(ctx, conn, &r.outcome)
 	}
 	if err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
@@ -98,54 +101,43 @@ func (r *receiver) receiveAll(ctx context.Context) error {
 		return err
 	}
 	defer l.close()
+	r.files.Patience = senderSilence
 	defer r.waitFor(ctx, "peers that run nfcsec send")()
-	return untilInterrupted(ctx, func() error {
-		conn, err := l.accept(ctx)
-		if err != nil {
-			return err
+	return serveEach(ctx, func() (*socket.Conn, error) { return l.accept(ctx) }, func(ctx context.Context, conn *socket.Conn) error {
+		var own outcome
+		err := r.receive(ctx, conn, &own)
+		if r.json {
+			own.print(err)
 		}
-		if err := r.receive(ctx, conn); err != nil && ctx.Err() == nil {
-			printError(err)
-		}
-		return nil
+		return err
 	})
 }
 
 // receive serves one send, and closes conn.
-func (r *receiver) receive(ctx context.Context, conn *socket.Conn) error {
+func (r *receiver) receive(ctx context.Context, conn *socket.Conn, o *outcome) error {
 	defer closeWithoutWaiting(conn)
 	defer context.AfterFunc(ctx, func() { _ = conn.Abort() })()
-	r.say("connected to " + describe(conn.Peer()))
-	var apply files.Apply
+	peer := conn.Peer()
+	o.setPeer(peer)
+	r.say("connected to " + describe(peer))
+	visit := files.Visit{Peer: peer.ID, Paired: peer.Paired, Stored: func(path string) {
+		if o.addPath(path); !r.json {
+			eraseBar()
+			fmt.Println(path)
+		}
+	}}
 	if r.program != "" {
-		apply = func(paths []string) error { return runProgram(ctx, r.program, paths, conn.Peer()) }
+		visit.Apply = func(paths []string) error { return runProgram(ctx, r.program, paths, peer) }
 	}
-	var stream io.ReadWriter = conn
-	if r.keep {
-		stream = impatientConn{conn}
-	}
-	err := r.files.Receive(stream, conn.Peer().ID, apply)
+	err := r.files.Receive(ctx, conn, visit)
 	if err != nil {
 		_ = errors.Join(conn.CloseWrite(), conn.SetReadDeadline(time.Now().Add(drainTime)))
 		_, _ = io.Copy(io.Discard, conn)
 	}
-	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return fmt.Errorf("the sender was silent for %v, and was dropped; send again", senderSilence)
+	if err != nil && ctx.Err() != nil {
+		return context.Cause(ctx)
 	}
-	return explainBreak(err)
-}
-
-// An impatientConn fails if a read or a write takes senderSilence.
-type impatientConn struct{ *socket.Conn }
-
-func (c impatientConn) Read(b []byte) (int, error) {
-	_ = c.SetReadDeadline(time.Now().Add(senderSilence))
-	return c.Conn.Read(b)
-}
-
-func (c impatientConn) Write(b []byte) (int, error) {
-	_ = c.SetWriteDeadline(time.Now().Add(senderSilence))
-	return c.Conn.Write(b)
+	return err
 }
 
 // closeWithoutWaiting closes cleanly, and leaves the rest to the daemon.

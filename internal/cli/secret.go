@@ -31,15 +31,17 @@ func (a *app) secretCommand() *cobra.Command {
 			encode := secretFormats[format]
 			switch {
 			case encode == nil:
-				return fmt.Errorf("unknown format %q; use hex, base64 or raw", format)
+				return badUsage(fmt.Errorf("unknown format %q; use hex, base64 or raw", format))
 			case format == "raw" && term.IsTerminal(int(os.Stdout.Fd())):
-				return errors.New("raw bytes would garble the terminal; redirect the output, or use --format hex")
+				return badUsage(errors.New("raw bytes would garble the terminal; redirect the output, or use --format hex"))
 			}
+			a.warnIfAnyoneWillDo(cmd.Context())
 			defer a.waitFor(cmd.Context(), fmt.Sprintf("a peer that also asks for the secret %q", args[0]))()
 			secret, peer, err := a.client.Secret(cmd.Context(), args[0])
 			if err != nil {
 				return err
 			}
+			a.outcome.setPeer(peer)
 			a.say("agreed with " + describe(peer))
 			_, err = os.Stdout.Write(encode(secret))
 			return err

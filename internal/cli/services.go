@@ -1,9 +1,11 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"syscall"
 	"time"
 
@@ -14,20 +16,15 @@ import (
 	"github.com/nfcsecd/nfcsecd/socket"
 )
 
-func hasCode(err error, code fault.Code) bool {
-	refusal, ok := errors.AsType[*socket.Error](err)
-	return ok && refusal.Code == string(code)
-}
-
 // connect opens a channel. If the user gave --timeout, the peer has that long to start its
 // service too. The peer's daemon waits a second before each refusal, which paces the tries.
 func (a *app) connect(cmd *cobra.Command, name string, early socket.Early) (*socket.Conn, error) {
 	client, deadline := a.client, time.Now().Add(a.client.Timeout)
 	var refusal error
 	for {
-		conn, err := client.ConnectWith(cmd.Context(), name, early)
+		conn, err := connectInTime(cmd.Context(), client, name, early)
 		switch {
-		case hasCode(err, fault.Timeout) && refusal != nil:
+		case hasCode(err, fault.Timeout) && refusal != nil && !mayHaveArrived(err):
 			return nil, refusal
 		case !hasCode(err, fault.UnknownService) || !cmd.Flags().Changed("timeout"):
 			return conn, err
@@ -38,6 +35,24 @@ func (a *app) connect(cmd *cobra.Command, name string, early socket.Early) (*soc
 		time.Sleep(10 * time.Millisecond) // A daemon with --plain refuses at once.
 		client = a.clientUntil(deadline)
 	}
+}
+
+// connectInTime leaves it to the daemon to end the wait at ctx's deadline, since only the daemon
+// knows whether the early bytes have left.
+func connectInTime(ctx context.Context, client socket.Client, name string, early socket.Early) (*socket.Conn, error) {
+	deadline, bounded := ctx.Deadline()
+	left := max(time.Until(deadline).Round(time.Millisecond), time.Millisecond)
+	if !bounded {
+		return client.ConnectWith(ctx, name, early)
+	}
+	client.Timeout = min(cmp.Or(client.Timeout, left), left)
+	return client.ConnectWith(context.WithoutCancel(ctx), name, early)
+}
+
+// mayHaveArrived reports whether the peer's program may have acted on the early bytes of a
+// request that has failed.
+func mayHaveArrived(err error) bool {
+	return err != nil && strings.Contains(err.Error(), fault.MayHaveArrived)
 }
 
 // clientUntil returns a client that waits until the deadline, or for ever if there is no timeout.

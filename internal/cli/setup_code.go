@@ -74,7 +74,7 @@ func explainCodeFile(path string, err error) error {
 func (a *app) pairByCode(ctx context.Context, r line.Request, path string) error {
 	code, err := readSetupCode(path)
 	if err != nil {
-		return err
+		return badUsage(err)
 	}
 	r.SetupCode, r.Early = true, code.Reveal()+"\n"
 	defer a.waitFor(ctx, "a peer that has the same setup code")()

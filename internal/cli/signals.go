@@ -7,12 +7,14 @@ import (
 	"os/signal"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // An interruption is the signal that stopped a command.
 type interruption struct{ signal syscall.Signal }
 
-func (i interruption) Error() string { return i.signal.String() }
+func (i interruption) Error() string { return "stopped by the signal " + unix.SignalName(i.signal) }
 
 // catch returns a context that ends with an interruption at one of the signals. A signal
 // that was ignored at the start, as under nohup, stays ignored. A second one is not caught.
@@ -51,13 +53,21 @@ func dieIfInterrupted(err error) {
 }
 
 // untilInterrupted calls step until it fails. For a command that runs until it is
-// interrupted, the end of ctx is no failure.
+// interrupted, that is no failure.
 func untilInterrupted(ctx context.Context, step func() error) error {
 	for {
 		if err := step(); ctx.Err() != nil {
-			return nil //nolint:nilerr // The interruption caused it.
+			return unlessInterrupted(ctx)
 		} else if err != nil {
 			return err
 		}
 	}
+}
+
+// unlessInterrupted returns why ctx has ended, or nil if a signal ended it.
+func unlessInterrupted(ctx context.Context) error {
+	if errors.As(context.Cause(ctx), new(interruption)) {
+		return nil
+	}
+	return context.Cause(ctx)
 }

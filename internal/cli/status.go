@@ -2,8 +2,11 @@ package cli
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"io"
 	"os"
 	"strings"
 	"text/tabwriter"
@@ -32,9 +35,13 @@ func (a *app) idCommand() *cobra.Command {
 }
 
 func (a *app) statusCommand() *cobra.Command {
-	return a.withJSONFlag(&cobra.Command{
+	var watch bool
+	cmd := a.withJSONFlag(&cobra.Command{
 		Use: "status", Short: "Show adapters, peers, services and channels", Args: exactly(0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if watch {
+				return a.watchStatus(cmd.Context())
+			}
 			status, err := control.Status(cmd.Context(), a.client.Path)
 			switch {
 			case err != nil:
@@ -42,9 +49,39 @@ func (a *app) statusCommand() *cobra.Command {
 			case a.json:
 				return jsonEncoder().Encode(status)
 			}
-			return printStatus(status)
+			return printStatus(os.Stdout, status)
 		},
 	})
+	cmd.Flags().BoolVar(&watch, "watch", false, "show it again at each change, until interrupted; with --json, each on one line")
+	return cmd
+}
+
+func (a *app) watchStatus(ctx context.Context) error {
+	ctx, stop := interruptible(ctx)
+	defer stop()
+	var last string
+	var writeErr error
+	_, err := control.AwaitStatus(ctx, a.client.Path, func(s report.Status) bool {
+		var shown strings.Builder
+		if a.json {
+			_ = json.NewEncoder(&shown).Encode(s) // A builder takes everything.
+		} else {
+			_ = printStatus(&shown, s)
+			shown.WriteString("\n")
+		}
+		if shown.String() != last {
+			last = shown.String()
+			_, writeErr = io.WriteString(os.Stdout, last)
+		}
+		return writeErr != nil
+	})
+	switch {
+	case ctx.Err() != nil:
+		return nil
+	case last != "" && daemonIsAway(err):
+		return errors.New("the daemon has stopped")
+	}
+	return cmp.Or(writeErr, err)
 }
 
 func jsonEncoder() *json.Encoder {
@@ -74,8 +111,8 @@ func describeWithLabel(p report.Peer) string {
 	return fmt.Sprintf("%s, not paired, claims to be %q", id, p.Label)
 }
 
-func printStatus(s report.Status) error {
-	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+func printStatus(out io.Writer, s report.Status) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(w, "device\t%s %q\n", s.ID, s.Label)
 	for _, problem := range s.Problems {
 		fmt.Fprintf(w, "PROBLEM\t%s\n", problem)

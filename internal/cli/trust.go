@@ -14,9 +14,11 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/allow"
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/api/names"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/socket"
 )
 
 func (a *app) pairCommand() *cobra.Command {
@@ -45,13 +47,14 @@ reported, and the wait goes on. nfcsec setup-code makes a code.`,
 }
 
 func (a *app) sayPaired(fields map[string]string) {
+	a.outcome.setPeer(socket.Peer{ID: fields["peer"], Label: fields["label"], Paired: true})
 	a.say(fmt.Sprintf("paired with %s as %q", fields["peer"], fields["label"]))
-	printWarnings(fields)
+	a.printWarnings(fields)
 }
 
-func printWarnings(fields map[string]string) {
+func (a *app) printWarnings(fields map[string]string) {
 	for _, warning := range report.PairingWarnings(fields["known-as"], fields["confirmed"] != line.YesNo(false)) {
-		printMessage(warning)
+		a.warn(warning)
 	}
 }
 
@@ -79,7 +82,7 @@ func (a *app) pair(ctx context.Context, r line.Request) error {
 	defer a.reportObstacles(ctx)()
 	peer := report.Peer{ID: fields["peer"], Label: fields["label"], Paired: fields["paired"] == line.YesNo(true)}
 	a.say("the peer is " + describeWithLabel(peer) + "; the code is")
-	if _, err := fmt.Println(fields["code"]); err != nil {
+	if _, err := fmt.Fprintln(map[bool]io.Writer{true: os.Stderr, false: os.Stdout}[a.json], fields["code"]); err != nil {
 		return err
 	}
 	ctx, giveUp := context.WithCancelCause(ctx)
@@ -90,6 +93,9 @@ func (a *app) pair(ctx context.Context, r line.Request) error {
 		}
 	}()
 	if fields, err = control.Reply(ctx, conn, func() (string, error) { return conn.ReadLine(line.MaxLen) }); err != nil {
+		if hasCode(context.Cause(ctx), fault.Timeout) {
+			return fmt.Errorf("%w; if both users had said yes, one side may have stored the pairing", err)
+		}
 		return err
 	}
 	a.sayPaired(fields)
@@ -105,7 +111,7 @@ func (a *app) answer(daemon io.Writer) error {
 	answer := "n\n"
 	if same {
 		answer = "y\n"
-		a.say("waiting for the answer on the other device")
+		a.say("waiting for the other device")
 	}
 	_, _ = io.WriteString(daemon, answer) // If this fails, the daemon's reply says why.
 	return nil
@@ -206,7 +212,7 @@ func (a *app) changeTrust(ctx context.Context, r line.Request, done string) erro
 		a.say(done + fields["peer"])
 	}
 	if r.Label != "" && names.Fold(r.Label) != names.Fold(fields["known-as"]) {
-		printWarnings(fields)
+		a.printWarnings(fields)
 	}
 	return err
 }

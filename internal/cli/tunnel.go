@@ -65,7 +65,7 @@ func (a *app) exposeCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			target, err := parseEndpoint(args[1])
 			if err != nil {
-				return err
+				return badUsage(err)
 			}
 			a.client.Paired = a.client.Paired || paired && !unpaired
 			ctx, stop := interruptible(cmd.Context())
@@ -82,7 +82,7 @@ func (a *app) exposeCommand() *cobra.Command {
 				local, err := (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, target.network, target.address)
 				if err != nil {
 					_ = channel.Refuse()
-					return fmt.Errorf("%w; start the service there, or correct TARGET", err)
+					return fmt.Errorf("cannot connect to %w; start the service there, or correct TARGET", err)
 				}
 				return splice(ctx, local, func() (*socket.Conn, error) { return channel, nil })
 			})
@@ -90,7 +90,12 @@ func (a *app) exposeCommand() *cobra.Command {
 	})
 	cmd.Flags().BoolVar(&unpaired, "unpaired", false, "admit peers that are not paired too")
 	cmd.Flags().BoolVar(&paired, "paired", true, "only with a paired peer")
-	cmd.MarkFlagsMutuallyExclusive("paired", "unpaired")
+	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
+		if cmd.Flags().Changed("paired") && cmd.Flags().Changed("unpaired") {
+			return errors.New("--paired and --unpaired are both given; give one of them")
+		}
+		return nil
+	}
 	return cmd
 }
 
@@ -101,7 +106,7 @@ func (a *app) forwardCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			local, err := parseEndpoint(args[1])
 			if err != nil {
-				return err
+				return badUsage(err)
 			}
 			if !cmd.Flags().Changed("timeout") {
 				a.client.Timeout = forwardTimeout
@@ -113,7 +118,7 @@ func (a *app) forwardCommand() *cobra.Command {
 			}
 			l, err := local.listen()
 			if err != nil {
-				return fmt.Errorf("%w; choose another address", err)
+				return fmt.Errorf("cannot listen on %w; choose another address", err)
 			}
 			defer l.Close()
 			context.AfterFunc(ctx, func() { l.Close() })
@@ -139,7 +144,7 @@ func serveEach[C net.Conn](ctx context.Context, accept func() (C, error), serve 
 		if err == nil {
 			serving.Go(func() {
 				if err := serve(each, conn); err != nil && each.Err() == nil {
-					printError(explainBreak(err))
+					printError(err)
 				}
 			})
 		}

@@ -41,6 +41,9 @@ Each setting is also a key of the config file, where a flag wins. SIGHUP reads
 the file again, and SIGUSR1 logs the number of goroutines.`,
 		Version: version.String(), Args: cobra.NoArgs, SilenceUsage: true, SilenceErrors: true,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			for _, repeat := range usage.Repeats(cmd, os.Args[1:]) { // A unit's drop-in may mean to override a flag.
+				fmt.Fprintln(os.Stderr, "nfcsecd:", repeat)
+			}
 			load := func() (config.Config, error) { return config.Load(path, cmd.Flags()) }
 			c, err := load()
 			if err != nil {

@@ -106,6 +106,9 @@ func (d *daemon) prepare() (err error) {
 		d.log.Warn("state file not used", "reason", problem)
 	}
 	c := d.started
+	if c.Plain && c.Resume != config.Default().Resume && c.Resume != 0 {
+		d.log.Warn("the setting resume is ignored, since --plain has no sessions to resume")
+	}
 	settings := d.settings(c)
 	if d.specs, err = c.Plan(); err != nil {
 		return err

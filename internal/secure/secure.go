@@ -7,6 +7,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"net"
 	"os"
 	"time"
 
@@ -150,6 +152,9 @@ func (e *endpoint) awaitEvent(ctx context.Context, timeout <-chan time.Time) err
 	case err := <-e.pipe.failed:
 		if errors.Is(err, os.ErrDeadlineExceeded) {
 			return fmt.Errorf("%w, and takes no PDU", ErrSilent)
+		}
+		if errors.Is(err, io.EOF) || errors.As(err, new(*net.OpError)) { // These say no more than that the peer has gone.
+			return fmt.Errorf("%w%.0w", link.ErrLost, err)
 		}
 		return fmt.Errorf("%w (%w)", link.ErrLost, err)
 	case <-ctx.Done():

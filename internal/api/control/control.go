@@ -27,6 +27,34 @@ const Group = "nfcsec"
 // Path returns path, or else $NFCSEC_SOCKET, or else DefaultPath.
 func Path(path string) string { return cmp.Or(path, os.Getenv("NFCSEC_SOCKET"), DefaultPath) }
 
+// ErrNoDaemon matches the error of a request that did not reach the daemon.
+var ErrNoDaemon = errors.New("cannot reach the daemon")
+
+func unreachable(path string, err error, cure string) error {
+	errno, _ := errors.AsType[syscall.Errno](err)
+	why := errno.Error()
+	if errno == syscall.EINVAL || errno == 0 {
+		why = "that is too long for the path of a socket"
+	}
+	return fmt.Errorf("%w at %q: %s; %s%.0w", ErrNoDaemon, path, why, cure, err)
+}
+
+// errStopped is for a daemon that went away in the middle of an answer.
+var errStopped = fmt.Errorf("the daemon stopped before it answered%.0w", syscall.ECONNRESET)
+
+// explainJSON words the failure to read a line of JSON.
+func explainJSON(ctx context.Context, err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case ctx.Err() != nil:
+		return context.Cause(ctx)
+	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, syscall.ECONNRESET):
+		return errStopped
+	}
+	return errors.New("the daemon's answer is not the JSON that was expected; is this nfcsecd's socket?")
+}
+
 // Send connects to the daemon and sends r.
 func Send(ctx context.Context, path string, r line.Request) (*net.UnixConn, error) {
 	if err := r.Check(); err != nil {
@@ -38,9 +66,9 @@ func Send(ctx context.Context, path string, r line.Request) (*net.UnixConn, erro
 	case err != nil && ctx.Err() != nil:
 		return nil, context.Cause(ctx)
 	case errors.Is(err, os.ErrPermission):
-		return nil, fmt.Errorf("%w; run as root or join the group nfcsec", err)
+		return nil, unreachable(path, err, "run as root or join the group nfcsec")
 	case err != nil:
-		return nil, fmt.Errorf("%w; start nfcsecd, or name its socket with --socket or NFCSEC_SOCKET", err)
+		return nil, unreachable(path, err, "start nfcsecd, or name its socket with --socket or NFCSEC_SOCKET")
 	}
 	_, err = io.WriteString(conn, r.String()+r.Early)
 	if err == nil && r.EarlyIsAll {
@@ -89,7 +117,7 @@ func Reply(ctx context.Context, conn io.Closer, read func() (string, error)) (fi
 	case !stop():
 		return nil, context.Cause(ctx)
 	case errors.Is(err, io.EOF), errors.Is(err, syscall.ECONNRESET):
-		err = fmt.Errorf("the daemon stopped before it answered: %w", syscall.ECONNRESET)
+		err = errStopped
 	case err == nil:
 		fields, err = line.ParseReply(s)
 	}
@@ -111,7 +139,7 @@ func AwaitStatus(ctx context.Context, path string, done func(report.Status) bool
 	for decoder := json.NewDecoder(conn); ; {
 		var status report.Status
 		if err := decoder.Decode(&status); err != nil {
-			return last, cmp.Or(context.Cause(ctx), err)
+			return last, explainJSON(ctx, err)
 		}
 		if last = status; done(status) {
 			return status, nil
@@ -133,5 +161,5 @@ func List[T report.Pairing | report.Fleet](ctx context.Context, path string, r l
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 	err = json.NewDecoder(conn).Decode(&list)
-	return list, err
+	return list, explainJSON(ctx, err)
 }

@@ -55,3 +55,7 @@ func From(err error) *Error {
 	}
 	return &Error{Failed, err.Error()}
 }
+
+// MayHaveArrived is part of the message of each error after which the peer's program may have
+// acted on a request's early bytes.
+const MayHaveArrived = "may have got the first bytes"

@@ -4,6 +4,7 @@ package usage
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -31,4 +32,31 @@ func FlagError(cmd *cobra.Command, err error) error {
 // Words returns a completion that offers these words, and no files.
 func Words(words ...string) cobra.CompletionFunc {
 	return cobra.FixedCompletions(words, cobra.ShellCompDirectiveNoFileComp)
+}
+
+// A Repeat is a flag that was given twice with different values, of which the last counts.
+type Repeat struct{ Flag, Last string }
+
+func (r Repeat) String() string {
+	return fmt.Sprintf("--%s is given twice, and only the last counts: %.80q", r.Flag, r.Last)
+}
+
+// Repeats returns those on a command line that cmd has parsed.
+func Repeats(cmd *cobra.Command, args []string) (list []Repeat) {
+	last := map[string]string{}
+	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
+	flags.AddFlagSet(cmd.Flags())
+	if rest := cmd.Flags().Args(); len(rest) <= len(args) && slices.Equal(args[len(args)-len(rest):], rest) {
+		args = args[:len(args)-len(rest)] // A program's own flags may be among them.
+	}
+	_ = flags.ParseAll(args, func(f *pflag.Flag, value string) error { // It has been parsed before.
+		if _, isList := f.Value.(pflag.SliceValue); !isList {
+			if before, given := last[f.Name]; given && before != value {
+				list = append(list, Repeat{f.Name, value})
+			}
+			last[f.Name] = value
+		}
+		return nil
+	})
+	return list
 }

@@ -15,6 +15,8 @@ import (
 	"sync"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/nfcsecd/nfcsecd/internal/durable"
 )
 
 const (
@@ -140,11 +142,7 @@ func (d *Dir) write(name string, doc document) error {
 // rehearse returns the error that write would, and changes nothing.
 func (d *Dir) rehearse(name string, doc document) error {
 	return d.encode(name, doc, func(raw []byte) error {
-		temp, err := writeTemporary(filepath.Join(d.path, name), raw)
-		if err == nil {
-			err = os.Remove(temp)
-		}
-		return explainWrite(name, err)
+		return explainWrite(name, durable.Rehearse(filepath.Join(d.path, name), raw))
 	})
 }
 
@@ -180,11 +178,11 @@ func (d *Dir) replaceLocked(name string, raw []byte) (err error) {
 	case d.closed:
 		err = os.ErrClosed
 	case raw == nil:
-		if err = removeDurably(path); err == nil {
+		if err = durable.Remove(path); err == nil {
 			delete(d.known, name)
 		}
 	default:
-		if err = writeAtomically(path, raw); err == nil {
+		if err = durable.WriteFile(path, raw); err == nil {
 			d.known[name] = sha256.Sum256(raw)
 		}
 	}

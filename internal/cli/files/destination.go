@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -18,6 +19,8 @@ type destination struct {
 	*Receiver
 	root        int // a descriptor that needs no right to read the folder
 	peer        string
+	past        *peerMemory     // of that peer; Receiver.mu guards it
+	ownID       *uint32         // see isOwn
 	replaceable map[string]bool // what this transfer has stored, or may replace without Force
 }
 
@@ -73,14 +76,15 @@ func openAt(folder int, name string, flags int) (*os.File, error) {
 }
 
 func cannotStore(below string, err error) error {
-	if pathErr, ok := errors.AsType[*os.PathError](err); ok {
-		err = pathErr.Err
-	}
-	switch {
+	switch err = cause(err); {
 	case err == nil:
 		return nil
 	case errors.Is(err, unix.EXDEV):
 		return fmt.Errorf("%q is on another file system than the receiver's folder; receive into that one", below)
+	case errors.Is(err, unix.EFBIG):
+		return fmt.Errorf("%q is larger than the receiver's disk allows a file to be; split it", below)
+	case errors.Is(err, unix.ENOSPC), errors.Is(err, unix.EDQUOT):
+		return fmt.Errorf("cannot store %q: %w; free some room on the receiver", below, err)
 	}
 	return fmt.Errorf("cannot store %q: %w; check the receiver's folder", below, err)
 }
@@ -109,14 +113,15 @@ func (d *destination) dateFolders(o *offer) error {
 }
 
 // setTime leaves out what cannot be set: an unknown time, one that this machine cannot
-// express, and that of another user's folder.
+// express, that of another user's folder, and any on a disk that has no times.
 func setTime(folder int, name string, e entry) error {
 	modified, err := unix.TimeToTimespec(e.modified)
 	if e.modified.IsZero() || errors.Is(err, unix.ERANGE) {
 		return nil
 	}
-	err = unix.UtimesNanoAt(folder, name, []unix.Timespec{{Nsec: unix.UTIME_OMIT}, modified}, unix.AT_SYMLINK_NOFOLLOW)
-	if errors.Is(err, unix.EPERM) {
+	// The time of access is set too, since some FUSE file systems ignore a change of only one.
+	err = unix.UtimesNanoAt(folder, name, []unix.Timespec{unix.NsecToTimespec(time.Now().UnixNano()), modified}, unix.AT_SYMLINK_NOFOLLOW)
+	if errors.Is(err, os.ErrPermission) || isUnsupported(err) {
 		return nil
 	}
 	return err
@@ -129,5 +134,17 @@ func syncFolder(folder int) error {
 	} else if err != nil {
 		return err
 	}
-	return errors.Join(f.Sync(), f.Close())
+	return errors.Join(syncFile(f), f.Close())
+}
+
+func syncFile(f *os.File) error {
+	if err := f.Sync(); !isUnsupported(err) {
+		return err
+	}
+	return nil
+}
+
+// isUnsupported is true of the errors by which a file system says that it lacks an operation.
+func isUnsupported(err error) bool {
+	return errors.Is(err, errors.ErrUnsupported) || errors.Is(err, unix.EINVAL)
 }

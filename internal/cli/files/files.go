@@ -8,17 +8,25 @@ package files
 
 import (
 	"bufio"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"os"
+	"os/user"
+	"path/filepath"
 	"strings"
+	"syscall"
 
 	"github.com/nfcsecd/nfcsecd/internal/text"
 )
 
 const (
-	version = 2
+	version = 3
+
+	versionWithBatches = 2
+	versionWithTickets = 3 // and with states in notes, and an offer's hashes at its end
 
 	maxLine    = 4096
 	maxName    = 255
@@ -45,16 +53,35 @@ type header struct {
 	Modified int64  `json:"time,omitempty"` // in nanoseconds since 1970
 	Hash     []byte `json:"sha256,omitempty"`
 	Batch    bool   `json:"batch,omitempty"`
+
+	// These are in the first header. See Ticket.
+	Version int      `json:"version,omitempty"`
+	Ticket  string   `json:"ticket,omitempty"`
+	Earlier []string `json:"earlier,omitempty"`
 }
 
 // A note is a line from the receiver: progress, success or an error. With both Stored and
 // Error, the receiver's program has failed.
 type note struct {
-	Have    int64  `json:"have"`
-	Stored  bool   `json:"stored,omitempty"`
-	Error   string `json:"error,omitempty"`
-	Version int    `json:"version,omitempty"` // in the first
+	Have   int64  `json:"have"`
+	Stored bool   `json:"stored,omitempty"`
+	Error  string `json:"error,omitempty"`
+	State  state  `json:"state,omitempty"`
+
+	// These are in the first note.
+	Version int      `json:"version,omitempty"`
+	Known   []string `json:"known,omitempty"` // those of the earlier tickets that the receiver has seen
 }
+
+// A state says why a sender must wait.
+type state string
+
+const (
+	busy     state = "busy"     // another send has the same names, or there are too many
+	queued   state = "queued"   // all is stored, and the program runs for another send
+	running  state = "running"  // all is stored, and the program has started
+	repeated state = "repeated" // the program was started for an earlier ticket, and its verdict follows
+)
 
 // Progress is called when a file or a batch starts, and returns what to call with the
 // number of its bytes that have arrived.
@@ -83,4 +110,24 @@ func readLine[T header | note](r *bufio.Reader) (v T, err error) {
 		return v, errNotFiles
 	}
 	return v, err
+}
+
+// cause returns what went wrong, without the system call and the path.
+func cause(err error) error {
+	if errno, ok := errors.AsType[syscall.Errno](err); ok {
+		return errno
+	}
+	return err
+}
+
+// StateFolder returns where the commands remember sends whose verdict is outstanding.
+func StateFolder() string {
+	if dir, _, _ := strings.Cut(os.Getenv("STATE_DIRECTORY"), ":"); dir != "" && os.Getenv("XDG_STATE_HOME") == "" {
+		return dir
+	}
+	home := os.Getenv("HOME")
+	if u, err := user.Current(); home == "" && err == nil {
+		home = u.HomeDir
+	}
+	return filepath.Join(cmp.Or(os.Getenv("XDG_STATE_HOME"), filepath.Join("/", home, ".local/state")), "nfcsec")
 }

@@ -11,15 +11,15 @@ import (
 // receive plays input to a receiver in dir/in, and returns all that is below dir.
 func receive(t *testing.T, input string, meanwhile func(dir string)) (map[string]string, error) {
 	dir := t.TempDir()
-	r := Receiver{Dir: filepath.Join(dir, "in"), Stored: func(string) {}, Notice: func(string) {}}
+	r := Receiver{Dir: filepath.Join(dir, "in"), Notice: func(string) {}}
 	r.Progress = func(string, int64) func(int64) { meanwhile(r.Dir); return func(int64) {} }
 	if err := os.Mkdir(r.Dir, 0o700); err != nil {
 		t.Fatal(err)
 	}
-	err := r.Receive(struct {
+	err := r.Receive(t.Context(), struct {
 		io.Reader
 		io.Writer
-	}{strings.NewReader(input), io.Discard}, "peer", nil)
+	}{strings.NewReader(input), io.Discard}, Visit{Peer: "peer", Stored: func(string) {}})
 	found := map[string]string{}
 	_ = filepath.Walk(dir, func(path string, info os.FileInfo, _ error) error {
 		if content, _ := os.ReadFile(path); !info.IsDir() {

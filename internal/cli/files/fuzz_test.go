@@ -18,10 +18,22 @@ func sampleOffer() *offer {
 	return o
 }
 
+func encoded(o *offer, apart bool) []byte {
+	entries, hashes := o.encode(apart)
+	return append(entries, hashes...)
+}
+
+func compressTo(out *bytes.Buffer, content []byte) {
+	c := newCompressor(out)
+	_, _ = c.Write(content) // A buffer takes everything.
+	_ = c.flush()
+}
+
 func FuzzOffer(f *testing.F) {
-	f.Add(sampleOffer().encode())
-	f.Fuzz(func(t *testing.T, input []byte) {
-		o, err := readOffer(bufio.NewReader(bytes.NewReader(input)))
+	f.Add(encoded(sampleOffer(), false), false)
+	f.Add(encoded(sampleOffer(), true), true)
+	f.Fuzz(func(t *testing.T, input []byte, apart bool) {
+		o, err := readOffer(bufio.NewReader(bytes.NewReader(input)), apart)
 		if err != nil {
 			return
 		}
@@ -30,7 +42,7 @@ func FuzzOffer(f *testing.F) {
 				t.Errorf("it took the path %q", e.path)
 			}
 		}
-		if again, err := readOffer(bufio.NewReader(bytes.NewReader(o.encode()))); err != nil || !reflect.DeepEqual(o, again) {
+		if again, err := readOffer(bufio.NewReader(bytes.NewReader(encoded(o, apart))), apart); err != nil || !reflect.DeepEqual(o, again) {
 			t.Errorf("%+v came back as %+v, %v", o, again, err)
 		}
 	})
@@ -38,10 +50,10 @@ func FuzzOffer(f *testing.F) {
 
 // FuzzBatch fuzzes what is inside the compression.
 func FuzzBatch(f *testing.F) {
-	f.Add(append(sampleOffer().encode(), "hi"...))
+	f.Add(append(encoded(sampleOffer(), false), "hi"...))
 	f.Fuzz(func(t *testing.T, content []byte) {
 		input := bytes.NewBufferString(`{"batch":true}` + "\n")
-		_ = newCompressor(input).writeAndFlush(content) // A buffer takes everything.
+		compressTo(input, content)
 		found, _ := receive(t, input.String(), func(string) {})
 		for path, stored := range found {
 			hash := sha256.Sum256([]byte(stored))

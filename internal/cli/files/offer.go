@@ -75,8 +75,10 @@ func (o *offer) size() (total int64) {
 // folderBit is set in the mode of a folder on the wire.
 const folderBit = 0o1000
 
-func (o *offer) encode() []byte {
-	b := binary.AppendUvarint(nil, uint64(len(o.entries)))
+// encode returns the entries and, if they are to be apart, their hashes. Compressed together,
+// two equal hashes would show that two files are equal.
+func (o *offer) encode(apart bool) (b, hashes []byte) {
+	b = binary.AppendUvarint(nil, uint64(len(o.entries)))
 	for _, e := range o.entries {
 		parent, mode := 0, e.mode
 		if !e.topLevel() {
@@ -89,22 +91,34 @@ func (o *offer) encode() []byte {
 		for _, n := range []int64{int64(parent), int64(mode), e.modified.Unix(), int64(e.modified.Nanosecond()), e.size, int64(len(name))} {
 			b = binary.AppendUvarint(b, uint64(n))
 		}
-		b = append(append(b, name...), e.hash...)
+		if b = append(b, name...); apart {
+			hashes = append(hashes, e.hash...)
+		} else {
+			b = append(b, e.hash...)
+		}
 	}
-	return b
+	return b, hashes
 }
 
 // readOffer reads what encode wrote. The offer has at least one entry.
-func readOffer(r *bufio.Reader) (*offer, error) {
+func readOffer(r *bufio.Reader, apart bool) (*offer, error) {
 	count, err := readNumber(r, 1, maxEntries)
 	o := new(offer)
 	for ; count > 0 && err == nil; count-- {
-		err = o.readEntry(r)
+		err = o.readEntry(r, apart)
+	}
+	for _, e := range o.entries {
+		if apart && err == nil {
+			_, err = io.ReadFull(r, e.hash)
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		err = io.ErrUnexpectedEOF
 	}
 	return o, err
 }
 
-func (o *offer) readEntry(r *bufio.Reader) (err error) {
+func (o *offer) readEntry(r *bufio.Reader, apart bool) (err error) {
 	number := func(least, most int64) (n int64) {
 		if err == nil {
 			n, err = readNumber(r, least, most)
@@ -124,7 +138,9 @@ func (o *offer) readEntry(r *bufio.Reader) (err error) {
 	e.modified = time.Unix(number(-maxSeconds, maxSeconds), number(0, int64(time.Second)-1))
 	e.size = number(0, maxSize)
 	name := string(bytes(number(1, maxName)))
-	if !e.folder {
+	if !e.folder && apart {
+		e.hash = make([]byte, sha256.Size)
+	} else if !e.folder {
 		e.hash = bytes(sha256.Size)
 	}
 	parentPath := ""
@@ -146,6 +162,8 @@ func readNumber(r *bufio.Reader, least, most int64) (int64, error) {
 	switch {
 	case errors.Is(err, io.EOF):
 		return 0, io.ErrUnexpectedEOF
+	case err != nil && strings.Contains(err.Error(), "overflows"): // Package binary does not export that error.
+		return 0, errNotFiles
 	case err != nil:
 		return 0, err
 	case int64(n) < least || int64(n) > most:

@@ -48,7 +48,7 @@ func (d *destination) lockPartial(name string, flags int) (*os.File, os.FileInfo
 		return nil, nil, err
 	}
 	info, err := f.Stat()
-	if err == nil && flags&unix.O_EXCL == 0 && !isOwnFile(info) || errors.Is(unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
+	if err == nil && flags&unix.O_EXCL == 0 && !d.isOwnFile(info) || errors.Is(unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
 		err = errPartialInUse
 	}
 	if err != nil {
@@ -58,13 +58,39 @@ func (d *destination) lockPartial(name string, flags int) (*os.File, os.FileInfo
 	return f, info, nil
 }
 
-func isOwnFile(info os.FileInfo) bool {
+func (d *destination) isOwnFile(info os.FileInfo) bool {
 	stat, ok := info.Sys().(*syscall.Stat_t)
-	return ok && info.Mode().IsRegular() && stat.Nlink == 1 && int(stat.Uid) == os.Geteuid()
+	return ok && info.Mode().IsRegular() && stat.Nlink <= 1 && d.isOwn(stat.Uid)
 }
+
+// isOwn reports whether this user's files have that owner here. Some disks show one owner for
+// all files, so that is found out by making one.
+func (d *destination) isOwn(uid uint32) bool {
+	if int(uid) == os.Geteuid() {
+		return true
+	}
+	if d.ownID == nil {
+		var stat unix.Stat_t
+		name := randomPartialName()
+		f, err := openAt(d.root, name, unix.O_RDWR|unix.O_CREAT|unix.O_EXCL)
+		if err != nil {
+			return false
+		}
+		err = errors.Join(unix.Fstat(int(f.Fd()), &stat), f.Close(), unix.Unlinkat(d.root, name, 0))
+		if err != nil {
+			return false
+		}
+		d.ownID = &stat.Uid
+	}
+	return uid == *d.ownID
+}
+
+func randomPartialName() string { return partialPrefix + strings.ToLower(rand.Text()) + partialSuffix }
 
 // resumableSize returns how much of e an earlier transfer has left.
 func (d *destination) resumableSize(name string, e entry) int64 {
+	d.partials.Lock()
+	defer d.partials.Unlock()
 	f, info, err := d.lockPartial(name, 0)
 	if err != nil {
 		return 0
@@ -78,8 +104,13 @@ func (d *destination) resumableSize(name string, e entry) int64 {
 
 // openPartial returns the file to write, which has p.start bytes.
 func (d *destination) openPartial(p plan) (*os.File, error) {
+	d.partials.Lock()
+	defer d.partials.Unlock()
 	if p.start > 0 {
 		f, _, err := d.lockPartial(p.partial, 0)
+		if errors.Is(err, unix.ENOENT) {
+			return nil, fmt.Errorf("what had arrived of %q was removed meanwhile; send it again", p.path)
+		}
 		return f, cannotStore(p.path, err)
 	}
 	if p.partial != "" {
@@ -88,7 +119,7 @@ func (d *destination) openPartial(p plan) (*os.File, error) {
 			return f, cannotStore(p.path, err)
 		}
 	}
-	f, _, err := d.lockPartial(partialPrefix+rand.Text()+partialSuffix, unix.O_CREAT|unix.O_EXCL)
+	f, _, err := d.lockPartial(randomPartialName(), unix.O_CREAT|unix.O_EXCL)
 	return f, cannotStore(p.path, err)
 }
 
@@ -103,12 +134,7 @@ func (d *destination) removePartial(name string) (removed bool) {
 
 // idlePartials lists this user's partial files that are not being written, newest first.
 func (d *destination) idlePartials() (list []os.FileInfo) {
-	folder, err := openAt(d.root, ".", unix.O_RDONLY)
-	if err != nil {
-		return nil
-	}
-	defer folder.Close()
-	names, _ := folder.Readdirnames(0) // What cannot be listed cannot be cleared.
+	names, _ := listFolder(d.root) // What cannot be listed cannot be cleared.
 	for _, name := range slices.DeleteFunc(names, func(name string) bool { return !isPartialName(name) }) {
 		if f, info, err := d.lockPartial(name, 0); err == nil {
 			f.Close()
@@ -128,6 +154,8 @@ func (d *destination) drop(partial os.FileInfo, why string) {
 }
 
 func (d *destination) dropPartialsExcept(plans []plan) {
+	d.partials.Lock()
+	defer d.partials.Unlock()
 	for _, partial := range d.idlePartials() {
 		if !slices.ContainsFunc(plans, func(p plan) bool { return p.partial == partial.Name() }) {
 			d.drop(partial, "to make room")
@@ -137,6 +165,8 @@ func (d *destination) dropPartialsExcept(plans []plan) {
 
 // sweep removes the partial files that are of no more use, and reports the others.
 func (d *destination) sweep() {
+	d.partials.Lock()
+	defer d.partials.Unlock()
 	stored := map[string]bool{}
 	for below := range d.replaceable {
 		stored[pathPrefix(below)] = true

@@ -22,6 +22,9 @@ type plan struct {
 // plan checks a whole offer before anything is stored. Only in a batch can the sender
 // leave out bytes.
 func (d *destination) plan(o *offer, batch bool) (plans []plan, err error) {
+	if err := d.checkNames(o); err != nil {
+		return nil, err
+	}
 	var needed int64
 	for _, e := range o.entries {
 		p := plan{entry: e}
@@ -56,7 +59,9 @@ func (d *destination) hasRoom(size int64) bool {
 
 // mayReplace reports whether a file that exists may be replaced.
 func (d *destination) mayReplace(below string) bool {
-	return d.Force || d.rejected[below] && d.peer != "" && d.rejectedBy == d.peer
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.Force || d.past.rejected[below]
 }
 
 func errExists(name string) error {
@@ -89,7 +94,7 @@ func (d *destination) admit(e entry) (equal bool, err error) {
 	case !d.mayReplace(e.path):
 		return false, errExists(e.path)
 	}
-	return false, checkCanKeepOwner(e.path, old)
+	return false, d.checkCanKeepOwner(e.path, old)
 }
 
 // checkSameKind refuses to put a file or a folder in the place of anything else.

@@ -3,11 +3,14 @@ package files
 import (
 	"bufio"
 	"compress/flate"
+	"context"
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
+	"net"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/text"
@@ -16,18 +19,30 @@ import (
 // notePeriod spaces the receiver's progress notes, each of which costs a frame.
 const notePeriod = 500 * time.Millisecond
 
-// A Receiver stores what peers send in one folder, for one peer at a time.
+// A Receiver stores what peers send in one folder. It is safe for concurrent use.
 type Receiver struct {
 	Dir      string
 	Force    bool // replace files, and take names that start with a dot
 	Progress Progress
-	Stored   func(path string) // is told of each file, whether it has arrived or was there already
 	Notice   func(message string)
+	// Patience is how long a sender on a net.Conn may be silent. Zero means for ever.
+	Patience time.Duration
 
-	// rejected are the files that were stored for the last batch, if Apply failed for it.
-	// The same peer may correct them without Force.
-	rejected   map[string]bool
-	rejectedBy string
+	partials sync.Mutex // held while partial files are opened, listed or removed
+
+	mu         sync.Mutex
+	transfers  []*transfer   // oldest first
+	applying   chan struct{} // holds a value while an Apply runs
+	memory     memory
+	memoryFile string
+}
+
+// A Visit is who sends, and what is to be done with that send.
+type Visit struct {
+	Peer   string // its ID
+	Paired bool
+	Stored func(path string) // is told of each file, whether it has arrived or was there already
+	Apply  Apply             // may be nil
 }
 
 // An Apply acts on a whole batch. Its paths are those that the sender named.
@@ -36,11 +51,20 @@ type Apply func(paths []string) error
 // A transfer is the receiving end of one channel.
 type transfer struct {
 	*destination
+	Visit
+	ctx   context.Context
 	in    *bufio.Reader
 	notes io.Writer
-	apply Apply
 
-	paths   []string // for apply
+	version int   // the sender's; zero before versionWithTickets
+	send    *send // nil without a ticket or an Apply
+	known   []string
+
+	names  map[string]bool // that it has claimed; Receiver.mu guards it
+	wanted atomic.Int32    // how many others wait for it
+	ended  chan struct{}
+
+	paths   []string // for Apply
 	greeted bool     // a note has been sent
 	have    int64
 	show    func(int64)
@@ -58,79 +82,79 @@ func (r *Receiver) Prepare() error {
 	return err
 }
 
-// Receive stores one batch from the peer with this ID, and calls apply unless that is
-// nil. It tells the peer of a failure.
-func (r *Receiver) Receive(conn io.ReadWriter, peer string, apply Apply) error {
-	t := &transfer{in: bufio.NewReaderSize(conn, maxLine), notes: conn, apply: apply}
-	var err error
-	if t.destination, err = r.openDestination(peer); err == nil {
-		defer t.close()
-		defer t.sweep()
-		err = t.run()
+// Receive stores one batch, and applies it. It tells the peer how that ended. The end of ctx ends
+// a wait for another send, but not a read or a write.
+func (r *Receiver) Receive(ctx context.Context, conn io.ReadWriter, v Visit) error {
+	t := &transfer{Visit: v, ctx: ctx, names: map[string]bool{}, ended: make(chan struct{})}
+	if c, ok := conn.(net.Conn); ok && r.Patience > 0 {
+		conn = patientConn{c, r.Patience, &t.wanted}
 	}
-	if errors.Is(err, io.ErrUnexpectedEOF) {
+	t.in, t.notes = bufio.NewReaderSize(conn, maxLine), conn
+	var err error
+	if t.destination, err = r.openDestination(v.Peer); err != nil {
+		_ = t.note(note{Error: "the receiver's folder cannot be used"}) // Its path is not the peer's business.
+		return err
+	}
+	defer t.leave()
+	defer t.close()
+	defer t.sweep()
+	switch err = t.run(); {
+	case err == nil, errors.Is(err, errRepeated):
+		_ = t.note(note{Have: t.have, Stored: true}) // They are stored, whether or not the sender hears of it.
+		return nil
+	case errors.Is(err, io.EOF):
+		t.Notice("the peer closed the channel, and sent no file")
+		return nil
+	case errors.Is(err, io.ErrUnexpectedEOF):
 		err = errors.New("the sender stopped before all had arrived; send it again")
-	} else if _, corrupt := errors.AsType[flate.CorruptInputError](err); corrupt {
+	case errors.As(err, new(flate.CorruptInputError)):
 		err = errNotFiles
 	}
-	if _, stored := errors.AsType[applyError](err); err != nil {
-		told := err.Error()
-		if t.destination == nil {
-			told = "the receiver's folder cannot be used" // Its path is not the peer's business.
-		}
-		_ = t.note(note{Stored: stored, Error: text.Clean(told, maxError)}) // This fails too if the error was the channel's.
-	}
+	_ = t.note(note{Stored: errors.Is(err, ErrProgramFailed), Error: text.Clean(err.Error(), maxError)}) // This fails too if the error was the channel's.
 	return err
 }
 
 func (t *transfer) note(n note) error {
 	if !t.greeted {
-		t.greeted, n.Version = true, version
+		t.greeted, n.Version, n.Known = true, version, t.known
 	}
 	t.notedAt = time.Now()
 	return writeLine(t.notes, n)
 }
 
 func (t *transfer) run() error {
-	for {
-		h, err := readLine[header](t.in)
-		switch {
-		case errors.Is(err, io.EOF) && len(t.paths) == 0:
-			return nil
-		case errors.Is(err, io.EOF):
-			return t.finish()
-		case err != nil:
-			return err
-		case h.Batch:
+	h, err := readLine[header](t.in)
+	if err == nil {
+		err = t.begin(h)
+	}
+	for err == nil {
+		if h.Batch {
 			err = t.receiveBatch()
-		default:
+		} else {
 			err = t.receivePlain(h)
 		}
-		if err != nil {
+		switch {
+		case err != nil:
 			return err
-		}
-		if h.Last || h.Batch {
+		case h.Last || h.Batch:
 			return t.finish()
 		}
-		if err := t.note(note{Have: t.have, Stored: true}); err != nil {
-			return err
+		if err = t.note(note{Have: t.have, Stored: true}); err == nil {
+			h, err = readLine[header](t.in)
+		}
+		if errors.Is(err, io.EOF) {
+			return t.finish()
 		}
 	}
+	return err
 }
 
-// An applyError is the failure of an Apply, after everything was stored.
-type applyError struct{ error }
-
-func (t *transfer) finish() error {
-	t.rejected = nil
-	if t.apply != nil {
-		if err := t.apply(t.paths); err != nil {
-			t.rejected, t.rejectedBy = t.replaceable, t.peer
-			return applyError{fmt.Errorf("the files were stored, but %w", err)}
-		}
+// prepare waits for the offer's names, and plans it.
+func (t *transfer) prepare(o *offer, batch bool) ([]plan, error) {
+	if err := t.claim(o); err != nil {
+		return nil, err
 	}
-	_ = t.note(note{Have: t.have, Stored: true}) // They are stored, whether or not the sender hears of it.
-	return nil
+	return t.plan(o, batch)
 }
 
 func (t *transfer) receivePlain(h header) error {
@@ -145,7 +169,7 @@ func (t *transfer) receivePlain(h header) error {
 	if e.hash != nil && len(e.hash) != sha256.Size || len(t.paths) == maxEntries {
 		return errNotFiles
 	}
-	plans, err := t.plan(o, false)
+	plans, err := t.prepare(o, false)
 	if err == nil {
 		err = t.note(note{})
 	}
@@ -172,11 +196,11 @@ func (t *transfer) receiveBatch() error {
 	}
 	// Only as much is expanded as the offer announces, and that must fit the free space.
 	in := bufio.NewReader(flate.NewReader(t.in))
-	o, err := readOffer(in)
+	o, err := readOffer(in, t.version >= versionWithTickets)
 	if err != nil {
 		return err
 	}
-	plans, err := t.plan(o, true)
+	plans, err := t.prepare(o, true)
 	if err != nil {
 		return err
 	}
@@ -226,6 +250,7 @@ func (t *transfer) receiveFile(p plan, fill func(io.Writer) error) (err error) {
 		err = t.store(p, fill)
 	}
 	if err == nil {
+		t.takeOver(p.path)
 		t.Stored(t.shownPath(p.path))
 	}
 	return err

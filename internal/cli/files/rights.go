@@ -29,8 +29,8 @@ func errRightsLost(below string, cause error) error {
 }
 
 // checkCanKeepOwner tells early what copyRights would find out.
-func checkCanKeepOwner(below string, old unix.Stat_t) error {
-	if user := os.Geteuid(); user == 0 || int(old.Uid) == user {
+func (d *destination) checkCanKeepOwner(below string, old unix.Stat_t) error {
+	if os.Geteuid() == 0 || d.isOwn(old.Uid) {
 		return nil
 	}
 	return errRightsLost(below, errors.New("it is another user's"))
@@ -58,7 +58,9 @@ func copyRights(f *os.File, folder int, name string, e entry) (exists bool, err 
 		}
 	}
 	if err == nil && old.Mode&0o777 != ours.Mode&0o777 {
-		err = unix.Fchmod(fd, old.Mode&0o777)
+		if err = unix.Fchmod(fd, old.Mode&0o777); isUnsupported(err) { // A disk without modes has no rights to lose.
+			err = nil
+		}
 	}
 	if err != nil {
 		return true, errRightsLost(e.path, err)
@@ -72,7 +74,7 @@ func copyAttribute(fd int, oldPath, attribute string) error {
 	value := func(get func([]byte) (int, error)) ([]byte, error) {
 		buf := make([]byte, maxAttribute)
 		n, err := get(buf)
-		if errors.Is(err, unix.ENODATA) || errors.Is(err, unix.ENOTSUP) {
+		if errors.Is(err, unix.ENODATA) || isUnsupported(err) {
 			return nil, nil
 		}
 		return buf[:max(n, 0)], err

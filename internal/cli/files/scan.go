@@ -19,9 +19,6 @@ const (
 	// StandardInput is the path that stands for it.
 	StandardInput = "-"
 
-	// maxStream bounds standard input or a pipe, which is held in memory.
-	maxStream = 256 << 20
-
 	// A file up to this size is read only once, and goes out with its header if it is alone.
 	smallFile = 1024
 )
@@ -30,6 +27,7 @@ const (
 type Batch struct {
 	offer
 	sources []source // by entry
+	ticket  *Ticket  // may be nil
 
 	// LeftOut are the links and special files that were found inside folders.
 	LeftOut []string
@@ -38,7 +36,8 @@ type Batch struct {
 // A source says where an entry's bytes are.
 type source struct {
 	path    string
-	content []byte // nil if they are read from path again
+	content []byte // nil if they are read from path again, or from the spool
+	spool   *spool
 }
 
 // Scan reads and hashes all that is to be sent, and so finds every mistake before anyone
@@ -97,10 +96,10 @@ func baseName(path string) string {
 }
 
 func cannotRead(path string, err error) error {
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		err = pathErr.Err
+	if path == StandardInput {
+		return fmt.Errorf("cannot read standard input: %w", cause(err))
 	}
-	return fmt.Errorf("cannot read %q: %w; check the path", path, err)
+	return fmt.Errorf("cannot read %q: %w; check the path and its rights", path, cause(err))
 }
 
 func (b *Batch) addSource(parent, name string, e entry, s source) (entry, error) {
@@ -114,15 +113,25 @@ func (b *Batch) addStream(path, name string, r io.Reader) error {
 	if err := checkName(name); err != nil {
 		return err
 	}
-	content, err := io.ReadAll(io.LimitReader(r, maxStream+1))
-	switch {
-	case err != nil:
-		return cannotRead(path, err)
-	case len(content) > maxStream:
-		return fmt.Errorf("the input is over %d MiB; save it to a file, and send that", maxStream>>20)
+	s, hash := source{path: path}, sha256.New()
+	held := make([]byte, maxHeld) // Only the pages that are filled cost memory.
+	r = io.TeeReader(io.LimitReader(r, maxSize+1), hash)
+	n, err := io.ReadFull(r, held)
+	size := int64(n)
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		s.content, err = held[:n], nil
+	} else if err == nil {
+		if s.spool, err = newSpool(); err != nil {
+			return err
+		}
+		size, err = io.Copy(s.spool.writer(), io.MultiReader(bytes.NewReader(held), r))
 	}
-	hash := sha256.Sum256(content)
-	_, err = b.addSource("", name, entry{mode: 0o600, modified: time.Now(), size: int64(len(content)), hash: hash[:]}, source{path, content})
+	if _, own := errors.AsType[sourceError](err); own {
+		return err
+	} else if err != nil {
+		return cannotRead(path, err)
+	}
+	_, err = b.addSource("", name, entry{mode: 0o600, modified: time.Now(), size: size, hash: hash.Sum(nil)}, s)
 	return err
 }
 
@@ -188,6 +197,13 @@ func hashFile(path string) (size int64, sum, content []byte, err error) {
 // A sourceError is a failure on the sender's own side, which the peer cannot explain.
 type sourceError struct{ error }
 
+func (s source) open() (io.ReadCloser, error) {
+	if s.spool != nil {
+		return io.NopCloser(s.spool.reader()), nil
+	}
+	return openFile(s.path)
+}
+
 // copyTo writes the bytes of e from an offset on. If the file is no longer what was
 // hashed, it fails before it has written the last of them.
 func (s source) copyTo(w io.Writer, e entry, from int64) error {
@@ -195,7 +211,7 @@ func (s source) copyTo(w io.Writer, e entry, from int64) error {
 		_, err := w.Write(s.content[from:])
 		return err
 	}
-	f, err := openFile(s.path)
+	f, err := s.open()
 	if err != nil {
 		return sourceError{cannotRead(s.path, err)}
 	}

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"sync/atomic"
+	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/text"
 )
@@ -28,6 +30,21 @@ type Sender struct {
 
 	conn  io.Writer
 	notes *bufio.Reader
+
+	peersVersion int         // zero until its first note, and for version 1
+	state        state       // the last that the peer has reported
+	wroteAll     atomic.Bool // the peer may have all that its program needs
+	retries      bool        // the peer knows an earlier ticket
+}
+
+// ErrRefused matches the error of a send that the peer did not store.
+var ErrRefused = errors.New("the peer refused the send")
+
+var stateNotices = map[state]string{
+	busy:     "the peer is busy with another send; waiting for that to end",
+	queued:   "the files are stored; waiting while the peer's program runs for another send",
+	running:  "the files are stored, and the peer's program has started",
+	repeated: "the peer has had this send already, and its program does not run again; this is that run's verdict",
 }
 
 func (b *Batch) hasFolders() bool {
@@ -36,7 +53,10 @@ func (b *Batch) hasFolders() bool {
 
 // fitsOpening reports whether the whole batch goes out without waiting for the peer.
 func (b *Batch) fitsOpening() bool {
-	return len(b.entries) == 1 && !b.entries[0].folder && b.entries[0].size <= smallFile
+	e := b.entries[0]
+	nanoseconds := e.modified.UnixNano()
+	timeFits := nanoseconds != 0 && time.Unix(0, nanoseconds).Equal(e.modified) // In a header, zero means unknown.
+	return len(b.entries) == 1 && !e.folder && e.size <= smallFile && timeFits
 }
 
 func (b *Batch) plainHeader(i int) header {
@@ -48,6 +68,9 @@ func (b *Batch) plainHeader(i int) header {
 func (b *Batch) Opening() []byte {
 	var out bytes.Buffer
 	h, first := b.plainHeader(0), b.entries[0]
+	if h.Version = version; b.ticket != nil {
+		h.Ticket, h.Earlier = b.ticket.id, b.ticket.earlier
+	}
 	if b.fitsOpening() {
 		h.Modified, h.Hash = first.modified.UnixNano(), first.hash
 		_ = writeLine(&out, h) // A buffer takes everything.
@@ -63,8 +86,57 @@ func (b *Batch) Opening() []byte {
 // Send returns nil once the peer has stored everything, and its program has succeeded.
 func (s *Sender) Send(conn io.ReadWriter) error {
 	s.conn, s.notes = conn, bufio.NewReaderSize(conn, maxLine)
+	s.wroteAll.Store(s.fitsOpening())
+	err := s.send()
+	// After a refusal, the ticket stays only if it stands for earlier ones, whose verdict is still to come.
+	settled := err == nil || errors.Is(err, ErrProgramFailed) || errors.Is(err, ErrRefused) && !s.retries
+	if settled && s.ticket != nil {
+		s.ticket.Discard()
+	}
+	return err
+}
+
+// Unanswered tells the sender that it got no channel, and whether its opening may have arrived.
+func (s *Sender) Unanswered(mayHaveArrived bool) {
+	if s.wroteAll.Store(mayHaveArrived && s.fitsOpening()); !mayHaveArrived {
+		s.ticket.Discard()
+	}
+}
+
+// Outlook says after an error what the peer may have done, which may be nothing to speak of. It
+// also says whether running the same command again is sure not to run a program twice.
+func (s *Sender) Outlook(err error) (outlook string, retrySafe bool) {
+	switch {
+	case errors.Is(err, ErrProgramFailed):
+		return "", false
+	case errors.Is(err, ErrRefused), errors.Is(err, errNoFolders):
+		return "", true
+	case s.state == running, s.state == repeated:
+		outlook = "the files are stored, and the peer's program had started"
+	case s.state == queued:
+		outlook = "the files are stored, and the peer's program was next to run"
+	case s.wroteAll.Load():
+		outlook = "the peer may have stored the files and started its program"
+	default:
+		return "", true
+	}
+	switch {
+	case s.ticket.problem != nil:
+		return fmt.Sprintf("%s; sending again would run it again, since %v", outlook, s.ticket.problem), false
+	case s.peersVersion == 0:
+		return outlook + "; the same command does not run it twice, unless the peer's nfcsec is older", false
+	case s.peersVersion < versionWithTickets:
+		return outlook + "; its nfcsec is older, so sending again would run it again", false
+	}
+	return outlook + "; run the same command again to fetch the verdict, which does not run it twice", true
+}
+
+func (s *Sender) send() error {
 	first, err := s.nextNote(s.title())
-	switch older := first.Version < version; {
+	switch older := s.peersVersion < versionWithBatches; {
+	case s.state == repeated && err == nil:
+		s.reportSent()
+		return nil
 	case older && first.Error != "" && s.hasFolders():
 		return errNoFolders
 	case err != nil:
@@ -107,6 +179,7 @@ func (s *Sender) writePlain(i int) error {
 	if err := s.sources[i].copyTo(s.conn, s.entries[i], 0); err != nil {
 		return err
 	}
+	s.wroteAll.Store(i == len(s.entries)-1)
 	_, err := io.WriteString(s.conn, "\n")
 	return err
 }
@@ -114,19 +187,38 @@ func (s *Sender) writePlain(i int) error {
 func (s *Sender) sendBatch() error {
 	out := newCompressor(s.conn)
 	var starts []int64
-	err := s.writeAndRead(func() error { return out.writeAndFlush(s.encode()) }, func() (err error) {
+	err := s.writeAndRead(func() error { return s.writeOffer(out) }, func() (err error) {
 		starts, err = s.readStarts()
 		return err
 	})
 	if err == nil {
 		err = s.writeAndRead(func() error { return s.writeMissing(out, starts) }, func() error { return s.awaitStored(s.title(), s.size()) })
 	}
+	if err == nil {
+		s.reportSent()
+	}
+	return err
+}
+
+func (s *Sender) reportSent() {
 	for i, e := range s.entries {
-		if err == nil && e.topLevel() {
+		if e.topLevel() {
 			s.Sent(s.sources[i].path)
 		}
 	}
-	return err
+}
+
+func (s *Sender) writeOffer(out *compressor) error {
+	s.wroteAll.Store(true) // The peer may have every byte already.
+	entries, hashes := s.encode(s.peersVersion >= versionWithTickets)
+	if s.peersVersion < versionWithTickets {
+		entries, hashes = nil, entries
+	}
+	if _, err := out.Write(entries); err != nil {
+		return err
+	}
+	out.writePlain(hashes)
+	return out.flush()
 }
 
 // readStarts returns how many bytes of each entry the peer has already.
@@ -149,15 +241,30 @@ func (s *Sender) readStarts() (starts []int64, err error) {
 }
 
 func (s *Sender) writeMissing(out *compressor, starts []int64) error {
+	var missing int64
+	for i, e := range s.entries {
+		missing += e.size - starts[i]
+	}
+	s.wroteAll.Store(missing == 0)
+	counted := writerFunc(func(b []byte) (int, error) {
+		missing -= int64(len(b))
+		s.wroteAll.Store(missing == 0)
+		return out.Write(b)
+	})
 	for i, e := range s.entries {
 		if starts[i] < e.size {
-			if err := s.sources[i].copyTo(out, e, starts[i]); err != nil {
+			out.nextPart()
+			if err := s.sources[i].copyTo(counted, e, starts[i]); err != nil {
 				return err
 			}
 		}
 	}
 	return out.flush()
 }
+
+type writerFunc func([]byte) (int, error)
+
+func (f writerFunc) Write(b []byte) (int, error) { return f(b) }
 
 // writeAndRead runs the two side by side. If the write fails because the channel broke,
 // the peer may have said why, so the read's error is the one to return.
@@ -194,15 +301,31 @@ func (s *Sender) awaitStored(name string, size int64) error {
 	}
 }
 
+// nextNote passes over the notes that only say why the sender must wait.
 func (s *Sender) nextNote(name string) (note, error) {
-	n, err := readLine[note](s.notes)
-	switch reason := text.Clean(n.Error, maxLine); {
-	case errors.Is(err, io.EOF):
-		err = errNotFiles
-	case reason != "" && n.Stored:
-		err = fmt.Errorf("on the peer, %s", reason)
-	case reason != "":
-		err = fmt.Errorf("the peer refused %q: %s", name, reason)
+	for {
+		n, err := readLine[note](s.notes)
+		if err == nil && n.Version > 0 && s.peersVersion == 0 {
+			if s.peersVersion, s.retries = n.Version, len(n.Known) > 0; s.ticket != nil && (n.Error == "" || len(n.Known) > 0) {
+				s.ticket.replaceEarlier(n.Known)
+			}
+		}
+		switch reason := text.Clean(n.Error, maxLine); {
+		case errors.Is(err, io.EOF) && s.peersVersion > 0:
+			return n, errors.New("the receiver closed the channel without a verdict")
+		case errors.Is(err, io.EOF):
+			return n, errNotFiles
+		case err != nil:
+			return n, err
+		case reason != "" && n.Stored:
+			return n, verdictError("on the peer, " + reason)
+		case reason != "":
+			return n, fmt.Errorf("the peer refused %q: %s%.0w", name, reason, ErrRefused)
+		case n.State == "":
+			return n, nil
+		case n.State != s.state && stateNotices[n.State] != "":
+			s.state = n.State
+			s.Notice(stateNotices[n.State])
+		}
 	}
-	return n, err
 }

@@ -2,6 +2,7 @@ package files
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -68,7 +69,7 @@ func (d *destination) publish(f *os.File, e entry) error {
 		if !replace {
 			setNewRights(f, e)
 		}
-		if err := errors.Join(setTime(d.root, f.Name(), e), f.Sync()); err != nil {
+		if err := errors.Join(syncFile(f), setTime(d.root, f.Name(), e)); err != nil {
 			return err
 		}
 		if err := rename(d.root, f.Name(), folder, name, replace); err != nil {
@@ -92,10 +93,18 @@ func rename(fromFolder int, from string, toFolder int, to string, replace bool) 
 		return unix.Renameat(fromFolder, from, toFolder, to)
 	}
 	err := unix.Renameat2(fromFolder, from, toFolder, to, unix.RENAME_NOREPLACE)
-	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOSYS) { // Not every file system has it.
-		if err = unix.Linkat(fromFolder, from, toFolder, to, 0); err == nil {
-			return unix.Unlinkat(fromFolder, from, 0)
-		}
+	if !isUnsupported(err) {
+		return err
 	}
-	return err
+	if err = unix.Linkat(fromFolder, from, toFolder, to, 0); err == nil {
+		return unix.Unlinkat(fromFolder, from, 0)
+	} else if !isUnsupported(err) && !errors.Is(err, unix.EPERM) {
+		return err
+	}
+	// The disk has no hard links either. As with mv, a file that another program makes between
+	// these two steps is replaced.
+	if err = unix.Fstatat(toFolder, to, new(unix.Stat_t), unix.AT_SYMLINK_NOFOLLOW); !errors.Is(err, unix.ENOENT) {
+		return cmp.Or(err, error(unix.EEXIST))
+	}
+	return unix.Renameat(fromFolder, from, toFolder, to)
 }

@@ -2,6 +2,7 @@ package files
 
 import (
 	"bytes"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -39,7 +40,7 @@ func noProgress(string, int64) func(int64) { return func(int64) {} }
 
 func newPair(t *testing.T) *pair {
 	p := &pair{T: t, from: t.TempDir(), peer: "peer"}
-	p.receiver = Receiver{Dir: t.TempDir(), Progress: noProgress, Stored: func(string) {}, Notice: func(s string) { p.notices = append(p.notices, s) }}
+	p.receiver = Receiver{Dir: t.TempDir(), Progress: noProgress, Notice: func(s string) { p.notices = append(p.notices, s) }}
 	t.Chdir(p.from)
 	return p
 }
@@ -90,7 +91,10 @@ func (p *pair) send(paths ...string) (cost int, err error) {
 	theirs, err := unixsock.FromFile(file)
 	p.must(err)
 	metered := &meteredConn{Conn: theirs, limit: p.breakAfter}
-	received := testrig.Background(func() error { defer theirs.Close(); return p.receiver.Receive(metered, p.peer, p.apply) })
+	received := testrig.Background(func() error {
+		defer theirs.Close()
+		return p.receiver.Receive(p.Context(), metered, Visit{Peer: p.peer, Stored: func(string) {}, Apply: p.apply})
+	})
 	_, err = ours.Write(batch.Opening())
 	p.must(err)
 	err = (&Sender{Batch: batch, Progress: noProgress, Sent: func(string) {}, Notice: func(string) {}}).Send(ours)
@@ -290,6 +294,8 @@ func TestRejectedFilesCanBeCorrectedByTheirSender(t *testing.T) {
 	p.write("f", []byte("right"))
 	p.apply, p.peer = nil, "other"
 	p.fails("exists", "f")
+	p.write("others", nil)
+	p.sends("others")
 	p.peer = "peer"
 	p.sends("f")
 	p.isCopy()
@@ -316,16 +322,74 @@ func TestBatchExpandsOnlyAsAnnounced(t *testing.T) {
 	_, _ = o.add("", "f", entry{size: 10, hash: make([]byte, 32)})
 	var input bytes.Buffer
 	input.WriteString(`{"batch":true}` + "\n")
-	if err := newCompressor(&input).writeAndFlush(append(o.encode(), make([]byte, 1<<20)...)); err != nil {
-		t.Fatal(err)
-	}
+	compressTo(&input, append(encoded(&o, false), make([]byte, 1<<20)...))
 	p, most := newPair(t), int64(0)
 	p.receiver.Progress = func(string, int64) func(int64) { return func(have int64) { most = have } }
-	err := p.receiver.Receive(struct {
+	err := p.receiver.Receive(t.Context(), struct {
 		io.Reader
 		io.Writer
-	}{&input, io.Discard}, "peer", nil)
+	}{&input, io.Discard}, Visit{Peer: "peer"})
 	if err == nil || most != 10 || len(p.tree(p.receiver.Dir)) > 0 {
 		t.Errorf("it took %d bytes, and got %v", most, err)
+	}
+}
+
+func TestAFileKeepsItsTimeHoweverItIsSent(t *testing.T) {
+	for _, when := range []time.Time{time.Unix(0, 0), time.Unix(-1, 5), time.Unix(1_700_000_000, 1)} {
+		p := newPair(t)
+		for path, size := range map[string]int{"small": 1, "large": 2 * smallFile, "in/folder": 1} {
+			p.write(path, make([]byte, size))
+			p.must(os.Chtimes(path, when, when))
+			p.sends(strings.Split(path, "/")[0])
+		}
+		p.isCopy()
+	}
+}
+
+func TestAFilesSizeSaysNothingOfAnother(t *testing.T) {
+	secret := []byte(strings.Repeat(hex.EncodeToString(testrig.Pattern(1, 100)), 2))
+	costWith := func(guess []byte) int {
+		p := newPair(t)
+		for name, content := range map[string][]byte{"secret": secret, "guess": guess} {
+			p.write(name, content)
+			p.must(os.Chtimes(name, time.Time{}, time.Unix(1, 0)))
+		}
+		defer p.isCopy()
+		return p.sends("secret", "guess")
+	}
+	wrong := slices.Clone(secret)
+	slices.Reverse(wrong)
+	if right, wrong := costWith(secret), costWith(wrong); right != wrong {
+		t.Errorf("the right guess cost %d bytes, and a wrong one %d", right, wrong)
+	}
+}
+
+func TestManySmallFilesCostLittleMoreThanOne(t *testing.T) {
+	p := newPair(t)
+	for i := range 100 {
+		p.write(fmt.Sprintf("many/file-%03d.bin", i), testrig.Pattern(uint64(i), 200))
+	}
+	p.write("one", testrig.Pattern(1, 100*200))
+	if many, one := p.sends("many"), p.sends("one"); many > one*13/10 {
+		t.Errorf("100 files cost %d bytes, and one of their size %d", many, one)
+	}
+}
+
+func TestALongInputWaitsOnDiskAndEncrypted(t *testing.T) {
+	p, spools := newPair(t), t.TempDir()
+	t.Setenv("TMPDIR", spools)
+	content := bytes.Repeat([]byte("plaintext "), maxHeld/5)
+	p.write("input", content)
+	in, err := os.Open("input")
+	p.must(err)
+	defer in.Close()
+	batch, err := Scan([]string{StandardInput}, "x", in)
+	p.must(err)
+	s := batch.sources[0]
+	onDisk, err := io.ReadAll(io.NewSectionReader(s.spool.file, 0, maxSize))
+	var rest bytes.Buffer
+	p.must(errors.Join(err, s.copyTo(&rest, batch.entries[0], 5)))
+	if named := p.tree(spools); s.content != nil || len(named) > 0 || len(onDisk) != len(content) || bytes.Contains(onDisk, []byte("plaintext")) || !bytes.Equal(rest.Bytes(), content[5:]) {
+		t.Errorf("%d bytes are held, and %d are on disk in %q", len(s.content), len(onDisk), slices.Collect(maps.Keys(named)))
 	}
 }

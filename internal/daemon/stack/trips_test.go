@@ -95,8 +95,8 @@ func smallFile() job {
 				return err
 			}
 			defer func() { _ = conn.Finish() }()
-			r := files.Receiver{Dir: t.TempDir(), Progress: noProgress, Stored: quiet, Notice: quiet}
-			if err := r.Receive(conn, "peer", nil); err != nil {
+			r := files.Receiver{Dir: t.TempDir(), Progress: noProgress, Notice: quiet}
+			if err := r.Receive(t.Context(), conn, files.Visit{Peer: "peer", Stored: quiet}); err != nil {
 				return err
 			}
 			stored, err := os.ReadFile(filepath.Join(r.Dir, "wifi.conf"))

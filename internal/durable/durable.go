@@ -1,4 +1,5 @@
-package state
+// Package durable changes small private files so that a power cut does no harm.
+package durable
 
 import (
 	"errors"
@@ -6,10 +7,10 @@ import (
 	"path/filepath"
 )
 
-// writeAtomically replaces path with data, mode 0600. A crash or a power cut leaves
+// WriteFile replaces path with data, mode 0600. A crash or a power cut leaves
 // the old content or the new, never a mixture. Only one process may write a path at
 // a time: the temporary file has a fixed name, so that crashes do not pile up files.
-func writeAtomically(path string, data []byte) error {
+func WriteFile(path string, data []byte) error {
 	temp, err := writeTemporary(path, data)
 	if err != nil {
 		return err
@@ -19,6 +20,15 @@ func writeAtomically(path string, data []byte) error {
 		return err
 	}
 	return syncFolderOf(path)
+}
+
+// Rehearse returns the error that WriteFile would most likely give, and changes nothing.
+func Rehearse(path string, data []byte) error {
+	temp, err := writeTemporary(path, data)
+	if err != nil {
+		return err
+	}
+	return os.Remove(temp)
 }
 
 func writeTemporary(path string, data []byte) (temp string, _ error) {
@@ -37,8 +47,8 @@ func writeTemporary(path string, data []byte) (temp string, _ error) {
 	return temp, err
 }
 
-// removeDurably removes path, if it exists, so that a power cut does not bring it back.
-func removeDurably(path string) error {
+// Remove removes path, if it exists, so that a power cut does not bring it back.
+func Remove(path string) error {
 	if err := os.Remove(path); err != nil && !errors.Is(err, os.ErrNotExist) {
 		return err
 	}

@@ -1,0 +1,118 @@
+package files
+
+import (
+	"bytes"
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	ticketLen = 13 // characters of Base32
+
+	// maxTickets is how many earlier tickets a header names, and how many a receiver keeps for one send.
+	maxTickets   = 32
+	maxTicketAge = 7 * 24 * time.Hour
+)
+
+// A Ticket lets a receiver tell a retry from a new send of the same files. Each run of the command
+// has its own, which stays on disk until its verdict is known. A run that finds earlier ones for
+// the same files names them, and a receiver that has started its program for one of those gives
+// that verdict, and does not start it again.
+//
+// A ticket's file holds the peer's ID once that is known, and is locked while its command runs.
+type Ticket struct {
+	id      string
+	earlier []string
+	prefix  string   // of the paths of all tickets for these files
+	file    *os.File // nil if it could not be stored
+	problem error    // why not
+}
+
+// TakeTicket gives the batch a ticket, which is stored below a folder if that can be done.
+func (b *Batch) TakeTicket(folder, service string) *Ticket {
+	digest := sha256.New()
+	fmt.Fprintf(digest, "%q", service)
+	for _, e := range b.entries {
+		fmt.Fprintf(digest, "%q%x", e.path, e.hash)
+	}
+	folder = filepath.Join(folder, "sends")
+	t := &Ticket{id: rand.Text()[:ticketLen], prefix: fmt.Sprintf("%s/%.16x-", folder, digest.Sum(nil))}
+	t.findEarlier(folder)
+	err := os.MkdirAll(folder, 0o700)
+	if err == nil {
+		t.file, err = os.OpenFile(t.prefix+t.id, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	}
+	if err == nil {
+		_ = unix.Flock(int(t.file.Fd()), unix.LOCK_EX) // Without locks, two equal commands at once count as one.
+	} else {
+		t.problem = fmt.Errorf("%q cannot be written (%w)", folder, cause(err))
+	}
+	b.ticket = t
+	return t
+}
+
+// findEarlier also removes every ticket that is too old.
+func (t *Ticket) findEarlier(folder string) {
+	entries, _ := os.ReadDir(folder) // There may be no folder yet.
+	taken := map[string]time.Time{}
+	for _, entry := range entries {
+		path := folder + "/" + entry.Name()
+		id, same := strings.CutPrefix(path, t.prefix)
+		switch info, err := entry.Info(); {
+		case err != nil || isLocked(path):
+		case time.Since(info.ModTime()) > maxTicketAge:
+			os.Remove(path)
+		case same && len(id) == ticketLen:
+			taken[id] = info.ModTime()
+		}
+	}
+	newestFirst := slices.SortedFunc(maps.Keys(taken), func(a, b string) int { return taken[b].Compare(taken[a]) })
+	t.earlier = newestFirst[:min(len(newestFirst), maxTickets)]
+}
+
+func isLocked(path string) bool {
+	f, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer f.Close()
+	return errors.Is(unix.Flock(int(f.Fd()), unix.LOCK_SH|unix.LOCK_NB), unix.EWOULDBLOCK)
+}
+
+// ShownTo notes which peer has got the ticket.
+func (t *Ticket) ShownTo(peer string) {
+	if t.file != nil {
+		_, _ = t.file.WriteString(peer) // The ID only lets a later run clear this ticket sooner.
+	}
+}
+
+// replaceEarlier removes the tickets that this one stands for, now that its receiver has answered.
+func (t *Ticket) replaceEarlier(known []string) {
+	own, _ := os.ReadFile(t.prefix + t.id)
+	for _, id := range t.earlier {
+		peer, _ := os.ReadFile(t.prefix + id)
+		if slices.Contains(known, id) || len(own) > 0 && bytes.Equal(peer, own) {
+			os.Remove(t.prefix + id)
+		}
+	}
+}
+
+// Discard removes a ticket whose verdict is known, or that no program can have been started for.
+func (t *Ticket) Discard() { os.Remove(t.prefix + t.id) }
+
+// Close ends the run that the ticket belongs to.
+func (t *Ticket) Close() {
+	if t.file != nil {
+		t.file.Close()
+	}
+}
