@@ -1,6 +1,13 @@
-VERSION ?= $(shell git describe --tags --match 'v[0-9]*' 2>/dev/null | cut -c2- | tr - + | grep . || echo 0.0.$$(git rev-list --count HEAD 2>/dev/null || echo 0))
-LDFLAGS := -s -w -X github.com/nfcsecd/nfcsecd/internal/api/version.release=$(VERSION)
-BUILD := go build -ldflags '$(LDFLAGS)'
+# A command that fails anywhere in a recipe fails the recipe.
+SHELL := bash
+.SHELLFLAGS := -eo pipefail -c
+
+# docs/packaging.md describes the variables.
+VERSION ?= $(file <internal/api/version/VERSION)
+GO_LDFLAGS ?= -s -w
+# Distributions set LDFLAGS for the C linker, and Go's users for Go's.
+PACKAGERS_LDFLAGS := $(if $(filter -Wl% -specs% -f% -L% -O% -m% -pie,$(LDFLAGS)),-extldflags "$(LDFLAGS)" $(if $(findstring now,$(LDFLAGS)),-bindnow),$(LDFLAGS))
+BUILD := go build -ldflags '$(GO_LDFLAGS) $(PACKAGERS_LDFLAGS) -X github.com/nfcsecd/nfcsecd/internal/api/version.release=$(VERSION)'
 BIN ?= bin
 KERNEL ?= 6.12
 IN_VM := PATH="$(CURDIR)/bin:$$PATH" bin/tools/nfcvm -kernel $(KERNEL)
@@ -12,18 +19,26 @@ FOR_PCSCD := libsystemd0 libudev1
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 # A tool that runs for seconds is not worth optimising for minutes.
 RUN_ONCE := go run -gcflags=github.com/...='-N -l -dwarf=false'
-NFPM := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+NFPM ?= $(RUN_ONCE) github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 
 PREFIX ?= /usr/local
 # The bus and polkit look for policy only here, whatever the prefix.
 POLICYDIR ?= /usr/share
+LICENSEDIR ?= $(PREFIX)/share/licenses/nfcsecd
+SYSTEMD ?= yes
 DIST ?= dist
 ARCHES ?= amd64 arm64 arm6
 MAINTAINER ?= nfcsecd developers <nfcsecd@example.invalid>
 
 # With the same settings everywhere, each package is compiled once.
-export CGO_ENABLED := 0
-export GOFLAGS := $(sort -trimpath -buildvcs=false $(GOFLAGS))
+export CGO_ENABLED ?= 0
+override GOFLAGS := $(sort -trimpath -buildvcs=false $(GOFLAGS))
+export GOFLAGS
+# An archive's files have the time of its commit. Another project's git tree around it says nothing.
+ifndef SOURCE_DATE_EPOCH
+SOURCE_DATE_EPOCH := $(shell [ -e .git ] && git log -1 --format=%ct 2>/dev/null || stat -c %Y go.mod)
+endif
+export SOURCE_DATE_EPOCH
 
 .PHONY: build tools install package check-packages demo demo-pn532 demo-reader test test-arm test-unit test-vm lint fuzz search bench bench-pn532 bench-reader bench-files soak clean
 
@@ -39,26 +54,33 @@ tools: build
 install:
 	@[ -d $(BIN)/share ] || $(MAKE) build
 	install -D -t "$(DESTDIR)$(PREFIX)/bin" $(BIN)/nfcsecd $(BIN)/nfcsec
+ifeq ($(SYSTEMD),yes)
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/lib/systemd/system" systemd/nfcsecd.service systemd/nfcsecd.socket
 	sed -i 's|@BINDIR@|$(PREFIX)/bin|' "$(DESTDIR)$(PREFIX)/lib/systemd/system/nfcsecd.service"
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/nfcsecd" systemd/pn532.conf
 	install -Dm644 systemd/sysusers.conf "$(DESTDIR)$(PREFIX)/lib/sysusers.d/nfcsecd.conf"
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/dbus-1/system-services" dbus/org.nfcsec.Daemon1.service
+else ifneq ($(SYSTEMD),no)
+	$(error SYSTEMD must be yes or no)
+endif
+	install -Dm644 -t "$(DESTDIR)$(LICENSEDIR)" LICENSE
+	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/dbus-1/interfaces" dbus/org.nfcsec.Daemon1.xml
 	install -Dm644 -t "$(DESTDIR)$(POLICYDIR)/dbus-1/system.d" dbus/org.nfcsec.Daemon1.conf
 	install -Dm644 -t "$(DESTDIR)$(POLICYDIR)/polkit-1/actions" dbus/org.nfcsec.policy
 	install -Dm644 -t "$(DESTDIR)$(POLICYDIR)/polkit-1/rules.d" dbus/org.nfcsec.pcscd.rules
-	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd" README.md
+	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd" README.md SECURITY.md
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd/docs" docs/*
-	@for f in examples/*/*; do install -D -m "$$([ -x "$$f" ] && echo 755 || echo 644)" "$$f" "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd/$$f" || exit; done
+	@for f in $$(find examples -type f); do install -D -m "$$([ -x "$$f" ] && echo 755 || echo 644)" "$$f" "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd/$$f" || exit; done
 	@(cd $(BIN)/share && find . -type f) | while read -r f; do install -Dm644 "$(BIN)/share/$$f" "$(DESTDIR)$(PREFIX)/share/$$f" || exit; done
 	[ -e "$(DESTDIR)/etc/nfcsec/nfcsecd.toml" ] || install -Dm644 -t "$(DESTDIR)/etc/nfcsec" packaging/nfcsecd.toml
 
 package:
-	@for arch in $(ARCHES); do VERSION='$(VERSION)' MAINTAINER='$(MAINTAINER)' DIST='$(DIST)' NFPM="$(RUN_ONCE) $(NFPM)" packaging/build $$arch || exit; done
+	@for arch in $(ARCHES); do VERSION='$(VERSION)' MAINTAINER='$(MAINTAINER)' DIST='$(DIST)' NFPM="$(NFPM)" packaging/build $$arch || exit; done
 
 check-packages: package
-	@vm/need rpm cpio qemu-user
+	@vm/need rpm cpio qemu-user lintian
 	ROOT='$(CURDIR)' packaging/check '$(DIST)'
+	packaging/check-source
 
 demo: tools
 	@echo "Booting Linux $(KERNEL) in QEMU. The first run downloads it with apt-get."
@@ -75,7 +97,8 @@ test: test-unit test-vm
 
 # Big-number arithmetic shares no memory, and is ten times slower when watched.
 test-unit:
-	@vm/need gcc libc6-dev git socat python3 python3-dbus python3-gi dbus-daemon dbus-bin tshark curl openssh-client cryptsetup-bin $(FOR_PCSCD)
+	@vm/need gcc libc6-dev git socat python3 python3-dbus python3-gi dbus-daemon dbus-bin tshark curl openssh-client cryptsetup-bin \
+		libsystemd-dev xdg-dbus-proxy man-db $(FOR_PCSCD)
 	CGO_ENABLED=1 go test -race -timeout 45m -gcflags=filippo.io/bigmod=-race=false -gcflags=math/big=-race=false \
 		-gcflags=./nfcsec/internal/p192=-race=false ./...
 
@@ -86,7 +109,7 @@ test-vm:
 
 # qemu-user cannot start other arm programs, and does not pass on SO_PEEK_OFF, which
 # every connection to the daemon's socket uses. So these packages are left out.
-NOT_UNDER_QEMU := /(integration|vm|vmtest|control|guarded|sockserver|socket|pcsc)(/|$$)
+NOT_UNDER_QEMU := /(integration|vm|vmtest|control|guarded|sockserver|socket|contacts|pcsc)(/|$$)
 test-arm:
 	@vm/need qemu-user
 	@for target in arm64:aarch64 arm:arm; do \
@@ -96,8 +119,8 @@ test-arm:
 lint:
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "run gofmt -w on: $$unformatted"; exit 1; }
 	go vet -tags vm ./...
-	GOOS=darwin go build ./nfcsec/...
-	GOOS=windows go build ./nfcsec/...
+	GOOS=darwin go build ./nfcsec/... ./socket
+	GOOS=windows go build ./nfcsec/... ./socket
 	$(RUN_ONCE) $(GOLANGCI_LINT) run
 
 # Shrinking each new input for long would use up the time of a slow target.

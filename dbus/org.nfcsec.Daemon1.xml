@@ -9,6 +9,13 @@
       <arg name="descriptor" type="h" direction="out"/>
       <arg name="channel" type="o" direction="out"/>
     </method>
+    <method name="Meet">
+      <arg name="name" type="s" direction="in"/>
+      <arg name="options" type="a{sv}" direction="in"/>
+      <arg name="descriptor" type="h" direction="out"/>
+      <arg name="channel" type="o" direction="out"/>
+      <arg name="first" type="b" direction="out"/>
+    </method>
     <method name="RegisterService">
       <arg name="name" type="s" direction="in"/>
       <arg name="agent" type="o" direction="in"/>
@@ -80,6 +87,10 @@
       <arg name="id" type="s"/>
       <arg name="reason" type="s"/>
     </signal>
+    <signal name="PairingRequested">
+      <arg name="peer" type="o"/>
+    </signal>
+    <signal name="TrustChanged"/>
     <property name="ID" type="s" access="read"/>
     <property name="Label" type="s" access="read"/>
     <property name="Problems" type="as" access="read"/>
@@ -103,9 +114,13 @@
     <property name="Paired" type="b" access="read"/>
     <property name="State" type="s" access="read"/>
     <property name="Suite" type="s" access="read"/>
+    <property name="WantsToPair" type="b" access="read"/>
   </interface>
   <interface name="org.nfcsec.Channel1">
     <method name="Close"/>
+    <property name="BytesDelivered" type="t" access="read">
+      <annotation name="org.freedesktop.DBus.Property.EmitsChangedSignal" value="false"/>
+    </property>
     <property name="BytesReceived" type="t" access="read">
       <annotation name="org.freedesktop.DBus.Property.EmitsChangedSignal" value="false"/>
     </property>

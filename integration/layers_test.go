@@ -14,6 +14,7 @@ const module = "github.com/nfcsecd/nfcsecd/"
 // A package may import those of its own folder, and those of lower layers.
 var layers = [][]string{
 	{"cmd", "examples", "packaging"},
+	{"socket/sockettest"},
 	{"internal/daemon", "internal/cli"},
 	{"dbus", "internal/busserver", "internal/sockserver", "systemd", "socket"},
 	{"internal/broker"},

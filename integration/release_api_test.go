@@ -46,6 +46,9 @@ func TestReleasesGoAPIIsKept(t *testing.T) {
 // packages below dir.
 func exportedAPI(t *testing.T, dir string) (lines []string) {
 	public := []string{"./dep", "./llcp", "./nfcnl", "./nfcsec", "./nfcsec/noise", "./nfcsec/sec01", "./socket", "./vm"}
+	if _, err := os.Stat(dir + "/socket/sockettest"); err == nil {
+		public = append(public, "./socket/sockettest")
+	}
 	exportFiles := map[string]string{}
 	for line := range strings.Lines(output(t, dir, "go", append([]string{"list", "-export", "-deps", "-f", "{{.ImportPath}} {{.Export}}"}, public...)...)) {
 		path, file, _ := strings.Cut(strings.TrimSpace(line), " ")

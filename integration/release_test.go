@@ -116,6 +116,10 @@ func testReleaseAsPeer(t *testing.T, release string) {
 			} else {
 				t.Run("setup code", func(t *testing.T) { testCodeWithRelease(start(t)) })
 			}
+			t.Run("meet", func(t *testing.T) {
+				w := start(t)
+				w.run(map[string]*testrig.Device{"a": w.b, "b": w.a}[name], "nfcsec", "meet", "x").fails("older, and cannot meet")
+			})
 			t.Run("pairing", func(t *testing.T) { testPairingIsStored(start(t)) })
 		})
 	}

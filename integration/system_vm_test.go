@@ -21,7 +21,7 @@ const stepLimit = 10 * time.Minute
 func TestVMPackage(t *testing.T) {
 	t.Parallel()
 	runOnDebian(t, "service.sh", func(w *world) {
-		w.launch(w.shell(`lintian --fail-on error ./*.deb >&2
+		w.launch(w.shell(`lintian --fail-on error,warning ./*.deb >&2
 			cc -Wall -Werror -o example-c "$ROOT/examples/c/connect.c"
 			go build -C "$ROOT" -o "$PWD/example-go" ./examples/go`)).succeeds()
 	})

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 )
 
@@ -66,5 +67,6 @@ func (c *Conn) askWhyBroken() error {
 	case errors.Is(err, syscall.ENOENT), errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, syscall.ECONNRESET):
 		cause = "the daemon on this device stopped"
 	}
-	return fmt.Errorf("the channel broke: %s%.0w", cause, syscall.ECONNRESET)
+	cause, advice := fault.SplitAdvice(cause)
+	return fmt.Errorf("the channel broke: %s%.0w%.0w", cause, syscall.ECONNRESET, advice)
 }

@@ -1,12 +1,16 @@
 // Package socket is the Go client of nfcsecd: it gives a program encrypted
 // channels to programs on the device that this one is tapped against.
 //
-// One side calls [Client.Listen] or [Client.Accept], and the other
-// [Client.Connect] with the same name. The zero Client uses the system's daemon.
+// Both sides call [Client.Meet] with the same name. Or one calls [Client.Listen] or
+// [Client.Accept], and the other [Client.Connect]. The zero Client uses the system's
+// daemon, and package sockettest has two for tests.
 //
 // A channel reads io.EOF only if the peer's program finished it. If the devices
 // stay apart for too long, or either daemon or the peer's program fails, reads
 // and writes return an error that matches syscall.ECONNRESET.
+//
+// Errors can be told apart by [errors.Is] with a [Code]. On other systems than Linux,
+// every request fails with [errors.ErrUnsupported].
 package socket
 
 import (
@@ -15,12 +19,10 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"os"
 	"syscall"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
-	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 )
 
@@ -42,6 +44,11 @@ type Client struct {
 
 	// Timeout bounds each wait for a channel. Zero means no bound but the context.
 	Timeout time.Duration
+	// Wait makes Connect and Meet go on, until the timeout, if a peer that touches is not
+	// paired, refuses, or does not offer the service yet.
+	Wait bool
+	// Interactive lets polkit ask the user for a password, if a request needs that.
+	Interactive bool
 }
 
 // WithPeer returns c with Peer set. If peer is empty, every request of the result
@@ -54,6 +61,16 @@ func (c Client) WithPeer(peer string) Client {
 // Connect waits for a tap and opens a channel to the peer's service name.
 func (c Client) Connect(ctx context.Context, name string) (*Conn, error) {
 	return c.open(ctx, line.Connect, name, Early{})
+}
+
+// Meet waits until a program on the peer calls it with the same name, in any order and at
+// any time, and returns the one channel between the two. For exactly one of them first is
+// true, so the same program on both devices knows who is to speak.
+func (c Client) Meet(ctx context.Context, name string) (conn *Conn, first bool, err error) {
+	if conn, err = c.open(ctx, line.Meet, name, Early{}); err != nil {
+		return nil, false, err
+	}
+	return conn, conn.first, nil
 }
 
 // MaxEarly is the most that [Early] can hold.
@@ -70,7 +87,7 @@ type Early struct {
 // channel, and once they have left, no other device can take the peer's place.
 func (c Client) ConnectWith(ctx context.Context, name string, early Early) (*Conn, error) {
 	if len(early.Data) > MaxEarly {
-		return nil, &Error{string(fault.TooLong), fmt.Sprintf("%d early bytes are over the limit of %d; write the rest to the channel", len(early.Data), MaxEarly)}
+		return nil, &Error{Code: string(ErrTooLong), Message: fmt.Sprintf("%d early bytes are over the limit of %d; write the rest to the channel", len(early.Data), MaxEarly)}
 	}
 	return c.open(ctx, line.Connect, name, early)
 }
@@ -119,33 +136,10 @@ func (c Client) open(ctx context.Context, verb line.Verb, name string, early Ear
 
 func (c Client) request(verb line.Verb, name string) (line.Request, error) {
 	if name == "" { // The daemon would read the first option as the name.
-		return line.Request{}, &Error{string(fault.BadRequest), "the service name is empty"}
+		return line.Request{}, &Error{Code: string(ErrBadRequest), Message: "the service name is empty"}
 	}
-	return line.Request{Verb: verb, Name: name, Paired: c.Paired, Peer: c.Peer, Adapter: c.Adapter, Timeout: c.Timeout, Guard: true}, nil
-}
-
-// An Error is the daemon's refusal of a request.
-type Error struct {
-	Code    string // such as "unknown-service"; docs/socket.md lists them
-	Message string
-}
-
-func (e *Error) Error() string { return e.Message + " (" + e.Code + ")" }
-
-// Timeout reports whether the wait ran out, as in net.Error.
-func (e *Error) Timeout() bool { return e.Code == string(fault.Timeout) }
-
-// Temporary is always false. It is here for net.Error, which has deprecated it.
-func (e *Error) Temporary() bool { return false }
-
-// Is makes a timeout match os.ErrDeadlineExceeded and context.DeadlineExceeded.
-func (e *Error) Is(target error) bool {
-	return e.Timeout() && (target == os.ErrDeadlineExceeded || target == context.DeadlineExceeded)
-}
-
-func public(err error) error {
-	if f, ok := errors.AsType[*fault.Error](err); ok {
-		return &Error{string(f.Code), f.Message}
-	}
-	return err
+	return line.Request{
+		Verb: verb, Name: name, Paired: c.Paired, Peer: c.Peer, Adapter: c.Adapter, Timeout: c.Timeout, Guard: true,
+		Wait: c.Wait && (verb == line.Connect || verb == line.Meet), Interactive: c.Interactive,
+	}, nil
 }

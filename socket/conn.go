@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -29,9 +30,10 @@ func peerOf(fields map[string]string) Peer {
 // A Conn is a channel. It must be closed: the peer takes a program that exits
 // without Close for one that crashed.
 type Conn struct {
-	conn *guarded.Conn
-	name string
-	peer Peer
+	conn  *guarded.Conn
+	name  string
+	peer  Peer
+	first bool // see Client.Meet
 
 	daemonPath, key            string // for asking the daemon about the channel
 	askOnce                    sync.Once
@@ -42,12 +44,15 @@ type Conn struct {
 	// Close holds ending until the daemon can see the clean end. Otherwise a reader that
 	// Close has woken could call Abort first, and the peer would see a break.
 	ending sync.Mutex
+
+	reading, writing atomic.Int32 // calls that are under way
+	cancelled        atomic.Bool  // Close has cut one short; see Close
 }
 
 var _ net.Conn = (*Conn)(nil)
 
 func newConn(conn *guarded.Conn, daemonPath, name string, fields map[string]string) *Conn {
-	return &Conn{conn: conn, name: name, peer: peerOf(fields), daemonPath: daemonPath, key: fields["channel"]}
+	return &Conn{conn: conn, name: name, peer: peerOf(fields), daemonPath: daemonPath, key: fields["channel"], first: fields["first"] == line.YesNo(true)}
 }
 
 // Peer describes the other end.
@@ -55,6 +60,12 @@ func (c *Conn) Peer() Peer { return c.peer }
 
 // Read implements net.Conn.
 func (c *Conn) Read(b []byte) (int, error) {
+	c.reading.Add(1)
+	defer c.reading.Add(-1)
+	if c.closed.Load() { // The socket may be in use for the wait in Close.
+		c.cancelled.Store(true)
+		return 0, c.explain("read", net.ErrClosed)
+	}
 	n, err := c.conn.Read(b)
 	return n, c.explain("read", err)
 }
@@ -65,8 +76,24 @@ func (c *Conn) Write(b []byte) (int, error) {
 	if len(b) > 0 {
 		c.wrote.Store(true)
 	}
+	c.writing.Add(1)
+	defer c.writing.Add(-1)
 	n, err := c.conn.Write(b)
 	return n, c.explain("write", err)
+}
+
+// Status returns the channel's state and counts. It works for some seconds after the channel has ended.
+func (c *Conn) Status(ctx context.Context) (ChannelStatus, error) {
+	status, err := control.Status(ctx, c.daemonPath)
+	if err != nil {
+		return ChannelStatus{}, public(err)
+	}
+	for _, channel := range slices.Concat(status.Channels, status.Ended) {
+		if channel.Key == c.key {
+			return channel, nil
+		}
+	}
+	return ChannelStatus{}, net.ErrClosed
 }
 
 // CloseWrite gives the peer its end of file. Reading goes on.

@@ -7,13 +7,14 @@ import (
 	"os"
 	"sync"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
 )
+
+// controlSpace is room for a control message with one descriptor.
+const controlSpace = 24
 
 // A Listener holds a service name. Its channels are of type *Conn.
 type Listener struct {
@@ -90,7 +91,7 @@ func (l *Listener) accept() (*Conn, error) {
 func (l *Listener) next(ctx context.Context) (fields map[string]string, file *os.File, err error) {
 	fields, err = control.Reply(ctx, l.conn, func() (string, error) {
 		// Byte by byte, so that no read takes the next line's descriptor.
-		text, oob := make([]byte, line.MaxLen), make([]byte, unix.CmsgSpace(4))
+		text, oob := make([]byte, line.MaxLen), make([]byte, controlSpace)
 		for i := range text {
 			_, oobn, _, _, err := l.conn.ReadMsgUnix(text[i:i+1], oob)
 			if err != nil {

@@ -58,16 +58,17 @@ type Broker struct {
 	mu      sync.Mutex    // taken before a session's lock
 	changed chan struct{} // closed and replaced when anything below changes
 
-	peers      []session.Carrier // in the order of their last tap
-	visits     map[*session.Session]*visit
-	expiry     *time.Timer // see watchExpiry
-	pending    map[*pending]bool
-	listeners  map[string]*Listener
-	rendezvous map[rendezvousKey]*Request // those for which a program is waiting
-	parked     []*session.Stream
-	channels   []*Channel
-	opened     uint64           // how many channels there have ever been
-	ended      []report.Channel // the channels that ended last, oldest first
+	peers        []session.Carrier // in the order of their last tap
+	visits       map[*session.Session]*visit
+	expiry       *time.Timer // see watchExpiry
+	pending      map[*pending]bool
+	listeners    map[string]*Listener
+	rendezvous   map[rendezvousKey]*Request // those for which a program is waiting
+	parked       []*session.Stream
+	channels     []*Channel
+	trustChanges uint64           // how often the trusted peers or the fleets have changed
+	opened       uint64           // how many channels there have ever been
+	ended        []report.Channel // the channels that ended last, oldest first
 }
 
 // New returns a broker with no adapters. Call Configure before anything else.

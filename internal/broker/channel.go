@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
@@ -40,8 +41,9 @@ type Channel struct {
 	life    context.Context
 	cancel  context.CancelCauseFunc
 
-	Key  string // names the channel, as in "nfc0/peer3/channel7"
-	Peer Peer   // as it was when the channel opened
+	Key   string // names the channel, as in "nfc0/peer3/channel7"
+	Peer  Peer   // as it was when the channel opened
+	First bool   // after Meet, that this side is to speak first
 }
 
 // newChannel calls get for a stream of s, but only if r's caller is below its limit.
@@ -60,6 +62,7 @@ func (b *Broker) newChannel(r Request, s session.Carrier, get func() (*session.S
 		return nil, err
 	}
 	c := &Channel{broker: b, stream: st, owner: r.Caller.UID, demand: r.demand(), release: release, Peer: b.describeFor(r, s)}
+	c.First = st.Local()
 	c.life, c.cancel = context.WithCancelCause(context.Background())
 	b.update(func() {
 		b.opened++
@@ -68,12 +71,12 @@ func (b *Broker) newChannel(r Request, s session.Carrier, get func() (*session.S
 		c.recheckTrust() // The peer may have been unpaired since it was admitted.
 	})
 	b.record(b.logForStream(st), "channel opened", c.Peer.ID,
-		serviceOf(st.Name()), directionOf(st), userOf(r.Caller), slog.Bool("paired", c.Peer.Paired), slog.String("adapter", c.Peer.Adapter))
+		serviceOf(c.Service()), directionOf(st), userOf(r.Caller), slog.Bool("paired", c.Peer.Paired), slog.String("adapter", c.Peer.Adapter))
 	return c, nil
 }
 
 // Service is the name that the channel was opened to.
-func (c *Channel) Service() string { return c.stream.Name() }
+func (c *Channel) Service() string { return strings.TrimPrefix(c.stream.Name(), meetPrefix) }
 
 // Serve joins the channel to a program's socket until the channel or ctx ends.
 // relay.Run explains guard.

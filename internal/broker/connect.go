@@ -30,6 +30,9 @@ func (m sessionMode) connect(ctx context.Context, r Request) (c *Channel, err er
 	err = m.withPeer(ctx, r, func(ctx context.Context, carrier session.Carrier) (err error) {
 		s := carrier.(*session.Session)
 		c, err = m.newChannel(r, s, func() (*session.Stream, error) { return m.openStream(ctx, r, s) })
+		if r.Wait && errors.As(err, new(peersRefusal)) {
+			r.Early.rewind()
+		}
 		if err != nil && !r.Early.withdraw() {
 			return noRetry{explainUnanswered(err, s)}
 		}

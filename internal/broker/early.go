@@ -18,6 +18,7 @@ const MaxEarly = session.SendBuffer
 type Early struct {
 	mu     sync.Mutex
 	held   []byte
+	passed []byte          // kept in case the peer refuses the stream
 	last   bool            // the client has finished writing
 	stream *session.Stream // where bytes go; nil while they are held
 	sent   bool
@@ -41,7 +42,7 @@ func (e *Early) pass() {
 		if _, err := e.stream.Write(e.held); err != nil {
 			return
 		}
-		e.held, e.sent = nil, true
+		e.passed, e.held, e.sent = append(e.passed, e.held...), nil, true
 	}
 	if e.last {
 		e.stream.CloseWrite()
@@ -57,7 +58,7 @@ func (e *Early) open(s *session.Session, name string) (*session.Stream, error) {
 	}
 	st, err := s.OpenWith(name, e.held, e.last)
 	if err == nil {
-		e.stream, e.held, e.sent = st, nil, len(e.held) > 0
+		e.stream, e.passed, e.held, e.sent = st, e.held, nil, len(e.held) > 0
 	}
 	return st, err
 }
@@ -68,6 +69,13 @@ func (e *Early) join(st *session.Stream) {
 	defer e.mu.Unlock()
 	e.stream = st
 	e.pass()
+}
+
+// rewind makes all bytes unsent again, after a refusal has shown that no program got them.
+func (e *Early) rewind() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.stream, e.passed, e.held, e.sent = nil, nil, append(e.passed, e.held...), false
 }
 
 // withdraw stops passing bytes to a stream that was not accepted, so that another can

@@ -55,7 +55,7 @@ func (b *Broker) changeFleets(c access.Caller, change func() error) error {
 		return err
 	}
 	b.Refresh() // A certificate that could not be used is gone.
-	b.recheckTrust()
+	b.trustChanged()
 	for _, f := range before {
 		if fleets.Of(f.Owner).Own == nil {
 			b.log.Info("fleet left", "owner", f.Owner, "uid", c.UID)
@@ -82,7 +82,7 @@ func (b *Broker) Revoke(ctx context.Context, c access.Caller, revocation string)
 		if _, err := fleets.Revoke(f.Owner, []cert.Revocation{r}); err != nil {
 			return "", err
 		}
-		b.recheckTrust()
+		b.trustChanged()
 		b.recordRevocation(b.log, f, r, userOf(c))
 		if err := fleets.Save(); err != nil {
 			return "", fmt.Errorf("the revocation holds, but only until the daemon stops: %w", err)
@@ -138,7 +138,11 @@ func (b *Broker) watchExpiry() {
 			waits = append(waits, who.Certificate.Expires.Sub(b.config.State.Fleets.Of(who.Certificate.Owner).Now()))
 		}
 	}
-	if len(waits) > 0 {
-		b.expiry = time.AfterFunc(min(slices.Min(waits), clockCheck), b.recheckTrust)
+	switch {
+	case len(waits) == 0:
+	case slices.Min(waits) <= clockCheck:
+		b.expiry = time.AfterFunc(slices.Min(waits), b.trustChanged)
+	default:
+		b.expiry = time.AfterFunc(clockCheck, b.recheckTrust)
 	}
 }

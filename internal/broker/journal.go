@@ -3,6 +3,7 @@ package broker
 import (
 	"context"
 	"log/slog"
+	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/broker/access"
@@ -64,7 +65,7 @@ func (b *Broker) logForStream(st *session.Stream) logger {
 	if st.Local() {
 		return b.log
 	}
-	return b.logFor(st.Carrier().Peer().ID, st.Name())
+	return b.logFor(st.Carrier().Peer().ID, strings.TrimPrefix(st.Name(), meetPrefix))
 }
 
 // refuse resets a stream that the peer opened, and records why. The listener may be nil.

@@ -47,7 +47,7 @@ func (b *Broker) Refresh() {
 		b.log.Warn("state file not used", "reason", problem)
 	}
 	if len(reloaded) > 0 || !slices.Equal(before, b.config.State.Problems()) {
-		b.recheckTrust()
+		b.trustChanged()
 	}
 }
 
@@ -82,14 +82,14 @@ func (b *Broker) store(c access.Caller, message, id string, t state.Terms) (know
 	if err := b.config.State.Paired.Add(id, t); err != nil {
 		return "", err
 	}
-	b.changedTrust(c, message, id)
+	b.recordChange(c, message, id)
 	return before.Label, nil
 }
 
-func (b *Broker) changedTrust(c access.Caller, message, id string) {
+func (b *Broker) recordChange(c access.Caller, message, id string) {
 	who, _ := b.trust.Who(id)
 	b.record(b.log, message, id, slog.String("allow", string(who.Allow)), userOf(c))
-	b.recheckTrust()
+	b.trustChanged()
 }
 
 // Trust pairs a peer on this side only, with no code. The label and the list may be empty.
@@ -119,7 +119,7 @@ func (b *Broker) amend(ctx context.Context, c access.Caller, message, peer strin
 		err = b.config.State.Paired.Amend(id, t)
 	}
 	if err == nil {
-		b.changedTrust(c, message, id)
+		b.recordChange(c, message, id)
 	}
 	return id, err
 }
@@ -134,7 +134,7 @@ func (b *Broker) Unpair(ctx context.Context, c access.Caller, peer string) (id s
 		return "", err
 	}
 	b.log.Info("peer unpaired", "peer", id, "label", who.Label, "uid", c.UID)
-	b.recheckTrust()
+	b.trustChanged()
 	return id, nil
 }
 
@@ -146,7 +146,7 @@ func (b *Broker) Reset(ctx context.Context, c access.Caller) (id string, err err
 	old := b.config.State.ID()
 	err = b.config.State.Reset()
 	b.Refresh()
-	if b.recheckTrust(); err != nil {
+	if b.trustChanged(); err != nil {
 		return "", fmt.Errorf("the reset is not complete: %w", err)
 	}
 	b.DropPeers()

@@ -54,7 +54,11 @@ func (b *Broker) meet(ctx context.Context, r Request, c session.Carrier, name st
 			st.Reset(session.Aborted)
 		}
 	}
-	return found, b.explainRefusal(m.first, name, err)
+	refusal := b.explainRefusal(m.first, name, err)
+	if reset, ok := errors.AsType[*session.ResetError](err); ok && reset.ByPeer {
+		refusal = peersRefusal{refusal}
+	}
+	return found, refusal
 }
 
 // step does what is due, or waits for a change. It returns two nils if the search goes on.

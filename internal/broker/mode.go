@@ -20,6 +20,7 @@ type mode interface {
 
 	connect(context.Context, Request) (*Channel, error)
 	accept(context.Context, *Listener) (*Channel, error)
+	meetProgram(context.Context, Request) (*Channel, error)
 
 	// secretName returns the name under which callers wait for a secret, and
 	// agreeSecret gets it from one peer, and says on which of its carriers.
@@ -40,7 +41,7 @@ func (sessionMode) secretName(name string) string { return secretPrefix + name }
 
 func (m sessionMode) incoming(st *session.Stream) {
 	switch st.Name() {
-	case pairingName, codePairingName:
+	case pairingName, codePairingName, wishName:
 		m.park(st, 0)
 	case certificateName:
 		go m.takeCertificate(st)
@@ -64,11 +65,11 @@ func (m sessionMode) incoming(st *session.Stream) {
 
 // admit is incoming for a stream that a program may get, once it is known who the peer is.
 func (m sessionMode) admit(st *session.Stream) {
-	isSecret := strings.HasPrefix(st.Name(), secretPrefix)
-	switch err := m.checkTrust(Request{Name: st.Name(), serves: !isSecret}, st.Session()); {
+	isRendezvous := strings.HasPrefix(st.Name(), secretPrefix) || strings.HasPrefix(st.Name(), meetPrefix)
+	switch err := m.checkTrust(Request{Name: st.Name(), serves: !isRendezvous}, st.Session()); {
 	case err != nil:
 		m.refuse(st, nil, reasonFor(err), err)
-	case isSecret:
+	case isRendezvous:
 		m.park(st, 0)
 	default:
 		go m.route(st)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
@@ -14,6 +15,11 @@ import (
 
 const (
 	pairingName = "pair/"
+
+	// Only a session's opener opens pairingName. So the other side opens this, which is never
+	// accepted, to show that its user wants to pair.
+	wishName          = "pair/wanted"
+	versionWithWishes = 5
 
 	// answerTimeout is how long the two users have to compare the codes.
 	answerTimeout = 2 * time.Minute
@@ -92,6 +98,11 @@ func (b *Broker) checkPairable(r Request, p session.Peer) error {
 // meetToPair returns a stream that the peer has chosen too. No try starts again after this,
 // since each would give a device in the middle another guess at the code.
 func (b *Broker) meetToPair(ctx context.Context, r Request, c session.Carrier) (*session.Stream, error) {
+	if s := c.(*session.Session); !s.Peer().Opener && s.Speaks(versionWithWishes) {
+		if wish, err := s.Open(wishName); err == nil {
+			defer wish.Reset(session.Aborted)
+		}
+	}
 	st, err := b.meet(ctx, r, c, pairingName)
 	if err != nil {
 		return nil, err
@@ -105,6 +116,13 @@ func (b *Broker) meetToPair(ctx context.Context, r Request, c session.Carrier) (
 		return nil, errWithdrawn
 	}
 	return st, err
+}
+
+// wantsToPair reports whether a peer's user waits to pair by digits. The lock must be held.
+func (b *Broker) wantsToPair(c session.Carrier) bool {
+	return slices.ContainsFunc(b.parked, func(st *session.Stream) bool {
+		return st.Carrier() == c && (st.Name() == pairingName || st.Name() == wishName)
+	})
 }
 
 // preparePairing is prepare for either kind of pairing, of which one can wait at a time.

@@ -1,8 +1,8 @@
 package broker
 
 import (
+	"cmp"
 	"context"
-	"errors"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/exchange"
@@ -69,7 +69,7 @@ func (m plainMode) awaitStream(ctx context.Context, r Request) (*session.Stream,
 			refusal = m.checkTrust(r, st.Carrier())
 			return refusal == nil
 		})
-		return st != nil || refusal != nil
+		return st != nil || refusal != nil && !r.Wait
 	})
-	return st, errors.Join(err, refusal)
+	return st, cmp.Or(err, refusal)
 }

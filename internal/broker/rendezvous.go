@@ -10,8 +10,8 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
-// A rendezvous is a request that programs on both devices make alike: a secret or a
-// pairing. Only one program on each device can wait under a key.
+// A rendezvous is a request that programs on both devices make alike: a secret, a
+// channel or a pairing. Only one program on each device can wait under a key.
 type rendezvousKey struct{ name, adapter string }
 
 // reserve makes r the only request that waits for a rendezvous of this name, until release.

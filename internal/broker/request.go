@@ -25,6 +25,7 @@ type Request struct {
 	Label   string        // for Pair, the label that the user chose
 	Allow   allow.List    // for Pair, the list that the user chose
 	Early   *Early        // for Connect; prepare fills in an empty one
+	Wait    bool          // a peer that is not trusted enough, or lacks the service, does not end the request
 	Timeout time.Duration // zero means for as long as the client stays
 
 	// Waiting, if set, is called once the request has been checked and holds its name.

@@ -19,14 +19,14 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 	settings := b.settings.Load()
 	status := report.Status{
 		ID: b.config.State.ID(), Label: settings.Label, Transports: b.config.Transports,
-		RequirePaired: settings.RequirePaired, Resume: settings.Resume.Seconds(), Problems: append([]string{}, b.config.State.Problems()...),
+		TrustChanges: b.trustChanges, RequirePaired: settings.RequirePaired, Resume: settings.Resume.Seconds(), Problems: append([]string{}, b.config.State.Problems()...),
 		Adapters: b.Adapters.List(), Peers: []report.Peer{}, Channels: []report.Channel{},
 		Services: append([]string{}, slices.Sorted(maps.Keys(b.listeners))...),
 		Ended:    append([]report.Channel{}, b.ended...),
 	}
 	for _, s := range b.peers {
 		p := b.describe(s)
-		entry := report.Peer{Key: p.Key, ID: p.ID, Label: p.Label, Suite: p.Suite, Adapter: p.Adapter, Paired: p.Paired, Claimed: !p.Paired, Allow: string(p.Allow), State: report.Linked}
+		entry := report.Peer{Key: p.Key, ID: p.ID, Label: p.Label, Suite: p.Suite, Adapter: p.Adapter, Paired: p.Paired, Claimed: !p.Paired, Allow: string(p.Allow), WantsToPair: b.wantsToPair(s), State: report.Linked}
 		if b.isClone(p.Peer) && !slices.Contains(status.Problems, errClone.Error()) {
 			status.Problems = append(status.Problems, errClone.Error())
 		}
@@ -49,11 +49,17 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 
 func (c *Channel) report() report.Channel {
 	received, sent := c.stream.Counts()
+	arrived, delivered := c.stream.Progress()
+	if met := c.Service() != c.stream.Name(); met && c.stream.Local() { // goAhead is not the program's.
+		sent, arrived, delivered = sent-1, max(arrived, 1)-1, max(delivered, 1)-1
+	} else if met {
+		received--
+	}
 	state := report.Open
 	if c.stream.Carrier().Peer().Waiting {
 		state = report.Waiting
 	}
-	r := report.Channel{Key: c.Key, Service: c.stream.Name(), Peer: c.Peer.ID, State: state, Sent: sent, Received: received}
+	r := report.Channel{Key: c.Key, Service: c.Service(), Peer: c.Peer.ID, State: state, Sent: sent, Arrived: arrived, Delivered: delivered, Received: received}
 	// A channel that has broken stays open while its program reads what had arrived.
 	if cause := cmp.Or(context.Cause(c.life), context.Cause(c.stream.Writable())); cause != nil {
 		r.Reason = cause.Error()

@@ -67,7 +67,7 @@ func (b *Broker) swap(st *session.Stream, f sharedFleet) {
 		if overLimit = cmp.Or(overLimit, err); len(added) == 0 {
 			return
 		}
-		b.recheckTrust()
+		b.trustChanged()
 		for _, r := range added {
 			b.recordRevocation(b.journal.fleet, f.fleet, r, slog.String("from", f.PeerID))
 		}

@@ -60,6 +60,14 @@ func (b *Broker) checkTrust(r Request, c session.Carrier) error {
 // returns, every stream whose peer is no longer trusted enough has been reset.
 func (b *Broker) recheckTrust() { b.update(b.recheckTrustLocked) }
 
+// trustChanged is recheckTrust after a change that clients may want to show.
+func (b *Broker) trustChanged() {
+	b.update(func() {
+		b.trustChanges++
+		b.recheckTrustLocked()
+	})
+}
+
 func (b *Broker) recheckTrustLocked() {
 	for _, c := range b.channels {
 		c.recheckTrust()

@@ -92,6 +92,7 @@ func (b *Broker) followSession(s *session.Session, change session.Change) {
 		if _, stays := f.Find(s.PeerSummary()); !stays && f.fleet.Members[f.PeerID] != nil {
 			b.record(b.journal.fleet, "peer left the fleet", f.PeerID, slog.String("owner", f.Owner.String()))
 			b.config.State.Fleets.Forget(f.Owner, f.PeerID)
+			b.trustChanges++
 			go b.saveFleets()
 		}
 	}
@@ -198,7 +199,7 @@ func (b *Broker) meetMember(c *cert.Certificate) {
 	b.config.State.Fleets.Meet(c)
 	b.record(b.journal.fleet, "certificate shown", c.ID,
 		slog.String("owner", c.Owner.String()), slog.String("name", c.Name), slog.String("allow", string(c.Allow)), slog.Int64("serial", c.Signed.UnixNano()))
-	b.recheckTrust()
+	b.trustChanged()
 	b.saveFleets()
 }
 
@@ -206,7 +207,7 @@ func (b *Broker) meetMember(c *cert.Certificate) {
 func (b *Broker) whyNoMember(s *session.Session) string {
 	switch problems := b.config.State.Problems(); {
 	case len(b.config.State.Fleets.Joined()) > 0 && len(b.sharedFleets(s)) == 0:
-		return ", and it has another owner than this device's certificate, or none (see nfcsec fleet status on both)"
+		return ", and it has another owner than this device's certificate, or none; see nfcsec fleet status on both"
 	case len(problems) > 0:
 		return fmt.Sprintf(", and here %s", problems[0])
 	}

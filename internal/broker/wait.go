@@ -6,10 +6,14 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/backoff"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
+
+const refusalRetry = 500 * time.Millisecond
 
 var errOvertaken = errors.New("the peer has left, and another device has tapped; try again")
 
@@ -27,21 +31,40 @@ func (e noRetry) Unwrap() error { return e.error }
 func (b *Broker) withPeer(ctx context.Context, r Request, try attempt) error {
 	ctx, cancel := b.withTimeout(ctx, r)
 	defer cancel()
+	var lastRefusal error
 	for {
 		s, err := b.awaitPeer(ctx, r)
-		if err != nil {
+		if err == nil {
+			attemptCtx, stop := b.untilOvertaken(ctx, r, s)
+			err = try(attemptCtx, s)
+			stop()
+		}
+		switch {
+		case err == nil, strings.Contains(err.Error(), fault.MayHaveArrived):
 			return err
-		}
-		attemptCtx, stop := b.untilOvertaken(ctx, r, s)
-		err = try(attemptCtx, s)
-		stop()
-		if distrust := b.checkTrust(r, s); err != nil && distrust != nil && !strings.Contains(err.Error(), fault.MayHaveArrived) {
-			return lostTrust(distrust)
-		}
-		if !shouldRetry(err, s.Err() != nil) {
+		case lastRefusal != nil && fault.From(err).Code == fault.Timeout:
+			return lastRefusal
+		case s == nil:
+			return err
+		case b.checkTrust(r, s) != nil:
+			return lostTrust(b.checkTrust(r, s))
+		case r.Wait && errors.As(err, new(peersRefusal)):
+			lastRefusal = err
+			pauseAfter(ctx, err)
+		case !shouldRetry(err, s.Err() != nil):
 			return err
 		}
 	}
+}
+
+// pauseAfter spaces out the tries of a request that waits. A peer has paused already if it lacks
+// the service.
+func pauseAfter(ctx context.Context, refusal error) {
+	pause := backoff.Delay{Min: refusalRetry, Max: refusalRetry}
+	if fault.From(refusal).Code == fault.UnknownService {
+		pause = backoff.Delay{Min: time.Millisecond, Max: time.Millisecond}
+	}
+	pause.Sleep(ctx)
 }
 
 // shouldRetry reports whether an attempt failed only because its peer went away, or to another link.
@@ -52,14 +75,17 @@ func shouldRetry(err error, sessionEnded bool) bool {
 	return sessionEnded || errors.Is(err, errOvertaken) || errors.Is(err, errWithdrawn) || errors.Is(err, session.ErrMoved)
 }
 
-// awaitPeer waits until a peer that r wants is linked. It fails if all such peers
-// lack the trust that r needs.
+// awaitPeer waits until a peer that r wants is linked. Unless r waits, it fails if all such
+// peers lack the trust that r needs.
 func (b *Broker) awaitPeer(ctx context.Context, r Request) (s session.Carrier, refusal error) {
 	err := b.await(ctx, func() bool {
 		s, refusal = b.findPeer(r)
-		return s != nil || refusal != nil
+		return s != nil || refusal != nil && !r.Wait || ctx.Err() != nil
 	})
-	return s, cmp.Or(err, refusal)
+	if s != nil && ctx.Err() == nil {
+		return s, nil
+	}
+	return nil, cmp.Or(err, context.Cause(ctx), refusal)
 }
 
 // findPeer returns a linked peer that will do for r, or why those that r wants will

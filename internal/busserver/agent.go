@@ -33,7 +33,7 @@ func (c *call) registerService() error {
 	c.queues.running.Go(func() {
 		defer l.Close()
 		for ch, err := l.Accept(ctx); err == nil; ch, err = l.Accept(ctx) {
-			c.queues.running.Go(func() { c.offer(a, ch) })
+			c.queues.running.Go(func() { c.offer(a, ch, c.guard) })
 		}
 	})
 	return nil
@@ -54,8 +54,8 @@ func (c *call) unregisterService() error {
 
 // offer hands a channel to an agent. Our copy of its descriptor stays open until
 // the agent has answered, so that a failure reaches the peer as a reset.
-func (s *server) offer(a agent, ch *broker.Channel) {
-	theirs, err := s.serve(ch)
+func (s *server) offer(a agent, ch *broker.Channel, guard bool) {
+	theirs, err := s.serve(ch, guard)
 	if err != nil {
 		return
 	}

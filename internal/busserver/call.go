@@ -10,6 +10,7 @@ import (
 	"github.com/godbus/dbus/v5"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 )
 
 func header[T string | dbus.ObjectPath | dbus.Signature](msg *dbus.Message, field dbus.HeaderField) T {
@@ -24,9 +25,17 @@ type call struct {
 	sender  string
 	path    dbus.ObjectPath
 	replied bool
+	guard   bool    // the option of that name
 	from    *client // set for the methods that can change something or wait
 
 	letNextStart func() // see queues
+}
+
+// caller returns who is calling, and whether this call lets polkit ask for a password.
+func (c *call) caller() access.Caller {
+	caller := c.from.caller
+	caller.Interactive = c.msg.Flags&dbus.FlagAllowInteractiveAuthorization != 0
+	return caller
 }
 
 func (c *call) run() {

@@ -3,7 +3,6 @@ package busserver
 import (
 	"context"
 	"errors"
-	"fmt"
 
 	"github.com/godbus/dbus/v5"
 
@@ -107,30 +106,4 @@ func (c *call) cancellable(name string) (_ context.Context, done func()) {
 		delete(c.from.waits, w)
 		close(w.ended)
 	}
-}
-
-// askPolkit is the access.Authority of both fronts. Nobody is asked for a password.
-func (s *server) askPolkit(ctx context.Context, c access.Caller, action access.Action) (bool, error) {
-	ctx, cancel := context.WithTimeout(ctx, busTimeout)
-	defer cancel()
-	subject := struct {
-		Kind    string
-		Details map[string]dbus.Variant
-	}{"system-bus-name", map[string]dbus.Variant{"name": dbus.MakeVariant(c.BusName)}}
-	if c.BusName == "" {
-		subject.Kind, subject.Details = "unix-process", map[string]dbus.Variant{
-			"pid": dbus.MakeVariant(c.PID), "uid": dbus.MakeVariant(int32(c.UID)), "start-time": dbus.MakeVariant(uint64(0)),
-		}
-	}
-	var result struct {
-		Granted, Challenge bool
-		Details            map[string]string
-	}
-	const polkit = "org.freedesktop.PolicyKit1"
-	err := s.callMethod(ctx, polkit, "/org/freedesktop/PolicyKit1/Authority", polkit+".Authority.CheckAuthorization",
-		subject, string(action), map[string]string{}, uint32(0), "").Store(&result)
-	if err != nil {
-		return false, fmt.Errorf("%.200q", err.Error())
-	}
-	return result.Granted, nil
 }

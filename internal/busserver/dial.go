@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -16,6 +17,7 @@ import (
 	"github.com/godbus/dbus/v5"
 	"golang.org/x/sys/unix"
 
+	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 )
 
@@ -40,7 +42,7 @@ func socketOf(bus string) (string, error) {
 // dial connects to a bus through a filter that lets descriptors out and none in.
 // No method here takes a descriptor. godbus leaks those that nobody takes, and
 // panics on an array of them, which any agent could send as its answer.
-func dial(ctx context.Context, bus string) (*net.UnixConn, error) {
+func dial(ctx context.Context, bus string, options ...dbus.ConnOption) (*dbus.Conn, error) {
 	path, err := socketOf(bus)
 	if err != nil {
 		return nil, err
@@ -49,18 +51,39 @@ func dial(ctx context.Context, bus string) (*net.UnixConn, error) {
 	if err != nil {
 		return nil, err
 	}
-	ours, theirs, err := unixsock.Pair()
+	inner, ours, err := dialSelf(options)
 	if err != nil {
 		return nil, errors.Join(err, outer.Close())
-	}
-	inner, err := unixsock.FromFile(theirs)
-	if err != nil {
-		return nil, errors.Join(err, outer.Close(), ours.Close())
 	}
 	end := func(error) { _, _ = outer.Close(), ours.Close() }
 	go func() { end(passOut(ours, outer)) }()
 	go func() { end(passIn(bufio.NewReader(outer), ours)) }()
 	return inner, nil
+}
+
+// dialSelf returns a godbus connection and its other end. godbus 5.1 can only dial an address, so
+// it gets one that lasts for a moment, and at which no other process is served.
+func dialSelf(options []dbus.ConnOption) (*dbus.Conn, *net.UnixConn, error) {
+	name := "nfcsecd-" + rand.Text()
+	l, err := net.ListenUnix("unix", &net.UnixAddr{Net: "unix", Name: "@" + name})
+	if err != nil {
+		return nil, nil, err
+	}
+	defer l.Close()
+	conn, err := dbus.Dial("unix:abstract="+name, options...)
+	if err != nil {
+		return nil, nil, err
+	}
+	for {
+		other, err := l.AcceptUnix()
+		if err != nil {
+			return nil, nil, errors.Join(err, conn.Close())
+		}
+		if caller, err := access.CallerOf(other); err == nil && int(caller.PID) == os.Getpid() {
+			return conn, other, nil
+		}
+		other.Close()
+	}
 }
 
 // The fixed start of every message, and where it has the lengths of the rest.

@@ -3,18 +3,18 @@ package busserver
 import "github.com/godbus/dbus/v5"
 
 func (c *call) joinFleet() error {
-	return c.broker.JoinFleet(c.from.ctx, c.from.caller, arg[string](c, 0), arg[bool](c, 1))
+	return c.broker.JoinFleet(c.from.ctx, c.caller(), arg[string](c, 0), arg[bool](c, 1))
 }
 
-func (c *call) leaveFleets() error { return c.broker.LeaveFleets(c.from.ctx, c.from.caller) }
+func (c *call) leaveFleets() error { return c.broker.LeaveFleets(c.from.ctx, c.caller()) }
 
 func (c *call) revoke() error {
-	_, err := c.broker.Revoke(c.from.ctx, c.from.caller, arg[string](c, 0))
+	_, err := c.broker.Revoke(c.from.ctx, c.caller(), arg[string](c, 0))
 	return err
 }
 
 func (c *call) getFleets() error {
-	list, err := c.broker.Fleets(c.from.ctx, c.from.caller)
+	list, err := c.broker.Fleets(c.from.ctx, c.caller())
 	if err != nil {
 		return err
 	}

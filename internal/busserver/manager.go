@@ -1,6 +1,7 @@
 package busserver
 
 import (
+	"context"
 	"fmt"
 	"maps"
 	"os"
@@ -21,22 +22,29 @@ const defaultTimeout = 20 * time.Second
 
 // request reads the options, which are a call's last argument.
 func (c *call) request(name string) (r broker.Request, _ error) {
-	r = broker.Request{Caller: c.from.caller, Name: name, Timeout: defaultTimeout, Waiting: c.letNextStart, Gone: func() bool { return c.from.ctx.Err() != nil }}
+	r = broker.Request{Caller: c.caller(), Name: name, Timeout: defaultTimeout, Waiting: c.letNextStart, Gone: func() bool { return c.from.ctx.Err() != nil }}
+	member := header[string](c.msg, dbus.FieldMember)
 	for key, variant := range arg[properties](c, len(c.msg.Body)-1) {
 		var ok bool
 		switch value := variant.Value(); key {
 		case "paired":
 			r.Paired, ok = value.(bool)
+		case "wait":
+			r.Wait, ok = value.(bool)
+			ok = ok && (member == "Connect" || member == "Meet")
+		case "guard":
+			c.guard, ok = value.(bool)
+			ok = ok && (member == "Connect" || member == "Meet" || member == "RegisterService")
 		case "peer":
 			r.Peer, ok = value.(string)
 		case "adapter":
 			r.Adapter, ok = value.(string)
 		case "label":
 			r.Label, ok = value.(string)
-			ok = ok && strings.HasPrefix(header[string](c.msg, dbus.FieldMember), "Pair")
+			ok = ok && strings.HasPrefix(member, "Pair")
 		case "allow":
 			typed, isString := value.(string)
-			if ok = isString && strings.HasPrefix(header[string](c.msg, dbus.FieldMember), "Pair"); ok {
+			if ok = isString && strings.HasPrefix(member, "Pair"); ok {
 				var err error
 				if r.Allow, err = allow.Parse(typed); err != nil {
 					return r, err
@@ -51,7 +59,7 @@ func (c *call) request(name string) (r broker.Request, _ error) {
 			r.Timeout = time.Duration(milliseconds) * time.Millisecond
 		}
 		if !ok {
-			return r, fault.Quoting(fault.BadRequest, "unknown option or wrong type for %.40q; the options are b paired, s peer, s adapter, u timeout and, for pairing, s label and s allow", key)
+			return r, fault.Quoting(fault.BadRequest, "unknown option or wrong type for %.40q; the options are b paired, s peer, s adapter, u timeout, for channels b guard and b wait, and for pairing s label and s allow", key)
 		}
 		if key == "peer" && r.Peer == "" {
 			return r, fault.New(fault.BadRequest, "the option peer is empty; give a label or an ID, or leave it out to allow any peer")
@@ -66,34 +74,42 @@ func info(p broker.Peer, service string) properties {
 }
 
 func (c *call) connectChannel() error {
+	return c.openChannel(c.broker.Connect, func(fd dbus.UnixFD, ch *broker.Channel) { c.reply(fd, pathOf(ch.Key)) })
+}
+
+func (c *call) meet() error {
+	return c.openChannel(c.broker.Meet, func(fd dbus.UnixFD, ch *broker.Channel) { c.reply(fd, pathOf(ch.Key), ch.First) })
+}
+
+func (c *call) openChannel(open func(context.Context, broker.Request) (*broker.Channel, error), reply func(dbus.UnixFD, *broker.Channel)) error {
 	r, err := c.request(arg[string](c, 0))
 	if err != nil {
 		return err
 	}
 	ctx, done := c.cancellable(r.Name)
 	defer done()
-	ch, err := c.broker.Connect(ctx, r)
+	ch, err := open(ctx, r)
 	if err != nil {
 		return err
 	}
-	theirs, err := c.serve(ch)
+	theirs, err := c.serve(ch, c.guard)
 	if err != nil {
 		return err
 	}
 	defer theirs.Close()
-	c.reply(dbus.UnixFD(theirs.Fd()), pathOf(ch.Key))
+	reply(dbus.UnixFD(theirs.Fd()), ch)
 	return nil
 }
 
 // serve announces a channel, joins it to a new socket pair and returns the client's end.
-func (s *server) serve(ch *broker.Channel) (*os.File, error) {
-	conn, theirs, err := guarded.Pair()
+func (s *server) serve(ch *broker.Channel, guard bool) (*os.File, error) {
+	conn, theirs, err := guarded.Pair(guard)
 	if err != nil {
 		ch.Abort()
 		return nil, fmt.Errorf("cannot make a socket for the channel: %w", err)
 	}
 	s.publish()
-	s.channels.Go(func() { ch.Serve(s.lifetime, conn, false) })
+	s.channels.Go(func() { ch.Serve(s.lifetime, conn, guard) })
 	return theirs, nil
 }
 
@@ -127,5 +143,5 @@ func (c *call) cancel() error {
 }
 
 func (c *call) closeChannel() error {
-	return c.broker.CloseChannel(c.from.caller, keyOf(c.path), false)
+	return c.broker.CloseChannel(c.caller(), keyOf(c.path), false)
 }

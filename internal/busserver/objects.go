@@ -8,6 +8,7 @@ import (
 
 	"github.com/godbus/dbus/v5"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/api/version"
 )
 
@@ -28,6 +29,10 @@ func keyOf(path dbus.ObjectPath) string { return strings.TrimPrefix(string(path)
 // describe turns the broker's status into objects.
 func (s *server) describe() (objects, <-chan struct{}) {
 	status, changed := s.broker.Status()
+	return objectsOf(status), changed
+}
+
+func objectsOf(status report.Status) objects {
 	v := dbus.MakeVariant
 	all := objects{root: {managerInterface, properties{
 		"ID": v(status.ID), "Label": v(status.Label), "Version": v(version.String()), "Services": v(status.Services), "Problems": v(status.Problems),
@@ -39,16 +44,16 @@ func (s *server) describe() (objects, <-chan struct{}) {
 	}
 	for _, p := range status.Peers {
 		all[pathOf(p.Key)] = object{peerInterface, properties{
-			"ID": v(p.ID), "Label": v(p.Label), "LabelClaimed": v(p.Claimed), "Suite": v(p.Suite), "Paired": v(p.Paired), "Allow": v(p.Allow), "State": v(p.State), "Adapter": v(pathOf(p.Adapter)),
+			"ID": v(p.ID), "Label": v(p.Label), "LabelClaimed": v(p.Claimed), "Suite": v(p.Suite), "Paired": v(p.Paired), "Allow": v(p.Allow), "WantsToPair": v(p.WantsToPair), "State": v(p.State), "Adapter": v(pathOf(p.Adapter)),
 		}}
 	}
 	for _, c := range slices.Concat(status.Ended, status.Channels) {
 		all[pathOf(c.Key)] = object{channelInterface, properties{
 			"Service": v(c.Service), "PeerID": v(c.Peer), "State": v(c.State), "Reason": v(c.Reason),
-			"BytesSent": v(c.Sent), "BytesReceived": v(c.Received),
+			"BytesSent": v(c.Sent), "BytesDelivered": v(c.Delivered), "BytesReceived": v(c.Received),
 		}}
 	}
-	return all, changed
+	return all
 }
 
 // isCount is true of the properties that change too often to signal.
@@ -92,7 +97,8 @@ func (s *server) withCurrent(answer func(objects) error) error {
 
 // signalChanges needs publishMu. A failure to send means that the bus has gone.
 func (s *server) signalChanges() (changed <-chan struct{}) {
-	now, changed := s.describe()
+	status, changed := s.broker.Status()
+	now := objectsOf(status)
 	for _, path := range slices.Sorted(maps.Keys(now)) {
 		o := now[path]
 		before, existed := s.published[path]
@@ -115,6 +121,14 @@ func (s *server) signalChanges() (changed <-chan struct{}) {
 			_ = s.conn.Emit(root, objectManagerInterface+".InterfacesRemoved", path, []string{s.published[path].iface})
 		}
 	}
-	s.published = now
+	for _, p := range status.Peers {
+		if wanted := s.published[pathOf(p.Key)].properties["WantsToPair"]; p.WantsToPair && wanted.Value() != true {
+			_ = s.conn.Emit(root, managerInterface+".PairingRequested", pathOf(p.Key))
+		}
+	}
+	if status.TrustChanges != s.trustChanges {
+		_ = s.conn.Emit(root, managerInterface+".TrustChanged")
+	}
+	s.published, s.trustChanges = now, status.TrustChanges
 	return changed
 }

@@ -73,7 +73,7 @@ func (c *call) set() error {
 		return standardError("InvalidArgs", fmt.Sprintf("%s has the type %v", name, o.properties[name].Signature()))
 	}
 	if on, ok := value.Value().(bool); ok {
-		return c.broker.SetPowered(c.from.ctx, c.from.caller, keyOf(c.path), on)
+		return c.broker.SetPowered(c.from.ctx, c.caller(), keyOf(c.path), on)
 	}
-	return c.broker.SetRole(c.from.ctx, c.from.caller, keyOf(c.path), value.Value().(string))
+	return c.broker.SetRole(c.from.ctx, c.caller(), keyOf(c.path), value.Value().(string))
 }

@@ -60,6 +60,7 @@ func ownInterface(name string) iface {
 	return iface{name: name, methods: map[string][]method{
 		managerInterface: {
 			{"Connect", "s name, a{sv} options", "h descriptor, o channel", (*call).connectChannel},
+			{"Meet", "s name, a{sv} options", "h descriptor, o channel, b first", (*call).meet},
 			{"RegisterService", "s name, o agent, a{sv} options", "", (*call).registerService},
 			{"UnregisterService", "s name", "", (*call).unregisterService},
 			{"GetSecret", "s name, a{sv} options", "ay secret, a{sv} info", (*call).getSecret},
@@ -81,7 +82,7 @@ func ownInterface(name string) iface {
 		},
 		channelInterface: {{"Close", "", "", (*call).closeChannel}},
 	}[name], signals: map[string][]method{
-		managerInterface: {{name: "PairingProblem", out: "s id, s reason"}},
+		managerInterface: {{name: "PairingProblem", out: "s id, s reason"}, {name: "PairingRequested", out: "o peer"}, {name: "TrustChanged"}},
 	}[name]}
 }
 

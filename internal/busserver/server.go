@@ -30,11 +30,12 @@ const (
 
 // A server is one connection to the bus.
 type server struct {
-	broker *broker.Broker
-	log    *slog.Logger
-	conn   *dbus.Conn
-	queues queues
-	slots  agentSlots
+	broker  *broker.Broker
+	log     *slog.Logger
+	conn    *dbus.Conn
+	queues  queues
+	slots   agentSlots
+	prompts prompts
 
 	ctx      context.Context // ends with the connection, or when the daemon stops
 	lifetime context.Context // of the channels, which outlive it
@@ -43,8 +44,9 @@ type server struct {
 	clientsMu sync.Mutex
 	clients   map[string]*client // by unique name
 
-	publishMu sync.Mutex
-	published objects
+	publishMu    sync.Mutex
+	published    objects
+	trustChanges uint64 // as last signalled
 }
 
 // Serve offers b on the "system" or "session" bus until ctx ends, and connects again
@@ -113,12 +115,9 @@ func (s *server) run(ctx context.Context, bus string, up func()) error {
 }
 
 func (s *server) connect(ctx context.Context, bus string) error {
-	socket, err := dial(ctx, bus)
-	if err != nil {
+	var err error
+	if s.conn, err = dial(ctx, bus, dbus.WithContext(ctx), dbus.WithIncomingInterceptor(s.intercept)); err != nil {
 		return fmt.Errorf("%w; start the bus, or use --bus none", err)
-	}
-	if s.conn, err = dbus.DialUnix(socket, dbus.WithContext(ctx), dbus.WithIncomingInterceptor(s.intercept)); err != nil {
-		return errors.Join(err, socket.Close())
 	}
 	if err = s.conn.Auth(nil); err == nil {
 		err = s.conn.Hello()

@@ -63,14 +63,14 @@ func (c *call) replyPaired(t broker.Trusted) {
 }
 
 func (c *call) trust() error {
-	_, err := c.broker.Trust(c.from.ctx, c.from.caller, arg[string](c, 0), arg[string](c, 1), "")
+	_, err := c.broker.Trust(c.from.ctx, c.caller(), arg[string](c, 0), arg[string](c, 1), "")
 	return err
 }
 
 func (c *call) trustFor() error {
 	list, err := allow.Parse(arg[string](c, 2))
 	if err == nil {
-		_, err = c.broker.Trust(c.from.ctx, c.from.caller, arg[string](c, 0), arg[string](c, 1), list)
+		_, err = c.broker.Trust(c.from.ctx, c.caller(), arg[string](c, 0), arg[string](c, 1), list)
 	}
 	return err
 }
@@ -78,13 +78,13 @@ func (c *call) trustFor() error {
 func (c *call) setAllowed() error {
 	list, err := allow.Parse(arg[string](c, 1))
 	if err == nil {
-		_, err = c.broker.SetAllowed(c.from.ctx, c.from.caller, arg[string](c, 0), list)
+		_, err = c.broker.SetAllowed(c.from.ctx, c.caller(), arg[string](c, 0), list)
 	}
 	return err
 }
 
 func (c *call) reset() error {
-	id, err := c.broker.Reset(c.from.ctx, c.from.caller)
+	id, err := c.broker.Reset(c.from.ctx, c.caller())
 	if err == nil {
 		c.reply(id)
 	}
@@ -92,12 +92,12 @@ func (c *call) reset() error {
 }
 
 func (c *call) setLabel() error {
-	_, err := c.broker.SetLabel(c.from.ctx, c.from.caller, arg[string](c, 0), arg[string](c, 1))
+	_, err := c.broker.SetLabel(c.from.ctx, c.caller(), arg[string](c, 0), arg[string](c, 1))
 	return err
 }
 
 func (c *call) unpair() error {
-	_, err := c.broker.Unpair(c.from.ctx, c.from.caller, arg[string](c, 0))
+	_, err := c.broker.Unpair(c.from.ctx, c.caller(), arg[string](c, 0))
 	return err
 }
 
@@ -110,7 +110,7 @@ func (c *call) getAllowed() error {
 }
 
 func (c *call) replyByID(field func(report.Pairing) string) error {
-	list, err := c.broker.PairedPeers(c.from.ctx, c.from.caller)
+	list, err := c.broker.PairedPeers(c.from.ctx, c.caller())
 	if err != nil {
 		return err
 	}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
@@ -75,11 +76,14 @@ func (a *app) command() *cobra.Command {
 	flags.StringVar(&a.client.Path, "socket", "", "`PATH` of the daemon's socket (default $NFCSEC_SOCKET or "+control.DefaultPath+")")
 	_ = root.RegisterFlagCompletionFunc("socket", completeFiles)
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print only data and errors")
-	root.AddCommand(a.listenCommand(), a.connectCommand(), a.secretCommand(), a.statusCommand(), a.idCommand(),
+	root.AddCommand(a.listenCommand(), a.connectCommand(), a.meetCommand(), a.secretCommand(), a.statusCommand(), a.idCommand(),
 		a.sendCommand(), a.receiveCommand(), a.exposeCommand(), a.forwardCommand(),
 		a.pairCommand(), setupCodeCommand(), a.peersCommand(), a.trustCommand(), a.labelCommand(), a.allowCommand(), a.unpairCommand(),
 		a.fleetCommand(), a.resetCommand(), a.onTapCommand(), a.monitorCommand(), a.doctorCommand())
-	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error { return checkFlags(cmd) }
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+		a.client.Interactive = os.Geteuid() != 0 && term.IsTerminal(int(os.Stderr.Fd()))
+		return checkFlags(cmd)
+	}
 	return root
 }
 

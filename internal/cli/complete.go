@@ -7,8 +7,6 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
-
-	"github.com/nfcsecd/nfcsecd/internal/api/control"
 )
 
 // completionTimeout keeps a shell from hanging on a daemon that does not answer.
@@ -38,7 +36,7 @@ var plainLabel = regexp.MustCompile(`^[\pL\pN][\pL\pN\pM._-]*$`)
 func (a *app) completePeers(cmd *cobra.Command, _ []string, _ string) (names []cobra.Completion, _ cobra.ShellCompDirective) {
 	ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
 	defer cancel()
-	list, _ := a.pairedPeers(ctx) // Without a daemon there is nothing to offer.
+	list, _ := a.client.TrustedPeers(ctx) // Without a daemon there is nothing to offer.
 	for _, p := range list {
 		names = append(names, cmp.Or(plainLabel.FindString(p.Label), p.ID))
 	}
@@ -48,7 +46,7 @@ func (a *app) completePeers(cmd *cobra.Command, _ []string, _ string) (names []c
 func (a *app) completeAdapters(cmd *cobra.Command, _ []string, _ string) (names []cobra.Completion, _ cobra.ShellCompDirective) {
 	ctx, cancel := context.WithTimeout(cmd.Context(), completionTimeout)
 	defer cancel()
-	status, _ := control.Status(ctx, a.client.Path) // Without a daemon there is nothing to offer.
+	status, _ := a.client.Status(ctx) // Without a daemon there is nothing to offer.
 	for _, adapter := range status.Adapters {
 		names = append(names, adapter.Name)
 	}

@@ -136,7 +136,7 @@ func (a *app) joinCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			c, err := readCertificate(args[0])
 			if err == nil {
-				_, err = control.Ask(cmd.Context(), a.client.Path, line.Request{Verb: line.Fleet, Name: "join", Keep: keep, Early: c.String() + "\n"})
+				err = a.client.JoinFleet(cmd.Context(), c.String(), keep)
 			}
 			if err == nil {
 				a.say(fmt.Sprintf("joined the fleet of %v as %q", c.Owner, c.Name))
@@ -152,7 +152,7 @@ func (a *app) leaveCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "leave", Short: "Remove this device's certificates, and stop trusting their owners", Args: exactly(0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			_, err := control.Ask(cmd.Context(), a.client.Path, line.Request{Verb: line.Fleet, Name: "leave"})
+			err := a.client.LeaveFleets(cmd.Context())
 			if err == nil {
 				a.say("this device belongs to no fleet now")
 			}
@@ -174,7 +174,7 @@ func (a *app) revokeCommand() *cobra.Command {
 			err = withOwnersKey(key, func(signer ssh.Signer) error {
 				r, err := cert.Revoke(c, time.Now(), signer)
 				if err == nil {
-					_, err = control.Ask(cmd.Context(), a.client.Path, line.Request{Verb: line.Fleet, Name: "revoke", Early: base64.StdEncoding.EncodeToString(r.Raw) + "\n"})
+					_, err = control.Ask(cmd.Context(), a.client.Path, line.Request{Verb: line.Fleet, Name: "revoke", Interactive: a.client.Interactive, Early: base64.StdEncoding.EncodeToString(r.Raw) + "\n"})
 				}
 				return err
 			})
@@ -188,7 +188,7 @@ func (a *app) revokeCommand() *cobra.Command {
 }
 
 func (a *app) warnIfStillTrusted(ctx context.Context, c *cert.Certificate) {
-	list, _ := a.pairedPeers(ctx) // The revocation stands in any case.
+	list, _ := a.client.TrustedPeers(ctx) // The revocation stands in any case.
 	switch i := slices.IndexFunc(list, func(p report.Pairing) bool { return p.ID == c.ID }); {
 	case i >= 0 && list[i].Owner == "":
 		printMessage("that device is also paired with this one, which no revocation changes; run nfcsec unpair " + c.ID)
@@ -197,14 +197,10 @@ func (a *app) warnIfStillTrusted(ctx context.Context, c *cert.Certificate) {
 	}
 }
 
-func (a *app) fleets(ctx context.Context) ([]report.Fleet, error) {
-	return control.List[report.Fleet](ctx, a.client.Path, line.Request{Verb: line.Fleet, Name: "status"})
-}
-
 // mayYetMeet reports whether a name that the daemon cannot resolve is free for a member of a fleet.
 func (a *app) mayYetMeet(ctx context.Context, name string) bool {
-	fleets, _ := a.fleets(ctx) // If that fails, the name's own error stands.
-	known, _ := a.pairedPeers(ctx)
+	fleets, _ := a.client.Fleets(ctx) // If that fails, the name's own error stands.
+	known, _ := a.client.TrustedPeers(ctx)
 	prefix := names.IDPrefix(name)
 	return len(fleets) > 0 && names.CheckLabel(name) == nil && !slices.ContainsFunc(known, func(p report.Pairing) bool {
 		return names.Fold(p.Label) == names.Fold(name) || prefix != "" && strings.HasPrefix(p.ID, prefix)
@@ -215,11 +211,11 @@ func (a *app) fleetStatusCommand() *cobra.Command {
 	return a.withJSONFlag(&cobra.Command{
 		Use: "status", Short: "Show this device's owner and certificate", Args: exactly(0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			list, err := a.fleets(cmd.Context())
+			list, err := a.client.Fleets(cmd.Context())
 			if err != nil {
 				return err
 			}
-			status, _ := control.Status(cmd.Context(), a.client.Path) // It only adds warnings.
+			status, _ := a.client.Status(cmd.Context()) // It only adds warnings.
 			for _, problem := range status.Problems {
 				printMessage(problem)
 			}

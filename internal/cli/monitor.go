@@ -3,14 +3,12 @@ package cli
 import (
 	"cmp"
 	"context"
-	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 
-	"github.com/gopacket/gopacket"
-	"github.com/gopacket/gopacket/pcapgo"
 	"github.com/spf13/cobra"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
@@ -35,21 +33,21 @@ func (a *app) monitorCommand() *cobra.Command {
 }
 
 func (a *app) monitor(ctx context.Context, path string) error {
-	conn, _, err := control.Do(ctx, a.client.Path, line.Request{Verb: line.Monitor})
+	conn, _, err := control.Do(ctx, a.client.Path, line.Request{Verb: line.Monitor, Interactive: a.client.Interactive})
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
-	var capture *pcapgo.Writer
+	var capture io.Writer
 	if path != "" {
 		f, err := os.Create(path)
 		if err != nil {
 			return fmt.Errorf("cannot create %w; give --pcap another path", err)
 		}
 		defer f.Close()
-		capture = pcapgo.NewWriter(f)
-		if err := capture.WriteFileHeader(1<<17, exportedPDU); err != nil {
+		capture = f
+		if _, err := f.Write(captureHeader()); err != nil {
 			return err
 		}
 	}
@@ -62,8 +60,7 @@ func (a *app) monitor(ctx context.Context, path string) error {
 			return nil //nolint:nilerr // The user stopped it.
 		}
 		if capture != nil && e.Direction != "" {
-			packet := exportPDU(e)
-			err = capture.WritePacket(gopacket.CaptureInfo{Timestamp: e.Time, CaptureLength: len(packet), Length: len(packet)}, packet)
+			_, err = capture.Write(captureRecord(e))
 		}
 		err = cmp.Or(err, a.printEvent(e))
 	}
@@ -84,25 +81,4 @@ func (a *app) printEvent(e report.Event) error {
 func summarize(e report.Event) string {
 	arrow := map[string]string{report.Sent: ">", report.Received: "<"}[e.Direction]
 	return fmt.Sprintf("%-4s %1s %s", e.Adapter, arrow, e.Text)
-}
-
-// Wireshark has no dissector for NFC-SEC. Its exported-PDU format lets each
-// packet fill the protocol column.
-const (
-	exportedPDU = 252
-
-	tagEnd       = 0
-	tagDissector = 12
-	tagProtocol  = 33
-)
-
-func exportPDU(e report.Event) (b []byte) {
-	add := func(tag uint16, value string) {
-		padded := append([]byte(value), make([]byte, -len(value)&3)...)
-		b = append(binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint16(b, tag), uint16(len(padded))), padded...)
-	}
-	add(tagDissector, "data")
-	add(tagProtocol, "NFC-SEC "+summarize(e))
-	add(tagEnd, "")
-	return append(b, e.PDU...)
 }

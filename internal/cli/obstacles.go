@@ -1,12 +1,12 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
 	"sync"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/names"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 )
@@ -19,7 +19,7 @@ func (a *app) waitFor(ctx context.Context, what string) (stop func()) {
 	if a.isQuiet() {
 		return func() {}
 	}
-	if _, err := control.Status(ctx, a.client.Path); err == nil {
+	if _, err := a.client.Status(ctx); err == nil {
 		a.say("waiting for " + what + "; hold the devices together")
 	}
 	return a.reportObstacles(ctx)
@@ -32,22 +32,20 @@ func (a *app) reportObstacles(ctx context.Context) (stop func()) {
 		return func() {}
 	}
 	ctx, cancel := context.WithCancel(ctx)
+	client := a.client
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
 		var seen obstaclesSeen
-		say := func(s report.Status) bool {
-			wanted := a.client.Peer
-			if met := a.met.Load(); met != nil {
-				wanted = *met
-			}
-			for _, news := range seen.news(s, wanted, a.client.Adapter) {
-				a.say(news)
-			}
-			return false
-		}
 		// An error is for the command's own request to report. That may outlast a restart.
 		for delay := restartDelay; ctx.Err() == nil; delay.Sleep(ctx) {
-			_, _ = control.AwaitStatus(ctx, a.client.Path, say)
+			for s, err := range client.Watch(ctx) {
+				if err != nil {
+					break
+				}
+				for _, news := range seen.news(s, *cmp.Or(a.met.Load(), &client.Peer), client.Adapter) {
+					a.say(news)
+				}
+			}
 		}
 	})
 	return func() { cancel(); watcher.Wait() }

@@ -37,7 +37,7 @@ interrupted, and outlasts a restart of the daemon.`,
 			}
 			ctx, stop := interruptible(cmd.Context())
 			defer stop()
-			if _, err := control.Status(ctx, a.client.Path); err != nil {
+			if _, err := a.client.Status(ctx); err != nil {
 				return err
 			}
 			defer a.waitFor(ctx, "devices")()
@@ -67,18 +67,22 @@ type visitProgram struct {
 
 func (r *round) watch(ctx context.Context) error {
 	for delay := restartDelay; ctx.Err() == nil; delay.Sleep(ctx) {
-		last, err := control.AwaitStatus(ctx, r.client.Path, func(s report.Status) bool {
-			for _, p := range r.visits.arrivals(s, time.Now(), func(p report.Peer) bool { return r.wants(s, p) }) {
+		var last socket.Status
+		for s, err := range r.client.Watch(ctx) {
+			switch code := daemonsCode(err); {
+			case err == nil:
+				last = s
+			case ctx.Err() == nil && code != "" && code != fault.Cancelled:
+				return err
+			case ctx.Err() != nil || last.ID == "":
+				continue
+			default:
+				r.say("the daemon has stopped; waiting for it to start again")
+				s.Resume = last.Resume // To the visits, every device has left.
+			}
+			for _, p := range r.visits.arrivals(s, time.Now(), func(p socket.PeerStatus) bool { return r.wants(s, p) }) {
 				r.start(ctx, p)
 			}
-			return false
-		})
-		if f, refused := errors.AsType[*fault.Error](err); refused && f.Code != fault.Cancelled {
-			return err
-		}
-		if last.ID != "" && ctx.Err() == nil {
-			r.say("the daemon has stopped; waiting for it to start again")
-			r.visits.arrivals(report.Status{Resume: last.Resume}, time.Now(), nil)
 		}
 	}
 	return unlessInterrupted(ctx)

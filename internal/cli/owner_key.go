@@ -30,6 +30,7 @@ func withOwnersKey(path string, use func(ssh.Signer) error) error {
 	}
 	defer clear(raw)
 	content, _, _ := text.ToUTF8(raw) // What is not text is no key either.
+	content = bytes.ReplaceAll(bytes.ReplaceAll(content, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
 	defer clear(content)
 	signer, err := ssh.ParsePrivateKey(content)
 	if err == nil {

@@ -56,6 +56,24 @@ func (a *app) connectCommand() *cobra.Command {
 	})
 }
 
+func (a *app) meetCommand() *cobra.Command {
+	return a.withPeerFlags(&cobra.Command{
+		Use: "meet NAME", Short: "Join stdin and stdout to a peer that runs the same command", Long: pipeHelp + "\n\nWith --json, first is true on exactly one of the two sides.",
+		Example: "  nfcsec meet contacts <mine.vcf >theirs.vcf", Args: serviceAnd(0),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			a.warnIfAnyoneWillDo(cmd.Context())
+			defer a.waitFor(cmd.Context(), fmt.Sprintf("a peer that also asks to meet at %q", args[0]))()
+			conn, first, err := a.client.Meet(cmd.Context(), args[0])
+			if err != nil {
+				return err
+			}
+			a.outcome.update(func(r *result) { r.First = &first })
+			a.say(map[bool]string{true: "this side goes first", false: "the peer goes first"}[first])
+			return a.pipe(cmd.Context(), conn)
+		},
+	})
+}
+
 func (a *app) pipe(ctx context.Context, conn *socket.Conn) error {
 	a.outcome.setRetrySafe(false)
 	a.connected(conn.Peer())

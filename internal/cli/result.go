@@ -29,6 +29,7 @@ type result struct {
 	Peer     string   `json:"peer,omitempty"`
 	Label    string   `json:"label,omitempty"`
 	Paired   bool     `json:"paired"`
+	First    *bool    `json:"first,omitempty"`
 	Paths    []string `json:"paths,omitempty"`
 	Warnings []string `json:"warnings,omitempty"`
 
@@ -169,6 +170,9 @@ func plainError(err error) string {
 			name = fmt.Sprintf("cannot %s %s", file.Op, name)
 		}
 		message = strings.Replace(message, file.Error(), fmt.Sprintf("%s: %v", name, file.Err), 1)
+	}
+	if advice, _ := errors.AsType[fault.Advice](err); advice != "" && !errors.As(err, new(reworded)) {
+		message += "; " + string(advice)
 	}
 	return message
 }

@@ -17,24 +17,21 @@ import (
 )
 
 // connect opens a channel. If the user gave --timeout, the peer has that long to start its
-// service too. The peer's daemon waits a second before each refusal, which paces the tries.
+// service too.
 func (a *app) connect(cmd *cobra.Command, name string, early socket.Early) (*socket.Conn, error) {
-	client, deadline := a.client, time.Now().Add(a.client.Timeout)
-	var refusal error
-	for {
-		conn, err := connectInTime(cmd.Context(), client, name, early)
-		switch {
-		case hasCode(err, fault.Timeout) && refusal != nil && !mayHaveArrived(err):
-			return nil, refusal
-		case !hasCode(err, fault.UnknownService) || !cmd.Flags().Changed("timeout"):
-			return conn, err
-		case refusal == nil:
-			a.say(fmt.Sprintf("the peer is touching, but nothing there listens on %q yet", name))
-		}
-		refusal = err
-		time.Sleep(10 * time.Millisecond) // A daemon with --plain refuses at once.
-		client = a.clientUntil(deadline)
+	deadline := time.Now().Add(a.client.Timeout)
+	conn, refusal := connectInTime(cmd.Context(), a.client, name, early)
+	if !errors.Is(refusal, socket.ErrUnknownService) || !cmd.Flags().Changed("timeout") {
+		return conn, refusal
 	}
+	a.say(fmt.Sprintf("the peer is touching, but nothing there listens on %q yet", name))
+	client := a.clientUntil(deadline)
+	client.Wait = true
+	conn, err := connectInTime(cmd.Context(), client, name, early)
+	if errors.Is(err, socket.ErrTimeout) && !mayHaveArrived(err) {
+		return nil, refusal
+	}
+	return conn, err
 }
 
 // connectInTime leaves it to the daemon to end the wait at ctx's deadline, since only the daemon

@@ -15,11 +15,8 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/control"
-	"github.com/nfcsecd/nfcsecd/internal/api/fault"
-	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/api/setupcode"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
+	"github.com/nfcsecd/nfcsecd/socket"
 )
 
 // maxCodeFile is the most bytes that a file with a setup code may have.
@@ -71,36 +68,17 @@ func explainCodeFile(path string, err error) error {
 	return fmt.Errorf("cannot read the setup code from %q: %w; name a file that holds it, or - to type it", path, errors.Unwrap(err))
 }
 
-func (a *app) pairByCode(ctx context.Context, r line.Request, path string) error {
+func (a *app) pairByCode(ctx context.Context, terms socket.Terms, path string) error {
 	code, err := readSetupCode(path)
 	if err != nil {
 		return badUsage(err)
 	}
-	r.SetupCode, r.Early = true, code.Reveal()+"\n"
 	defer a.waitFor(ctx, "a peer that has the same setup code")()
-	unix, err := control.Send(ctx, a.client.Path, r)
-	if err != nil {
-		return err
-	}
-	conn, err := guarded.New(unix)
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	fields, err := control.Reply(ctx, conn, func() (string, error) {
-		for {
-			s, err := conn.ReadLine(line.MaxLen)
-			problem, waiting := line.ParseWaiting(s)
-			if err != nil || !waiting {
-				return s, err
-			}
-			printMessage(problem + "; still waiting")
-		}
-	})
-	if f, ok := errors.AsType[*fault.Error](err); ok && strings.Contains(f.Message, `option "setup-code"`) {
+	p, err := a.client.PairWithCode(ctx, code.Reveal(), terms, func(problem error) { printMessage(plainError(problem) + "; still waiting") })
+	if err == nil {
+		a.sayPaired(p)
+	} else if strings.Contains(plainError(err), `option "setup-code"`) {
 		return errors.New("the daemon on this device is older, and has no setup codes; upgrade or restart it")
-	} else if err == nil {
-		a.sayPaired(fields)
 	}
 	return err
 }

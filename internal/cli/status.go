@@ -14,7 +14,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/allow"
-	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 )
 
@@ -25,9 +24,9 @@ func (a *app) idCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "id", Short: "Print this device's ID", Args: exactly(0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			status, err := control.Status(cmd.Context(), a.client.Path)
+			id, err := a.client.ID(cmd.Context())
 			if err == nil {
-				_, err = fmt.Println(status.ID)
+				_, err = fmt.Println(id)
 			}
 			return err
 		},
@@ -42,7 +41,7 @@ func (a *app) statusCommand() *cobra.Command {
 			if watch {
 				return a.watchStatus(cmd.Context())
 			}
-			status, err := control.Status(cmd.Context(), a.client.Path)
+			status, err := a.client.Status(cmd.Context())
 			switch {
 			case err != nil:
 				return err
@@ -60,28 +59,29 @@ func (a *app) watchStatus(ctx context.Context) error {
 	ctx, stop := interruptible(ctx)
 	defer stop()
 	var last string
-	var writeErr error
-	_, err := control.AwaitStatus(ctx, a.client.Path, func(s report.Status) bool {
+	for s, err := range a.client.Watch(ctx) {
 		var shown strings.Builder
-		if a.json {
+		switch {
+		case ctx.Err() != nil:
+			return nil //nolint:nilerr // The user stopped it.
+		case last != "" && daemonIsAway(err):
+			return errors.New("the daemon has stopped")
+		case err != nil:
+			return err
+		case a.json:
 			_ = json.NewEncoder(&shown).Encode(s) // A builder takes everything.
-		} else {
+		default:
 			_ = printStatus(&shown, s)
 			shown.WriteString("\n")
 		}
 		if shown.String() != last {
 			last = shown.String()
-			_, writeErr = io.WriteString(os.Stdout, last)
+			if _, err := io.WriteString(os.Stdout, last); err != nil {
+				return err
+			}
 		}
-		return writeErr != nil
-	})
-	switch {
-	case ctx.Err() != nil:
-		return nil
-	case last != "" && daemonIsAway(err):
-		return errors.New("the daemon has stopped")
 	}
-	return cmp.Or(writeErr, err)
+	return nil
 }
 
 func jsonEncoder() *json.Encoder {
@@ -138,6 +138,9 @@ func printStatus(out io.Writer, s report.Status) error {
 	}
 	for _, p := range s.Peers {
 		fmt.Fprintf(w, "peer\t%s, on %s, suite %s%s\n", describeWithLabel(p), p.Adapter, p.Suite, waitingNote(p.State))
+		if p.WantsToPair {
+			fmt.Fprintln(w, "\tits user wants to pair; run nfcsec pair")
+		}
 	}
 	if len(s.Services) > 0 {
 		fmt.Fprintf(w, "services\t%s\n", strings.Join(s.Services, " "))

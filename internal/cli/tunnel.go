@@ -12,7 +12,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
 	"github.com/nfcsecd/nfcsecd/socket"
@@ -113,7 +112,7 @@ func (a *app) forwardCommand() *cobra.Command {
 			}
 			ctx, stop := interruptible(cmd.Context())
 			defer stop()
-			if _, err := control.Status(ctx, a.client.Path); err != nil {
+			if _, err := a.client.Status(ctx); err != nil {
 				return err
 			}
 			l, err := local.listen()

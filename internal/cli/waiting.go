@@ -54,7 +54,7 @@ func (a *app) withWaitFlags(cmd *cobra.Command) *cobra.Command {
 
 // writesData reports whether a command's standard output carries bytes of the peer's or of a program's.
 func writesData(cmd *cobra.Command) bool {
-	return slices.Contains([]string{"connect", "listen", "secret", "on-tap"}, cmd.Name())
+	return slices.Contains([]string{"connect", "listen", "meet", "secret", "on-tap"}, cmd.Name())
 }
 
 func (a *app) withinMaxTime(cmd *cobra.Command, run func() error) error {
@@ -113,8 +113,8 @@ func (a *app) warnIfAnyoneWillDo(ctx context.Context) {
 	if a.client.Peer != "" || a.isQuiet() {
 		return
 	}
-	status, _ := control.Status(ctx, a.client.Path) // The command's own request reports an error.
-	known, _ := a.pairedPeers(ctx)
+	status, _ := a.client.Status(ctx) // The command's own request reports an error.
+	known, _ := a.client.TrustedPeers(ctx)
 	switch onlyPaired := a.client.Paired || status.RequirePaired; {
 	case len(known) > 0 && !onlyPaired:
 		a.say("no peer is named, so any device will do, paired or not; to choose, use --peer or --paired")

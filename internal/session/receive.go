@@ -3,7 +3,6 @@ package session
 import (
 	"bytes"
 	"fmt"
-	"slices"
 
 	"github.com/nfcsecd/nfcsecd/internal/text"
 )
@@ -111,9 +110,9 @@ func (f *flow) handleNumber(typ frameType, n uint64) error {
 		if n > uint64(maxCredit-f.credit) {
 			return violation("too much credit")
 		}
-		f.credit += int(n)
+		f.credit, f.delivered = f.credit+int(n), min(f.delivered+n, f.written)
 	case frameStop:
-		f.peerStopped, f.out = true, nil
+		f.peerStopped, f.out, f.delivered = true, nil, min(n, f.written)
 		f.withdraw()
 		if n != f.written {
 			f.failOut(ErrPeerClosed)
@@ -127,9 +126,13 @@ func (f *flow) handleNumber(typ frameType, n uint64) error {
 // acknowledge takes the peer's count of packets. An old peer confirms a FIN by that alone.
 func (s *Session) acknowledge(count uint8) error {
 	arrived, err := s.outbox.acknowledge(count)
-	if s.version < versionWithDelivery {
-		for _, sent := range slices.Concat(arrived...) {
-			if f := s.flows[sent.stream]; f != nil && sent.typ == frameFin {
+	for _, packet := range arrived {
+		for _, sent := range packet {
+			switch f := s.flows[sent.stream]; {
+			case f == nil:
+			case sent.typ == frameData:
+				f.acknowledged += uint64(len(sent.body))
+			case sent.typ == frameFin && s.version < versionWithDelivery:
 				f.finConfirmed = true
 				f.afterChange()
 			}

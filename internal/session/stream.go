@@ -43,6 +43,8 @@ type Stream struct {
 
 	out          []byte
 	written      uint64 // bytes written in all
+	acknowledged uint64 // those that the peer's daemon has
+	delivered    uint64 // those that it is known to have handed to a program
 	closing      bool   // the end follows out
 	finConfirmed bool   // the end has got as far as the carrier can confirm
 	peerStopped  bool
@@ -76,6 +78,13 @@ func (st *Stream) Writable() context.Context { return st.outCtx }
 func (st *Stream) Counts() (read, written uint64) {
 	defer st.lock()()
 	return st.read, st.written
+}
+
+// Progress returns how many of the written bytes have reached the peer's daemon, and how many of
+// those it is known to have handed to a program. That it says only now and then, and at the end.
+func (st *Stream) Progress() (arrived, delivered uint64) {
+	defer st.lock()()
+	return max(st.acknowledged, st.delivered), st.delivered
 }
 
 // BrokenAndDrained reports whether the stream has broken and left nothing to read.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
-	"io"
 	"sync"
 	"time"
 
@@ -25,10 +24,20 @@ func (c *client) accept(ctx context.Context) error {
 	return c.serveChannel(ctx, ch, false)
 }
 
+// meet serves MEET.
+func (c *client) meet(ctx context.Context) error {
+	waiting, stop := c.whilePresent(ctx)
+	ch, err := c.broker.Meet(waiting, c.brokerRequest())
+	if stop(); err != nil {
+		return err
+	}
+	return c.serveChannel(ctx, ch, false, line.Field{Key: "first", Value: line.YesNo(ch.First)})
+}
+
 // serveChannel makes the connection the channel. A client that has left may have left
 // bytes behind, which are still sent.
-func (c *client) serveChannel(ctx context.Context, ch *broker.Channel, tookBytes bool) error {
-	if err := c.reply(channelLine(ch)); err != nil && (c.request.Guard || !tookBytes && !c.conn.Unread()) {
+func (c *client) serveChannel(ctx context.Context, ch *broker.Channel, tookBytes bool, more ...line.Field) error {
+	if err := c.reply(channelLine(ch, more...)); err != nil && (c.request.Guard || !tookBytes && !c.conn.Unread()) {
 		ch.Abort()
 		return err
 	}
@@ -37,8 +46,8 @@ func (c *client) serveChannel(ctx context.Context, ch *broker.Channel, tookBytes
 }
 
 // channelLine is the OK line that grants a channel.
-func channelLine(ch *broker.Channel) string {
-	return peerLine(ch.Peer, ch.Peer.StoredLabel(), line.Field{Key: "channel", Value: ch.Key})
+func channelLine(ch *broker.Channel, more ...line.Field) string {
+	return peerLine(ch.Peer, ch.Peer.StoredLabel(), append([]line.Field{{Key: "channel", Value: ch.Key}}, more...)...)
 }
 
 // peerLine is the OK line that says who is at the other end.
@@ -101,19 +110,13 @@ func (c *client) listen(ctx context.Context) error {
 
 // handOver sends the client one end of a new socket pair, and returns the other.
 func (c *client) handOver(ch *broker.Channel) (*guarded.Conn, error) {
-	conn, theirs, err := guarded.Pair()
+	conn, theirs, err := guarded.Pair(c.request.Guard)
 	if err != nil {
 		return nil, err
 	}
 	defer theirs.Close()
-	if c.request.Guard {
-		_, err = io.WriteString(conn, "\n") // The client leaves this byte unread as its guard.
-	}
-	if err == nil {
-		_ = c.conn.SetWriteDeadline(time.Now().Add(replyTimeout))
-		_, _, err = c.conn.Unix().WriteMsgUnix([]byte(channelLine(ch)), unix.UnixRights(int(theirs.Fd())), nil)
-	}
-	if err != nil {
+	_ = c.conn.SetWriteDeadline(time.Now().Add(replyTimeout))
+	if _, _, err = c.conn.Unix().WriteMsgUnix([]byte(channelLine(ch)), unix.UnixRights(int(theirs.Fd())), nil); err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
 	return conn, nil

@@ -100,6 +100,7 @@ func (c *client) serve(ctx context.Context) (err error) {
 	if c.request, err = line.ParseRequest(s); err != nil {
 		return err
 	}
+	c.caller.Interactive = c.request.Interactive
 	if c.request.Allow != "" || c.request.Verb == line.Allow {
 		if c.allow, err = allow.Parse(c.request.Allow); err != nil {
 			return err
@@ -126,7 +127,7 @@ func (c *client) readLine(what string, limit int) (string, error) {
 
 // handlers has one for each verb that line.ParseRequest takes.
 var handlers = map[line.Verb]func(*client, context.Context) error{
-	line.Connect: (*client).connect, line.Accept: (*client).accept, line.Listen: (*client).listen, line.Close: (*client).closeChannel,
+	line.Connect: (*client).connect, line.Meet: (*client).meet, line.Accept: (*client).accept, line.Listen: (*client).listen, line.Close: (*client).closeChannel,
 	line.Secret: (*client).secret, line.Pair: (*client).pair, line.Peers: (*client).peers, line.Resolve: (*client).resolve,
 	line.Trust: (*client).trust, line.Allow: (*client).changeTrust, line.Unpair: (*client).changeTrust, line.Label: (*client).changeTrust,
 	line.Fleet: (*client).fleet, line.Reset: (*client).reset, line.Status: (*client).status, line.Monitor: (*client).monitor,
@@ -134,7 +135,7 @@ var handlers = map[line.Verb]func(*client, context.Context) error{
 
 func (c *client) brokerRequest() broker.Request {
 	r := c.request
-	return broker.Request{Caller: c.caller, Name: r.Name, Paired: r.Paired, Peer: r.Peer, Adapter: r.Adapter, Label: r.Label, Allow: c.allow, Timeout: r.Timeout, Gone: c.conn.HungUp}
+	return broker.Request{Caller: c.caller, Name: r.Name, Paired: r.Paired, Peer: r.Peer, Adapter: r.Adapter, Label: r.Label, Allow: c.allow, Wait: r.Wait, Timeout: r.Timeout, Gone: c.conn.HungUp}
 }
 
 func (c *client) reply(s string) error {

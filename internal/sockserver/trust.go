@@ -95,7 +95,11 @@ func (c *client) trust(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return c.replyAndClose(line.OK(line.Field{Key: "peer", Value: t.ID}, line.Field{Key: "known-as", Value: t.KnownAs}))
+	fields := []line.Field{{Key: "peer", Value: t.ID}}
+	if t.KnownAs != "" {
+		fields = append(fields, line.Field{Key: "known-as", Value: t.KnownAs})
+	}
+	return c.replyAndClose(line.OK(fields...))
 }
 
 // reset serves RESET.

@@ -1,3 +1,5 @@
+//go:build linux
+
 // Package unixsock opens Unix sockets with the care that a daemon needs.
 package unixsock
 

@@ -37,5 +37,5 @@ step_provision() {
 	journalctl --sync
 	journalctl >journal
 	grep -q 'peer linked' journal
-	if grep -iE "$label|correct.ho|channel broke \(" journal; then return 1; fi
+	if grep -iE "$label|correct.ho|channel broke:" journal; then return 1; fi
 }

@@ -84,6 +84,32 @@ step_rights() {
 	as other nfcsec monitor | grep -m1 'SCH ENC'
 }
 
+# With the shipped policy, a user at the desktop pairs after an administrator's password.
+step_password() {
+	groupadd -f sudo
+	usermod -aG sudo,nfcsec desk
+	echo desk:secret | chpasswd
+	peer=$(printf %064d 7)
+	at_desk() { systemd-run -q --wait --pipe --uid desk -p PAMName=runuser-l -E XDG_SEAT=seat0 -E XDG_VTNR=1 -E XDG_SESSION_TYPE=tty python3 /srv/files/system/desktop.py "$@" </dev/null; }
+	fails 'may not do this' at_desk secret busctl --allow-interactive-authorization=no call $MANAGER Trust ss "$peer" bus
+	fails 'may not do this' at_desk wrong busctl call $MANAGER Trust ss "$peer" bus
+	at_desk secret busctl call $MANAGER Trust ss "$peer" bus | grep Password
+	at_desk secret nfcsec unpair bus | grep 'unpaired'
+	gpasswd -d desk nfcsec
+}
+
+# The manual's drop-in gives the socket the rights of the bus.
+step_open_socket() {
+	mkdir -p /etc/systemd/system/nfcsecd.socket.d
+	sed -n '/^\[Socket\]/,/^SocketMode/p' /usr/share/doc/nfcsecd/docs/service.md >/etc/systemd/system/nfcsecd.socket.d/open.conf
+	restart() { systemctl daemon-reload && systemctl stop nfcsecd.service && systemctl restart nfcsecd.socket && await '"peers":\[{.*},{'; }
+	restart
+	fails 'may not do this' as stranger nfcsec status
+	systemd-run -q --wait --pipe --uid desk -p PAMName=runuser-l -E XDG_SEAT=seat0 -E XDG_VTNR=1 -E XDG_SESSION_TYPE=tty nfcsec id </dev/null | cmp id
+	rm -r /etc/systemd/system/nfcsecd.socket.d
+	restart
+}
+
 step_reload() {
 	printf 'name = "renamed"\n[reserve]\nconsole = "member"\n' >/etc/nfcsec/nfcsecd.toml
 	systemctl reload nfcsecd

@@ -11,8 +11,10 @@ import (
 	"io"
 	"net"
 	"os"
+	"runtime"
 	"syscall"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
@@ -30,13 +32,13 @@ func Path(path string) string { return cmp.Or(path, os.Getenv("NFCSEC_SOCKET"), 
 // ErrNoDaemon matches the error of a request that did not reach the daemon.
 var ErrNoDaemon = errors.New("cannot reach the daemon")
 
-func unreachable(path string, err error, cure string) error {
+func unreachable(path string, err error, cure fault.Advice) error {
 	errno, _ := errors.AsType[syscall.Errno](err)
 	why := errno.Error()
 	if errno == syscall.EINVAL || errno == 0 {
 		why = "that is too long for the path of a socket"
 	}
-	return fmt.Errorf("%w at %q: %s; %s%.0w", ErrNoDaemon, path, why, cure, err)
+	return fmt.Errorf("%w at %q: %s%.0w%.0w", ErrNoDaemon, path, why, cure, err)
 }
 
 // errStopped is for a daemon that went away in the middle of an answer.
@@ -57,6 +59,9 @@ func explainJSON(ctx context.Context, err error) error {
 
 // Send connects to the daemon and sends r.
 func Send(ctx context.Context, path string, r line.Request) (*net.UnixConn, error) {
+	if runtime.GOOS != "linux" {
+		return nil, fmt.Errorf("nfcsecd runs only on Linux: %w", errors.ErrUnsupported)
+	}
 	if err := r.Check(); err != nil {
 		return nil, err
 	}

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"io"
 	"path/filepath"
-	"strings"
 	"syscall"
 	"testing"
 
@@ -64,7 +63,7 @@ func TestFailures(t *testing.T) {
 	if _, err := Ask(ctx, daemon(t, "", cancel), request); !errors.Is(err, context.Canceled) {
 		t.Errorf("a cancelled request gave %v", err)
 	}
-	if _, err := Ask(t.Context(), filepath.Join(t.TempDir(), "none"), request); err == nil || !strings.Contains(err.Error(), "start nfcsecd") {
+	if _, err := Ask(t.Context(), filepath.Join(t.TempDir(), "none"), request); !errors.Is(err, ErrNoDaemon) || !errors.As(err, new(fault.Advice)) {
 		t.Errorf("a missing daemon gave %v", err)
 	}
 }

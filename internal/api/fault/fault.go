@@ -6,6 +6,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"regexp"
+	"slices"
+	"strings"
 )
 
 // A Code is the word after ERR.
@@ -59,3 +62,24 @@ func From(err error) *Error {
 // MayHaveArrived is part of the message of each error after which the peer's program may have
 // acted on a request's early bytes.
 const MayHaveArrived = "may have got the first bytes"
+
+// Advice is the part of a message that names a command or a flag. It is for whoever runs those,
+// and not for the users of an app, so the Go client keeps it apart, in its errors' chains.
+type Advice string
+
+func (a Advice) Error() string { return string(a) }
+
+var namesCommand = regexp.MustCompile(`\bnfcsec [a-z]|start nfcsecd|(^|\s)--[a-z]|the group nfcsec`)
+
+// SplitAdvice cuts a message before the first clause, after the cause, that names a command.
+func SplitAdvice(message string) (string, Advice) {
+	clauses := strings.Split(message, "; ")
+	for i := 1; i < len(clauses); i++ {
+		if namesCommand.MatchString(clauses[i]) {
+			warnings := slices.DeleteFunc(slices.Clone(clauses[i:]), func(c string) bool { return !strings.Contains(c, MayHaveArrived) })
+			advice := slices.DeleteFunc(slices.Clone(clauses[i:]), func(c string) bool { return slices.Contains(warnings, c) })
+			return strings.Join(append(clauses[:i:i], warnings...), "; "), Advice(strings.Join(advice, "; "))
+		}
+	}
+	return message, ""
+}

@@ -24,6 +24,7 @@ const (
 	Connect Verb = "CONNECT"
 	Accept  Verb = "ACCEPT"
 	Listen  Verb = "LISTEN"
+	Meet    Verb = "MEET"
 	Secret  Verb = "SECRET"
 	Status  Verb = "STATUS"
 	Monitor Verb = "MONITOR"
@@ -47,8 +48,11 @@ type grammar struct {
 
 var channelGrammar = grammar{"a service name", []string{"paired", "peer", "adapter", "timeout", "guard"}}
 
+var waitingGrammar = grammar{channelGrammar.argument, append(slices.Clip(channelGrammar.options), "wait")}
+
 var grammars = map[Verb]grammar{
-	Connect: channelGrammar,
+	Connect: waitingGrammar,
+	Meet:    waitingGrammar,
 	Accept:  channelGrammar,
 	Listen:  channelGrammar,
 	Secret:  {"a name", []string{"paired", "peer", "adapter", "timeout"}},
@@ -78,19 +82,21 @@ func CheckName(name string) error {
 
 // A Request is a client's line.
 type Request struct {
-	Verb      Verb
-	Name      string
-	Paired    bool
-	Peer      string
-	Adapter   string
-	Timeout   time.Duration
-	Label     string
-	Allow     string
-	Keep      bool
-	Guard     bool
-	Watch     bool
-	Refused   bool
-	SetupCode bool // it follows on a line of its own, so that no error can quote it
+	Verb        Verb
+	Name        string
+	Paired      bool
+	Peer        string
+	Adapter     string
+	Timeout     time.Duration
+	Label       string
+	Allow       string
+	Keep        bool
+	Wait        bool
+	Interactive bool // any verb takes it
+	Guard       bool
+	Watch       bool
+	Refused     bool
+	SetupCode   bool // it follows on a line of its own, so that no error can quote it
 
 	// These are not part of the line. Early is sent right after it, and with EarlyIsAll
 	// the client then finishes writing.
@@ -107,7 +113,7 @@ func ParseRequest(s string) (Request, error) {
 	r := Request{Verb: Verb(strings.ToUpper(words[0]))}
 	g, known := grammars[r.Verb]
 	if !known {
-		return r, fault.Quoting(fault.BadRequest, "unknown request %.40q; try CONNECT, ACCEPT, LISTEN, SECRET or STATUS", words[0])
+		return r, fault.Quoting(fault.BadRequest, "unknown request %.40q; try CONNECT, ACCEPT, LISTEN, MEET, SECRET or STATUS", words[0])
 	}
 	if words = words[1:]; g.argument != "" {
 		if len(words) == 0 {
@@ -117,6 +123,10 @@ func ParseRequest(s string) (Request, error) {
 	}
 	var seen []string
 	for _, word := range words {
+		if word == "interactive" {
+			r.Interactive = true
+			continue
+		}
 		key, value, hasValue := strings.Cut(word, "=")
 		// A setup code in the wrong place must not be quoted.
 		switch {
@@ -144,6 +154,8 @@ func (r *Request) set(key, value string, hasValue bool) (want string) {
 		r.Paired, ok, want = true, !hasValue, key
 	case "guard":
 		r.Guard, ok, want = true, !hasValue, key
+	case "wait":
+		r.Wait, ok, want = true, !hasValue, key
 	case "watch":
 		r.Watch, ok, want = true, !hasValue, key
 	case "refused":
@@ -196,6 +208,8 @@ func (r Request) String() string {
 	add(r.Label != "", "label="+url.PathEscape(r.Label))
 	add(r.Allow != "", "allow="+strings.ReplaceAll(url.PathEscape(r.Allow), "%2C", ","))
 	add(r.Keep, "keep")
+	add(r.Wait, "wait")
+	add(r.Interactive, "interactive")
 	add(r.Guard, "guard")
 	add(r.Watch, "watch")
 	add(r.Refused, "refused")

@@ -22,7 +22,8 @@ type Status struct {
 	Transports    []string `json:"transports"` // the kind of each, such as llcp
 	RequirePaired bool     `json:"require_paired"`
 	Resume        float64  `json:"resume_seconds"`
-	Problems      []string `json:"problems"` // a state file that is not followed, or a clone
+	TrustChanges  uint64   `json:"trust_changes"` // it grows when the trusted peers or the fleets change
+	Problems      []string `json:"problems"`      // a state file that is not followed, or a clone
 }
 
 // An Adapter is one NFC controller, or the simulated one.
@@ -57,15 +58,16 @@ func (h Hardware) Summary() string {
 
 // A Peer is a device with which there is a session.
 type Peer struct {
-	Key     string `json:"key"` // its path on D-Bus, below the root
-	ID      string `json:"id"`
-	Label   string `json:"label"`
-	Claimed bool   `json:"claimed"` // the label is what the peer calls itself, and not a stored one
-	Suite   string `json:"suite"`
-	Adapter string `json:"adapter"`
-	Paired  bool   `json:"paired"`
-	Allow   string `json:"allow,omitempty"` // the services that it may open, if it is paired
-	State   string `json:"state"`
+	Key         string `json:"key"` // its path on D-Bus, below the root
+	ID          string `json:"id"`
+	Label       string `json:"label"`
+	Claimed     bool   `json:"claimed"` // the label is what the peer calls itself, and not a stored one
+	Suite       string `json:"suite"`
+	Adapter     string `json:"adapter"`
+	Paired      bool   `json:"paired"`
+	WantsToPair bool   `json:"wants_to_pair"`   // its user waits to compare digits
+	Allow       string `json:"allow,omitempty"` // the services that it may open, if it is paired
+	State       string `json:"state"`
 }
 
 // A Pairing is one entry of the answer to PEERS.
@@ -102,6 +104,9 @@ type Channel struct {
 	Reason   string `json:"reason,omitempty"` // why it broke
 	Sent     uint64 `json:"sent"`
 	Received uint64 `json:"received"`
+
+	Arrived   uint64 `json:"arrived"`   // how many of the sent bytes the peer's daemon has
+	Delivered uint64 `json:"delivered"` // how many it is known to have handed to a program
 }
 
 // The states of peers and channels.

@@ -1,18 +1,17 @@
-// Package version says which build this is.
+// Package version says which release this is. The file VERSION beside it is the one place that says so.
 package version
 
-import "runtime/debug"
+import (
+	"cmp"
+	_ "embed" // for VERSION
+	"strings"
+)
 
-// release is set by the linker in builds that the Makefile runs.
+//go:embed VERSION
+var source string
+
+// release is set by the linker if a packager gives the Makefile another version.
 var release string
 
 // String returns the version that --version prints.
-func String() string {
-	if release != "" {
-		return release
-	}
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
-		return info.Main.Version
-	}
-	return "unknown"
-}
+func String() string { return cmp.Or(release, strings.TrimSpace(source)) }

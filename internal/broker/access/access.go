@@ -31,6 +31,8 @@ type Caller struct {
 	GIDs    []uint32
 	PID     uint32 // on the socket
 	BusName string // on D-Bus
+
+	Interactive bool // polkit may ask its user for a password
 }
 
 // Privileged is true of root, and of the user who runs the daemon and so has its key.

@@ -30,12 +30,13 @@ const (
 type Transport struct {
 	adapter  string
 	path     string
+	speed    Speed
 	listener *net.UnixListener // nil for an initiator
 }
 
 // Open prepares one end: a target listens on path, and an initiator will connect to it.
-func Open(adapter, path string, role link.Role) (_ *Transport, err error) {
-	t := &Transport{adapter: adapter, path: path}
+func Open(adapter, path string, role link.Role, speed Speed) (_ *Transport, err error) {
+	t := &Transport{adapter: adapter, path: path, speed: speed}
 	if role == link.Target {
 		t.listener, err = unixsock.Listen(network, path)
 	}
@@ -55,20 +56,31 @@ func (t *Transport) serve(ctx context.Context, host link.Host) {
 		host.Report(link.Status{Adapter: t.adapter, State: state, Err: err})
 	}
 	show(link.Polling, nil)
-	info := link.Info{Adapter: t.adapter, Initiator: t.listener == nil, FramePDU: nfcsec.DefaultMaxPDU, MaxPDU: nfcsec.DefaultMaxPDU}
 	retry := backoff.Delay{Min: minRetry, Max: maxRetry}
 	for ; ctx.Err() == nil; retry.Sleep(ctx) {
 		conn, err := t.touch(ctx)
 		if err == nil {
 			show(link.Linked, nil)
-			err = host.Serve(ctx, &packetLink{conn, info, make([]byte, maxReceive+1)})
-			hangUp(conn.(*net.UnixConn))
+			err = Serve(ctx, host, conn.(*net.UnixConn), link.Info{Adapter: t.adapter, Initiator: t.listener == nil}, t.speed)
 			retry.Reset()
 		}
 		if ctx.Err() == nil && !errors.Is(err, syscall.ENOENT) && !errors.Is(err, syscall.ECONNREFUSED) {
 			show(link.Polling, err)
 		}
 	}
+}
+
+// Serve runs one link on a connected socket, and closes that. It fills in the sizes in info.
+func Serve(ctx context.Context, server link.Server, conn *net.UnixConn, info link.Info, speed Speed) error {
+	defer hangUp(conn)
+	info.FramePDU, info.MaxPDU = nfcsec.DefaultMaxPDU, nfcsec.DefaultMaxPDU
+	l := &packetLink{conn, info, make([]byte, maxReceive+1)}
+	if speed == (Speed{}) {
+		return server.Serve(ctx, l)
+	}
+	slow := slowDown(l, speed)
+	defer slow.drain()
+	return server.Serve(ctx, slow)
 }
 
 // hangUp lets the peer read the last PDUs. If the socket were closed with some of the

@@ -1,12 +1,16 @@
 package sim
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"log/slog"
+	"net"
 	"path/filepath"
 	"sync"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
@@ -27,7 +31,7 @@ func (s server) Serve(ctx context.Context, l link.Link) error {
 }
 
 func start(t *testing.T, path string, role link.Role) (server, *link.Adapters, <-chan struct{}) {
-	transport, err := Open(adapter, path, role)
+	transport, err := Open(adapter, path, role, Speed{})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -47,8 +51,8 @@ func start(t *testing.T, path string, role link.Role) (server, *link.Adapters, <
 func TestConformance(t *testing.T) {
 	linktest.Conform(t, func(t *testing.T) (_, _ link.Transport) {
 		path := filepath.Join(t.TempDir(), "air")
-		initiator, _ := Open(adapter, path, link.Initiator) // Only a target's can fail.
-		target, err := Open(adapter, path, link.Target)
+		initiator, _ := Open(adapter, path, link.Initiator, Speed{}) // Only a target's can fail.
+		target, err := Open(adapter, path, link.Target, Speed{})
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -88,4 +92,22 @@ func TestLastPDUArrivesAlthoughThePeersWasNotRead(t *testing.T) {
 	if got, err := b.ReadPDU(); string(got) != "goodbye" {
 		t.Errorf("read %q, %v", got, err)
 	}
+}
+
+func TestASlowLinkKeepsItsOrderAndTakesItsTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		near, far := net.Pipe()
+		l, start := slowDown(&packetLink{conn: near}, Speed{Rate: 1000, Delay: time.Second}), time.Now()
+		go func() {
+			defer l.drain()
+			for i := range byte(3) {
+				_ = l.WritePDU(bytes.Repeat([]byte{i}, 100)) // The reader shows what arrived.
+			}
+		}()
+		for i, buf := byte(0), make([]byte, 200); i < 3; i++ {
+			if n, err := far.Read(buf); n != 100 || buf[0] != i || time.Since(start) != time.Second+time.Duration(i+1)*100*time.Millisecond {
+				t.Errorf("PDU %d came as %d bytes of %d after %v, with %v", i, n, buf[0], time.Since(start), err)
+			}
+		}
+	})
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/pn532"
+	"github.com/nfcsecd/nfcsecd/internal/link/sim"
 )
 
 const maxTransports = 16
@@ -34,8 +35,9 @@ type Spec struct {
 
 	kind     kind
 	path     string
-	name     string   // of its one adapter, if its kind has one
-	baud     int      // zero unless the user has fixed it
+	name     string // of its one adapter, if its kind has one
+	baud     int    // zero unless the user has fixed it
+	speed    sim.Speed
 	adapters []string // the kernel's adapters to drive; empty means all
 }
 
@@ -69,6 +71,7 @@ func (s *Spec) takeOptions(options map[string]string) (err error) {
 		return fmt.Errorf("bad adapter name %q; use 1 to 32 letters, digits and _, and leave names such as nfc0 to the kernel", name)
 	}
 	s.name, s.Rule.CanBeCard = options["name"], s.kind.canBeCard
+	s.speed, err = sim.ParseSpeed(options)
 	if baud, given := options["baud"]; given {
 		s.baud, err = pn532.ParseBaud(baud)
 	}

@@ -76,6 +76,8 @@ func TestMistakes(t *testing.T) {
 		"pcsc,name=a;sim:x,role=target,name=a_1": "or could have",
 		"llcp,role=card":                         "only a PN532 board has the role card",
 		"pn532:x,baud=9600":                      "use 115200, 230400, 460800 or 921600",
+		"sim:x,role=target,rate=10kB":            "bytes a second",
+		"sim:x,role=target,delay=25":             "with its unit",
 		"llcp;native":                            "both drive the kernel's adapters",
 		"sim:air":                                "needs fixed roles",
 		"native,role=target":                     "cannot be a target",

@@ -90,7 +90,7 @@ var table = []kind{
 		},
 	},
 	{
-		name: "sim", path: "PATH", purpose: "no hardware", options: []string{"role", "name"},
+		name: "sim", path: "PATH", purpose: "no hardware", options: []string{"role", "name", "rate", "delay"},
 		adapter: func(n int) string { return fmt.Sprint("sim", n) },
 		fixRole: func(r link.Role) (link.Role, error) {
 			if r == link.Auto {
@@ -98,7 +98,7 @@ var table = []kind{
 			}
 			return r, nil
 		},
-		open: func(s Spec, _ Env) (link.Transport, error) { return sim.Open(s.name, s.path, s.Rule.Role) },
+		open: func(s Spec, _ Env) (link.Transport, error) { return sim.Open(s.name, s.path, s.Rule.Role, s.speed) },
 	},
 }
 

@@ -1,10 +1,5 @@
-// Package guarded lets one end of a Unix stream socket fail visibly.
-//
-// Closing a Unix socket normally gives the other end a clean end of file, even
-// when the process was killed. But if the closed socket had unread bytes, the
-// other end reads what was sent and then ECONNRESET. So a [Conn] always leaves
-// the newest byte that it has read in the kernel, and takes it only in
-// [Conn.Finish]. Any other end, including the process's death, shows as a reset.
+//go:build linux
+
 package guarded
 
 import (
@@ -20,9 +15,6 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 )
-
-// ErrLineTooLong is ReadLine's error at its limit.
-var ErrLineTooLong = errors.New("line too long")
 
 // A Conn is a net.Conn whose Close looks broken to the other end, provided that
 // it has read at least one byte.
@@ -53,8 +45,9 @@ func New(conn *net.UnixConn) (*Conn, error) {
 	return c, nil
 }
 
-// Pair returns a new connection that already holds a byte, and its other end.
-func Pair() (*Conn, *os.File, error) {
+// Pair returns a new connection that already holds a byte, and its other end. With
+// bothWays, that end starts with a line feed, which its holder can leave unread in return.
+func Pair(bothWays bool) (*Conn, *os.File, error) {
 	conn, other, err := unixsock.Pair()
 	if err != nil {
 		return nil, nil, err
@@ -66,6 +59,9 @@ func Pair() (*Conn, *os.File, error) {
 	}
 	if _, err = other.WriteString("\n"); err == nil {
 		_, err = c.ReadLine(1)
+	}
+	if err == nil && bothWays {
+		_, err = io.WriteString(c, "\n")
 	}
 	if err != nil {
 		return nil, nil, errors.Join(err, c.Close(), other.Close())

@@ -9,7 +9,7 @@ import (
 
 // pair returns two ends, each of which holds a byte of the other's.
 func pair(t *testing.T) (a, b *Conn) {
-	a, file, err := Pair()
+	a, file, err := Pair(false)
 	if err == nil {
 		b, err = FromFile(file)
 	}

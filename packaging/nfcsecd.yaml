@@ -1,7 +1,7 @@
 # packaging/build fills in the variables, and lists the staged files under contents.
 name: nfcsecd
 arch: ${ARCH}
-version: ${VERSION}
+version: ${PACKAGE_VERSION}
 version_schema: none
 section: net
 priority: optional
