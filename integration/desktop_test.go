@@ -30,22 +30,34 @@ func testBusMeetsAndGuards(t *testing.T, c *busClient) {
 	}
 }
 
+// greets requires that an example and a command on the peer swap their greetings.
+func (c *busClient) greets(example *program, command string) {
+	c.Helper()
+	theirs := c.run(c.b, "nfcsec", command, "notes").say("welcome\n").endInput()
+	if here, there := example.succeeds(), theirs.succeeds(); here != "welcome\n" || there != "hello\n" {
+		c.Errorf("they got %q and %q", here, there)
+	}
+}
+
+func TestExampleWithSDBus(t *testing.T) {
+	onEachBus(t, func(_ *testing.T, c *busClient) {
+		c.greets(c.launch(c.shell(`cc -Wall -Werror -o meet "$ROOT/examples/c/sdbus_meet.c" -lsystemd
+			DBUS_SYSTEM_BUS_ADDRESS=$DBUS_SESSION_BUS_ADDRESS exec ./meet`)), "meet")
+	})
+}
+
 // The examples run behind the filter that Flatpak uses, with the permission of the example manifest.
 func TestExamplesInASandbox(t *testing.T) { onEachBus(t, testExamplesInASandbox) }
 
 func testExamplesInASandbox(t *testing.T, c *busClient) {
-	proxy := c.launch(c.shell(`cc -Wall -Werror -o meet "$ROOT/examples/c/sdbus_meet.c" -lsystemd
-		talk=$(sed -n 's/.*--system-talk-name=/--talk=/p' "$ROOT/examples/flatpak/permissions.yml")
+	proxy := c.launch(c.shell(`talk=$(sed -n 's/.*--system-talk-name=/--talk=/p' "$ROOT/examples/flatpak/permissions.yml")
 		exec xdg-dbus-proxy --fd=1 "$DBUS_SESSION_BUS_ADDRESS" "$PWD/sandbox" --filter $talk`))
 	_, err := proxy.stdout.ReadByte()
 	c.must(err)
 	inSandbox := func(program string) *program {
 		return c.launch(c.shell(`DBUS_SYSTEM_BUS_ADDRESS=unix:path=$PWD/sandbox exec ` + program))
 	}
-	ours := inSandbox("./meet")
-	if theirs, got := c.run(c.b, "nfcsec", "meet", "notes").say("welcome\n").endInput().succeeds(), ours.succeeds(); theirs != "hello\n" || got != "welcome\n" {
-		t.Errorf("they got %q and %q", theirs, got)
-	}
+	c.greets(inSandbox(`"$ROOT/examples/python/dbus_connect.py"`), "listen")
 
 	agent := inSandbox(`"$ROOT/examples/python/pairing_agent.py"`).say("y\n")
 	agent.prints("waiting")
