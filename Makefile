@@ -40,15 +40,17 @@ SOURCE_DATE_EPOCH := $(shell [ -e .git ] && git log -1 --format=%ct 2>/dev/null 
 endif
 export SOURCE_DATE_EPOCH
 
-.PHONY: build tools install package check-packages demo demo-pn532 demo-reader test test-arm test-unit test-vm lint fuzz search bench bench-pn532 bench-reader bench-files soak clean
+.PHONY: build tools install install-provision demo-provision package check-packages demo demo-pn532 demo-reader test test-arm test-unit test-vm lint fuzz search bench bench-pn532 bench-reader bench-files soak clean
 
 build:
 	$(BUILD) -o $(BIN)/ ./cmd/...
-	GOARCH= go run ./packaging/gendoc $(BIN)/share
+	GOARCH= go run ./packaging/gendoc $(BIN)/share $(BIN)/share-provision
 
 tools: build
 	@vm/need qemu-system-x86 xz-utils
 	$(BUILD) -o bin/tools/ ./vm/cmd/nfcvm ./integration/cmd/...
+
+install-tree = (cd $1 && find . -type f) | while read -r f; do install -Dm644 "$1/$$f" "$(DESTDIR)$(PREFIX)/share/$$f" || exit; done
 
 # It builds only if nothing is built, so that sudo make install needs no Go.
 install:
@@ -71,8 +73,19 @@ endif
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd" README.md SECURITY.md
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd/docs" docs/*
 	@for f in $$(find examples -type f); do install -D -m "$$([ -x "$$f" ] && echo 755 || echo 644)" "$$f" "$(DESTDIR)$(PREFIX)/share/doc/nfcsecd/$$f" || exit; done
-	@(cd $(BIN)/share && find . -type f) | while read -r f; do install -Dm644 "$(BIN)/share/$$f" "$(DESTDIR)$(PREFIX)/share/$$f" || exit; done
+	@$(call install-tree,$(BIN)/share)
 	[ -e "$(DESTDIR)/etc/nfcsec/nfcsecd.toml" ] || install -Dm644 -t "$(DESTDIR)/etc/nfcsec" packaging/nfcsecd.toml
+
+# The board's side needs systemd; the laptop's does not.
+install-provision:
+	@[ -d $(BIN)/share-provision ] || $(MAKE) build
+	install -D -t "$(DESTDIR)$(PREFIX)/bin" $(BIN)/nfcsec-provision
+ifeq ($(SYSTEMD),yes)
+	install -Dm644 -t "$(DESTDIR)$(PREFIX)/lib/systemd/system" systemd/nfcsec-provision.service
+	sed -i 's|@BINDIR@|$(PREFIX)/bin|' "$(DESTDIR)$(PREFIX)/lib/systemd/system/nfcsec-provision.service"
+endif
+	install -Dm644 -t "$(DESTDIR)$(LICENSEDIR:%/nfcsecd=%/nfcsec-provision)" LICENSE
+	@$(call install-tree,$(BIN)/share-provision)
 
 package:
 	@for arch in $(ARCHES); do VERSION='$(VERSION)' MAINTAINER='$(MAINTAINER)' DIST='$(DIST)' NFPM="$(NFPM)" packaging/build $$arch || exit; done
@@ -86,6 +99,11 @@ demo: tools
 	@echo "Booting Linux $(KERNEL) in QEMU. The first run downloads it with apt-get."
 	@$(IN_VM) -- bin/tools/demo
 
+demo-provision:
+	@vm/need $(FOR_VM_TESTS)
+	@echo "Booting a Debian with NetworkManager and simulated Wi-Fi in QEMU. That takes a few minutes, and longer the first time."
+	@go test -tags vm -count 1 -timeout 0 -v -run '^TestVMLongDemoProvision$$' ./integration | sed -nE 's/^ *\| //p; /^FAIL|_test.go:.*step_.*:/p'
+
 demo-pn532: build
 	@PATH="$(CURDIR)/$(BIN):$$PATH" go run ./integration/cmd/demo -pn532
 
@@ -98,7 +116,7 @@ test: test-unit test-vm
 # Big-number arithmetic shares no memory, and is ten times slower when watched.
 test-unit:
 	@vm/need gcc libc6-dev git socat python3 python3-dbus python3-gi dbus-daemon dbus-bin tshark curl openssh-client cryptsetup-bin \
-		libsystemd-dev xdg-dbus-proxy man-db $(FOR_PCSCD)
+		libsystemd-dev xdg-dbus-proxy man-db librsvg2-bin zbar-tools $(FOR_PCSCD)
 	CGO_ENABLED=1 go test -race -timeout 45m -gcflags=filippo.io/bigmod=-race=false -gcflags=math/big=-race=false \
 		-gcflags=./nfcsec/internal/p192=-race=false ./...
 

@@ -49,7 +49,7 @@ func TestExampleWithSDBus(t *testing.T) {
 // The examples run behind the filter that Flatpak uses, with the permission of the example manifest.
 func TestExamplesInASandbox(t *testing.T) { onEachBus(t, testExamplesInASandbox) }
 
-func testExamplesInASandbox(t *testing.T, c *busClient) {
+func testExamplesInASandbox(_ *testing.T, c *busClient) {
 	proxy := c.launch(c.shell(`talk=$(sed -n 's/.*--system-talk-name=/--talk=/p' "$ROOT/examples/flatpak/permissions.yml")
 		exec xdg-dbus-proxy --fd=1 "$DBUS_SESSION_BUS_ADDRESS" "$PWD/sandbox" --filter $talk`))
 	_, err := proxy.stdout.ReadByte()

@@ -18,6 +18,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/cli"
 	"github.com/nfcsecd/nfcsecd/internal/daemon"
+	"github.com/nfcsecd/nfcsecd/internal/provision"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
@@ -34,8 +35,9 @@ func TestMain(m *testing.M) {
 		os.Setenv("PCSCLITE_CSOCK_NAME", "/nonexistent") // Leave the machine's own pcscd alone.
 	}
 	testscript.Main(withDefaultSignals{m}, map[string]func(){
-		"nfcsecd": func() { os.Exit(daemon.Main()) },
-		"nfcsec":  func() { os.Exit(cli.Main()) },
+		"nfcsecd":          func() { os.Exit(daemon.Main()) },
+		"nfcsec-provision": func() { os.Exit(provision.Main()) },
+		"nfcsec":           func() { os.Exit(cli.Main()) },
 
 		"bus-load-client": busLoadClient,
 	})

@@ -96,7 +96,7 @@ func (n *nativeWorld) eachLink(serve func(*dep.Target, dep.Message)) {
 
 // serveSessions makes the daemon's upper layers the target, as device b.
 func (n *nativeWorld) serveSessions() {
-	n.b = testrig.NewDevice(n.world.dir, "b")
+	n.b = testrig.NewDevice(n.dir, "b")
 	listener, err := unixsock.Listen("unix", n.b.Socket)
 	n.must(err)
 	log := slog.New(slog.DiscardHandler)

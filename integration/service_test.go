@@ -76,7 +76,7 @@ func TestMonitorShowsPDUsAndNoSecrets(t *testing.T) {
 	w.must(sent())
 	secret, _, err := w.secret("key")
 	w.must(err)
-	monitor.prints(`channel open service="watched"`)
+	monitor.prints(`channel opened peer="` + w.b.ID + `" service="watched"`)
 	monitor.prints("SSE TMN")
 	w.must(monitor.cmd.Process.Signal(os.Interrupt))
 	monitor.succeeds()

@@ -16,11 +16,18 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/testrig/vmtest"
 )
 
-const stepLimit = 10 * time.Minute
+// The Wi-Fi steps wait out real scans and timeouts.
+const stepLimit, debianLimit = 10 * time.Minute, 40 * time.Minute
+
+// The packages of the two Debians.
+var (
+	forService = []string{"systemd", "dbus", "polkitd", "libpam-systemd", "kmod", "rfkill", "python3-dbus", "python3-gi", "openssh-server", "rpm", "pcscd", "vsmartcard-vpcd"}
+	forBoard   = []string{"systemd", "dbus", "udev", "kmod", "rfkill", "python3", "procps", "openssh-server", "network-manager", "wpasupplicant", "wireless-regdb", "hostapd", "dnsmasq-base", "iw", "iproute2"}
+)
 
 func TestVMPackage(t *testing.T) {
 	t.Parallel()
-	runOnDebian(t, "service.sh", func(w *world) {
+	runOnDebian(t, "service.sh", forService, func(w *world) {
 		w.launch(w.shell(`lintian --fail-on error,warning ./*.deb >&2
 			cc -Wall -Werror -o example-c "$ROOT/examples/c/connect.c"
 			go build -C "$ROOT" -o "$PWD/example-go" ./examples/go`)).succeeds()
@@ -29,13 +36,25 @@ func TestVMPackage(t *testing.T) {
 
 func TestVMProvision(t *testing.T) {
 	t.Parallel()
-	runOnDebian(t, "provision.sh", func(*world) {})
+	runOnDebian(t, "provision.sh", forBoard, func(*world) {})
+}
+
+func TestVMLongDemoProvision(t *testing.T) {
+	t.Parallel()
+	runOnDebian(t, "demo.sh", forBoard, func(*world) {})
+}
+
+func TestVMLongOlderExample(t *testing.T) {
+	t.Parallel()
+	runOnDebian(t, "older_example.sh", forService, func(w *world) {
+		w.launch(w.shell(`git -C "$ROOT" archive --prefix=example/ 34a5f1d:examples/provision | tar -x`)).succeeds()
+	})
 }
 
 func TestVMLongUpgrades(t *testing.T) {
 	t.Parallel()
-	runOnDebian(t, "upgrades.sh", func(w *world) {
-		w.launch(w.shell("mv ./*.rpm today.rpm")).succeeds()
+	runOnDebian(t, "upgrades.sh", forService, func(w *world) {
+		w.launch(w.shell("mv nfcsecd-*.rpm today.rpm")).succeeds()
 		for _, release := range releases {
 			old, err := releaseTree(release)
 			if old == "" {
@@ -50,10 +69,10 @@ func TestVMLongUpgrades(t *testing.T) {
 
 // runOnDebian installs the .deb on a Debian with systemd, dbus and polkit, and runs the steps
 // of a script there. First addFiles runs on the host, in the folder that has the packages.
-func runOnDebian(t *testing.T, script string, addFiles func(*world)) {
+func runOnDebian(t *testing.T, script string, packages []string, addFiles func(*world)) {
 	var guest vmtest.Guest
 	if !vmtest.InGuest() {
-		guest = prepareDebian(t, addFiles)
+		guest = prepareDebian(t, packages, addFiles)
 	}
 	guest.Run(t, func(t *testing.T) {
 		w := newWorld(t)
@@ -70,10 +89,10 @@ func runOnDebian(t *testing.T, script string, addFiles func(*world)) {
 			since := time.Now()
 			out, err := inside(fmt.Sprintf("cd /srv/files; . system/common.sh; . system/%s; set -x; %s", script, step))
 			if err != nil {
-				journal, _ := inside("journalctl -n 40; nfcsec status")
+				journal, _ := inside("journalctl -n 60; nfcsec status")
 				t.Fatalf("%s: %v, after:\n%s\nThe whole step:\n%s\n%s", step, err, lastLines(out, 6), out, journal)
 			}
-			passed += fmt.Sprintf("\n%s took %v %s", step, time.Since(since).Round(time.Second), regexp.MustCompile("Overall exposure.*").FindString(out))
+			passed += fmt.Sprintf("\n%s took %v %s", step, time.Since(since).Round(time.Second), strings.Join(regexp.MustCompile(`Overall exposure.*|\n\| .*`).FindAllString(out, -1), ""))
 		}
 	})
 }
@@ -83,16 +102,15 @@ func lastLines(text string, n int) string {
 	return strings.Join(lines[max(0, len(lines)-n):], "\n")
 }
 
-func prepareDebian(t *testing.T, addFiles func(*world)) vmtest.Guest {
+func prepareDebian(t *testing.T, packages []string, addFiles func(*world)) vmtest.Guest {
 	defer vmtest.TakeSlot(t)() // Building is as heavy as a guest.
 	w := newWorld(t)
 	w.ctx = t.Context()
 	w.launch(w.shell(`make -C "$ROOT" package ARCHES=amd64 DIST="$PWD"`)).succeeds()
 	addFiles(w)
-	return vmtest.Guest{
-		Kernels: "6.12", Env: []string{"NFCSEC_FILES=" + w.dir},
-		Disk: vmtest.DebianRoot(t, "systemd", "dbus", "polkitd", "libpam-systemd", "kmod", "rfkill", "python3-dbus", "python3-gi", "openssh-server", "rpm", "pcscd", "vsmartcard-vpcd"),
-	}
+	hardBlock, err := os.ReadFile("testdata/system/hardblock.c")
+	w.must(err)
+	return vmtest.Guest{Kernels: "6.12", Limit: debianLimit, Env: []string{"NFCSEC_FILES=" + w.dir}, Modules: map[string][]byte{"hardblock": hardBlock}, Disk: vmtest.DebianRoot(t, packages...)}
 }
 
 // bootDebian returns a function that runs a script in the booted system.

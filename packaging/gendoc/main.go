@@ -1,4 +1,4 @@
-// Gendoc writes the man pages and shell completions below the folder it is given.
+// Gendoc writes the man pages and shell completions below the folders it is given, one for each package.
 package main
 
 import (
@@ -11,16 +11,17 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/cli"
 	"github.com/nfcsecd/nfcsecd/internal/daemon"
+	"github.com/nfcsecd/nfcsecd/internal/provision"
 )
 
 func main() {
-	if len(os.Args) != 2 {
-		log.Fatal("usage: gendoc DIR")
+	if len(os.Args) != 3 {
+		log.Fatal("usage: gendoc DIR PROVISION-DIR")
 	}
 	share := os.Args[1]
 	err := errors.Join(
 		generate(share, cli.Command(), "1", commandSections), generate(share, daemon.Command(), "8", daemonSections),
-		configPage().write(share),
+		configPage().write(share), generate(os.Args[2], provision.Command(), "1", provisionSections),
 	)
 	if err != nil {
 		log.Fatal(err)

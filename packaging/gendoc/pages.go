@@ -12,6 +12,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
+	"github.com/nfcsecd/nfcsecd/internal/provision/board"
 )
 
 var (
@@ -28,11 +29,18 @@ var (
 		}},
 		{"FILES", append(socketFile, "~/.local/state/nfcsec", "What send and receive remember of sends whose verdict is outstanding.")},
 	}
+	provisionSections = []list{{"FILES", []string{
+		"/" + board.CodeFile, "On a board, the code that is part of its label.",
+		"/" + board.StateFile, "On a board, its owner, country and user.",
+		"/" + board.ResetFile, "If this exists when the board starts, the board is reset.",
+		"~/.ssh/id_*.pub", "The keys that set-up gives a new board, unless others are named.",
+	}}}
 	daemonSections = []list{{"FILES", slices.Concat(configFile, socketFile, []string{
 		"/var/lib/nfcsec/identity.json", "The device's key. A copy of it makes a clone.",
 		"/var/lib/nfcsec/peers.json", "The paired peers. The daemon follows edits.",
 		"/var/lib/nfcsec/fleet.cert", "The device's certificates. The daemon follows edits.",
 		"/var/lib/nfcsec/fleet.json", "The revocations, and the certificates of the devices that it has met.",
+		"/var/lib/nfcsec/pair-keys.json", "The post-quantum keys of trusted peers. One that is lost is made again at the next tap.",
 		"/var/lib/nfcsec/ports.json", "The baud rate that each serial port carries.",
 	})}}
 )

@@ -66,7 +66,7 @@ type device struct {
 // test, t may be nil; the caller must then call Close, and a failure is a panic.
 func NewPair(t testing.TB) *Pair {
 	p := &Pair{t: t}
-	dir, err := os.MkdirTemp("", "nfcsec") // A test's own folder is too long for a socket's path.
+	dir, err := os.MkdirTemp("", "nfcsec") //nolint:usetesting // A test's own folder is too long for a socket's path.
 	p.must(err)
 	if p.dir = dir; t != nil {
 		t.Cleanup(p.Close)

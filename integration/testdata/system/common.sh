@@ -21,7 +21,7 @@ step_install() {
 	systemctl is-system-running --wait || systemctl --failed
 	depmod 2>/dev/null
 	# The virtual card reader would count as an adapter, so only its own step runs pcscd.
-	systemctl disable --now pcscd.socket pcscd.service
+	[ ! -e /usr/sbin/pcscd ] || systemctl disable --now pcscd.socket pcscd.service
 	dpkg -i nfcsecd_*_amd64.deb
 	systemctl is-active nfcsecd.service
 	nfcsec id >id

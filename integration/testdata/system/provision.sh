@@ -1,41 +1,149 @@
-# examples/provision, from a blank device to an ssh login.
+# nfcsec-provision, from a stock image to an ssh login over Wi-Fi, and on to a resale.
+. system/wifi.sh
 
-# The service becomes a blank device on nfc0, and a second daemon on nfc1 is the laptop. The
-# guest has no Wi-Fi, so a script that knows one network stands in for nmcli.
-step_provision() {
-	echo 'adapter = "nfc0"' >/etc/nfcsec/nfcsecd.toml
-	useradd -m -p '*' admin
-	cat >/usr/local/bin/nmcli <<-'END'
-		#!/bin/sh
-		[ "$2" = reload ] || [ "$(grep -cxF -e 'ssid=72;111;109;101;' -e 'psk=correct\shorse' /etc/NetworkManager/system-connections/nfcsec-trial.nmconnection)" = 2 ]
-	END
-	chmod +x /usr/local/bin/nmcli
-	label=$(examples/provision/install /)
-	systemctl daemon-reload
-	systemctl restart nfcsecd
-	systemctl start ssh multi-user.target
+with_password() { printf '%s\n' "$1" >password; "${@:2}" --password-file password; }
+fails_as() { { set_up --json "${@:2}" || true; } | grep "\"ok\":false,\"code\":\"$1\""; }
+is_on() { [ "$(iw dev wlan0 link | awk '/Connected to/ {print substr($3, 17)}')" = $(($1 - 1)) ] && ip -4 address show wlan0 | grep -q "inet 10.0.$1."; }
 
-	mkdir /run/laptop
-	cd /run/laptop
-	systemd-run -q -u laptop -p Type=notify nfcsecd --config /dev/null --bus none --adapter nfc1 --socket /run/laptop/sock --state-dir /run/laptop/state
-	export NFCSEC_SOCKET=/run/laptop/sock
-	ssh-keygen -q -t ed25519 -N '' -f id_ed25519
-	fails not-paired nfcsec send --timeout 1m id_ed25519.pub
-	tr A-Z- 'a-z ' <<<"$label" | nfcsec pair --code-file - --label sensor
-	printf 'Home\ncorrect hose\n' >wifi.txt
-	fails 'on the peer, the files were stored, but nfcsec-apply-settings failed: cannot join "Home"; check its name and password' \
-		nfcsec send --peer sensor --timeout 1m wifi.txt id_ed25519.pub
-	printf 'Home\r\ncorrect horse\r\n' >wifi.txt
-	nfcsec send --peer sensor --timeout 1m wifi.txt id_ed25519.pub
-	[ "$(ssh -i id_ed25519 -o BatchMode=yes -o StrictHostKeyChecking=no -o ProxyCommand='nfcsec -q connect ssh --peer %h' admin@sensor id -un)" = admin ]
-	unset NFCSEC_SOCKET
+# rejoins requires that the board comes back to a network from what is on its disk alone.
+rejoins() {
+	systemctl stop NetworkManager wpa_supplicant
+	rm -rf /run/NetworkManager /var/lib/NetworkManager/seen-bssids
+	ip address flush wlan0
+	ip link set wlan0 down # The kernel then forgets what it has seen.
+	systemctl start NetworkManager
+	eventually is_on "$1"
+	logs_in said
+	[ "$(ls /etc/NetworkManager/system-connections | wc -l)" = 1 ]
+}
 
-	await '"channels":\[\]'
-	[ "$(stat -c %a /etc/NetworkManager/system-connections/*)" = 600 ]
-	[ -z "$(ls -A /run/nfcsec-settings)" ]
-	fails 'No such file' cat /etc/nfcsec/setup-code
+step_prepare() {
+	make_board
+	nfcsec id | grep -f - manifest
+	[ "$(nfcsec id)" != "$(cat id)" ]
+	fails 'No such file' ls /etc/ssh/ssh_host_ed25519_key
+	systemd-analyze security --threshold=30 nfcsec-provision.service | tail -n 1
+	[ "${PIPESTATUS[0]}" = 0 ]
+}
+
+# The courier pairs by the label, and its set-up fails.
+step_courier_and_no_device() {
+	hold courier
+	ssh-keygen -q -t ed25519 -N '' -f courier
+	fails_as no-wifi-device --label-file label --network Home --country DE --ssh-key courier.pub
+	nfcsec peers | grep '"courier"  may open provision'
+}
+
+step_radio() {
+	make_air
+	hold owner
+	[ "$(nmcli radio wifi)" = disabled ]
+	rfkill -n -o DEVICE,SOFT | grep 'phy0 *blocked'
+	fails_as no-country --label-file label --network Home
+	insmod /lib/modules/*/hardblock.ko
+	eventually sh -c 'nmcli -t radio | grep ^disabled'
+	fails_as radio-blocked --label-file label --network Home --country DE
+	rmmod hardblock
+	eventually sh -c 'nmcli -t radio | grep ^enabled'
+	nmcli radio wifi off
+	iw reg set 00
+	start_air
+}
+
+step_one_command() {
+	iw reg get | grep -m1 country | grep 00
+	rfkill -n -o DEVICE,SOFT | grep 'phy0 *blocked'
+	fails inactive systemctl is-active ssh
+	rm -r /run/laptop-owner/peers.json
+	nfcsec unpair owner
+	typing label "$(tr A-Z- 'a-z ' <label)" country de number '#Home' 'The password' 'correct hose' 'The password' 'correct horse' -- nfcsec-provision set-up --host-name sensor >said
+	cat said
+	grep 'WPA3 *"Modern"' said
+	grep 'did not take the password' said
+	if grep -e 'correct ho' -e Attic said; then return 1; fi
+	[ "$(logs_in said)" = 'admin on sensor' ]
+	iw reg get | grep 'country DE'
+	grep -P '^127.0.1.1\tsensor$' /etc/hosts
+	on_laptop nfcsec peers | grep '"sensor"  may open none'
+	rejoins 1
+}
+
+step_one_owner() {
+	grep 'other devices had paired.*: 1' said
+	[ "$(nfcsec peers | cut -d'"' -f2)" = owner ]
+	cmp /root/.ssh/id_ed25519.pub /home/admin/.ssh/authorized_keys
+	hold courier
+	fails_as has-owner --label-file label --network Cafe --ssh-key courier.pub
+	fails_as has-owner --ssh-key courier.pub
+	echo y | fails 'already has an owner' on_laptop nfcsec-provision reset --peer "$(nfcsec id)"
+	hold owner
+}
+
+step_failures_keep_the_network() {
+	fails_as network-not-seen --network Nowhere
+	fails_as no-password --network Modern
+	with_password 'not needed' fails_as bad-request --network Cafe
+	with_password 'wrong horse' fails_as wrong-password --network Modern
+	eventually is_on 1
+	fails_as no-address --network Mute --country FR
+	eventually is_on 1
+	iw reg get | grep 'country DE'
+	logs_in said
+}
+
+step_open() { set_up --peer sensor --network Cafe >said; rejoins 2; }
+step_wpa3() { with_password "$WPA3_PASSWORD" set_up --network Modern >said; rejoins 3; }
+step_hidden() { with_password "$HEX_KEY" set_up --network Attic >said; rejoins 4; }
+
+step_odd_characters() {
+	python3 -c 'import json, sys; open("settings", "w", encoding="utf-16", newline="\r\n").write("network = %s\npassword = %s\n" % tuple(json.dumps(s, ensure_ascii=False) for s in sys.argv[1:]))' "$ODD_NAME" "$ODD_PASSWORD"
+	set_up --settings settings >said
+	rejoins 5
+}
+
+# The laptop's channels do not wait for it, so the verdict must be fetched anew.
+step_lifted_while_it_joins() {
+	hold owner --resume 0
+	coproc with_password 'correct horse' set_up --network Home 2>&1 >said
+	exec 4<&"${COPROC[0]}"
+	grep -m1 joining <&4
+	adapter="org.nfcsec.Daemon1 /org/nfcsec/nfc0 org.nfcsec.Adapter1"
+	since=$(date '+%F %T')
+	busctl set-property $adapter Powered b false
+	eventually sh -c "journalctl -u nfcsec-provision --since '$since' | grep 'request done'"
+	busctl set-property $adapter Powered b true
+	grep 'touch it again for the verdict' <&4
+	logs_in said
+	[ "$(journalctl -u nfcsec-provision --since "$since" | grep -c 'request done')" = 1 ]
+}
+
+# A kill stands for a power cut, since /run is emptied too.
+step_cut_in_a_trial() {
+	coproc set_up --network Mute 2>&1
+	grep -m1 'waiting for an address' <&"${COPROC[0]}"
+	pkill -f 'nfcsec-provision set-up'
+	systemctl kill -s KILL nfcsec-provision
+	iw reg set 00
+	rejoins 1
+	eventually sh -c "iw reg get | grep 'country DE'"
+}
+
+step_resale() {
+	echo y | on_laptop nfcsec-provision reset --peer sensor
+	[ -z "$(nfcsec -q peers; ls /etc/NetworkManager/system-connections; cat /home/admin/.ssh/authorized_keys)" ]
+	fails inactive systemctl is-active ssh
+	hold buyer
+	cp said before
+	set_up --label-file label --network Cafe --country FR --ssh-key courier.pub --ssh-key /root/.ssh/id_ed25519.pub >said
+	logs_in said
+	[ "$(grep 'host key' said)" != "$(grep 'host key' before)" ]
+	echo y | nfcsec-provision reset
+	[ -z "$(nfcsec -q peers; ls /etc/NetworkManager/system-connections)" ]
+}
+
+step_nothing_secret_is_logged() {
 	journalctl --sync
-	journalctl >journal
-	grep -q 'peer linked' journal
-	if grep -iE "$label|correct.ho|channel broke:" journal; then return 1; fi
+	journalctl -u nfcsecd -u nfcsec-provision -u laptop -u NetworkManager >journal
+	grep -q 'request done' journal
+	if grep -iF -e "$(head -c 14 label)" -e horse -e "$HEX_KEY" journal; then return 1; fi
 }

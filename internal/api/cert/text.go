@@ -28,6 +28,9 @@ var (
 // ErrPrivateKey is the error of ParseText for text that must stay secret.
 var ErrPrivateKey = errors.New("this is a private key, which must stay with its owner, and not a certificate" + signAgain)
 
+// IsPrivateKey reports whether a text holds one, in any of the usual forms.
+func IsPrivateKey(text []byte) bool { return privateKey.Match(text) }
+
 // ParseText returns the certificates in a file as people copy it: in any Unicode encoding, with
 // any line ends, with comments, or wrapped by a mail program. No error quotes the text.
 func ParseText(content []byte) (list []*Certificate, _ error) {
@@ -38,7 +41,7 @@ func ParseText(content []byte) (list []*Certificate, _ error) {
 	switch {
 	case err != nil:
 		return nil, fmt.Errorf("this is no certificate: %w", err)
-	case privateKey.Match(content):
+	case IsPrivateKey(content):
 		return nil, ErrPrivateKey
 	}
 	plain := withoutComments(string(content))

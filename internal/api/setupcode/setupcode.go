@@ -52,8 +52,12 @@ func (c Code) Key() []byte { return []byte(c.random) }
 
 // Reveal returns the code as people see it.
 func (c Code) Reveal() string {
+	return inGroups(c.random + c.check())
+}
+
+func inGroups(s string) string {
 	var groups []string
-	for s := c.random + c.check(); s != ""; s = s[groupLen:] {
+	for ; s != ""; s = s[groupLen:] {
 		groups = append(groups, s[:groupLen])
 	}
 	return strings.Join(groups, "-")
@@ -64,17 +68,22 @@ func (Code) Format(f fmt.State, _ rune) { fmt.Fprint(f, "(setup code)") }
 
 var lookalikes = strings.NewReplacer("O", "0", "I", "1", "L", "1")
 
-// Parse reads a code as someone typed or pasted it. Case, spaces and hyphens do not
-// matter. An error never quotes the text.
-func Parse(typed string) (Code, error) {
-	const cure = "; copy it exactly as nfcsec setup-code printed it"
+// normalise removes the differences that typing and pasting introduce.
+func normalise(typed string) string {
 	s := strings.Map(func(r rune) rune {
 		if unicode.In(r, unicode.White_Space, unicode.Dash, unicode.Cf) || r == 0 {
 			return -1
 		}
 		return unicode.ToUpper(r)
 	}, norm.NFKC.String(typed))
-	s = lookalikes.Replace(strings.Trim(s, `"'`))
+	return lookalikes.Replace(strings.Trim(s, `"'`))
+}
+
+// Parse reads a code as someone typed or pasted it. Case, spaces and hyphens do not
+// matter. An error never quotes the text.
+func Parse(typed string) (Code, error) {
+	const cure = "; copy it exactly as nfcsec setup-code printed it"
+	s := normalise(typed)
 	for i, r := range []rune(s) {
 		if !strings.ContainsRune(alphabet, r) {
 			return Code{}, fmt.Errorf("character %d of the setup code is one that no code has"+cure, i+1)

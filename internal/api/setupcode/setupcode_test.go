@@ -65,3 +65,27 @@ func FuzzParse(f *testing.F) {
 		}
 	})
 }
+
+func TestALabelPinsItsDeviceAndShowsEverySlip(t *testing.T) {
+	code, err := Parse("19RD-VA76-Z8P5-6MA5-AAK2-7S3E")
+	label := NewLabel(code, "board")
+	text := label.Text()
+	got, parseErr := ParseLabel("\ufeff" + strings.ToLower(strings.ReplaceAll(text, "-", " ")) + "\r\n")
+	if err != nil || parseErr != nil || got != label || !got.Pins("board") || got.Pins("other") || strings.Contains(fmt.Sprint(got), text[:4]) {
+		t.Fatalf("%s came back as %s, with %v", text, got.Text(), parseErr)
+	}
+	for i := range text {
+		if _, err := ParseLabel(text[:i] + "Y" + text[i+1:]); err == nil && text[i] != 'Y' {
+			t.Errorf("a slip at %d is not noticed", i)
+		}
+	}
+}
+
+func FuzzLabel(f *testing.F) {
+	f.Add(NewLabel(Code{strings.Repeat("0", randomLen)}, "board").Text())
+	f.Fuzz(func(t *testing.T, typed string) {
+		if l, err := ParseLabel(typed); err == nil && normalise(l.Text()) != normalise(typed) {
+			t.Errorf("%q was read as %s", typed, l.Text())
+		}
+	})
+}

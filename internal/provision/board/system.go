@@ -1,0 +1,132 @@
+package board
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"time"
+
+	units "github.com/coreos/go-systemd/v22/dbus"
+	"github.com/godbus/dbus/v5"
+	"golang.org/x/crypto/ssh"
+)
+
+const (
+	// HostKeys matches the files of sshd's keys, below the root.
+	HostKeys = "etc/ssh/ssh_host_*_key*"
+
+	// unitTimeout is how long systemd may take to start or stop a unit.
+	unitTimeout = 2 * time.Minute
+)
+
+type systemd struct{ *units.Conn }
+
+func withSystemd(ctx context.Context, use func(systemd) error) error {
+	conn, err := units.NewSystemConnectionContext(ctx)
+	if err != nil {
+		return fmt.Errorf("cannot reach systemd: %w", err)
+	}
+	defer conn.Close()
+	return use(systemd{conn})
+}
+
+func (s systemd) restart(ctx context.Context, unit string) error {
+	return awaitJob(ctx, unit, s.RestartUnitContext)
+}
+
+func awaitJob(ctx context.Context, unit string, begin func(context.Context, string, string, chan<- string) (int, error)) error {
+	result := make(chan string, 1)
+	if _, err := begin(ctx, unit, "replace", result); err != nil {
+		return err
+	}
+	select {
+	case outcome := <-result:
+		if outcome != "done" {
+			return fmt.Errorf("%s ended as %q; see journalctl -u %[1]s on the board", unit, outcome)
+		}
+		return nil
+	case <-time.After(unitTimeout):
+		return fmt.Errorf("%s took over %v", unit, unitTimeout)
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
+// sshUnit returns the name that this distribution gives it.
+func sshUnit() string {
+	for _, folder := range []string{"/usr/lib", "/lib"} {
+		if _, err := os.Stat(folder + "/systemd/system/ssh.service"); err == nil {
+			return "ssh.service"
+		}
+	}
+	return "sshd.service"
+}
+
+// startSSH makes the host keys that are missing, has sshd run from now on, and returns the key that
+// a client will be shown.
+func startSSH(ctx context.Context) (hostKey string, _ error) {
+	if out, err := exec.CommandContext(ctx, "ssh-keygen", "-A").CombinedOutput(); err != nil {
+		return "", fmt.Errorf("ssh-keygen made no host keys (%w): %.200q", err, out)
+	}
+	public, err := os.ReadFile("/etc/ssh/ssh_host_ed25519_key.pub")
+	if err != nil {
+		return "", err
+	}
+	key, _, _, _, err := ssh.ParseAuthorizedKey(public)
+	if err != nil {
+		return "", errors.New("its host key is damaged; remove /etc/ssh/ssh_host_* from the board's card")
+	}
+	return strings.TrimSpace(string(ssh.MarshalAuthorizedKey(key))), withSystemd(ctx, func(s systemd) error {
+		if _, _, err := s.EnableUnitFilesContext(ctx, []string{sshUnit()}, false, true); err != nil {
+			return err
+		}
+		return s.restart(ctx, sshUnit())
+	})
+}
+
+// closeSSH stops sshd for good, and removes the user's keys and the host's.
+func closeSSH(ctx context.Context, userName string) error {
+	err := withSystemd(ctx, func(s systemd) error {
+		_, err := s.DisableUnitFilesContext(ctx, []string{sshUnit()}, false)
+		return cmp.Or(err, awaitJob(ctx, sshUnit(), s.StopUnitContext))
+	})
+	if user, findErr := FindUser(os.DirFS("/"), userName); findErr == nil {
+		err = errors.Join(err, user.setKeys(nil))
+	}
+	files, _ := filepath.Glob("/" + HostKeys) // The pattern is well formed.
+	for _, file := range files {
+		err = errors.Join(err, os.Remove(file))
+	}
+	return err
+}
+
+// ownName matches the line of /etc/hosts in which Debian names the machine.
+var ownName = regexp.MustCompile(`(?m)^127\.0\.1\.1[ \t].*$`)
+
+func setHostName(ctx context.Context, bus *dbus.Conn, name string) error {
+	const hostnamed = "org.freedesktop.hostname1"
+	ctx, cancel := context.WithTimeout(ctx, unitTimeout)
+	defer cancel()
+	if err := bus.Object(hostnamed, "/org/freedesktop/hostname1").CallWithContext(ctx, hostnamed+".SetStaticHostname", 0, name, false).Err; err != nil {
+		return err
+	}
+	hosts, err := os.OpenFile("/etc/hosts", os.O_RDWR, 0)
+	if err != nil {
+		return nil //nolint:nilerr // Not every system has that file.
+	}
+	// The sandbox lets it be written only in place, so it is never cut short first.
+	before, err := io.ReadAll(hosts)
+	if after := ownName.ReplaceAllLiteral(before, []byte("127.0.1.1\t"+name)); err == nil && !bytes.Equal(before, after) {
+		_, err = hosts.WriteAt(after, 0)
+		err = cmp.Or(err, hosts.Truncate(int64(len(after))))
+	}
+	return cmp.Or(err, hosts.Close())
+}

@@ -1,0 +1,139 @@
+// Package plan has what the laptop and the board say to each other, and the checks on the settings,
+// which both make.
+package plan
+
+import (
+	"bufio"
+	"encoding/json"
+	"errors"
+	"io"
+)
+
+const (
+	// Service is the name under which a board is set up.
+	Service = "provision"
+	// Version is that of the lines below.
+	Version = 1
+
+	maxLine = 64 << 10
+)
+
+// A Hello is the board's first line on each channel. The laptop may then write one Request.
+type Hello struct {
+	Version int  `json:"version"`
+	Owned   bool `json:"owned"`
+	Trusted bool `json:"trusted"` // this peer may make a request
+
+	// These are only for such a peer.
+	Settled bool     `json:"settled,omitempty"` // a set-up has been completed
+	Country string   `json:"country,omitempty"`
+	Fleets  []string `json:"fleets,omitempty"` // their owners
+}
+
+// An Action is what a Request asks for.
+type Action string
+
+// The actions.
+const (
+	Scan  Action = "scan"
+	Apply Action = "apply"
+	Reset Action = "reset"
+)
+
+// A Request is carried out even if its channel breaks. The same Ticket again gets its Events.
+type Request struct {
+	Ticket string `json:"ticket"`
+	Action Action `json:"action"`
+	Settings
+}
+
+// An Event is a line of the board's answer. All but the last have only Progress.
+type Event struct {
+	Progress string    `json:"progress,omitempty"`
+	Failure  *Failure  `json:"failure,omitempty"`
+	Networks []Network `json:"networks,omitempty"`
+	Result   *Result   `json:"result,omitempty"`
+}
+
+// A Network is one that the board sees.
+type Network struct {
+	Name     []byte   `json:"name"`
+	Security Security `json:"security"`
+	Strength uint8    `json:"strength"` // in percent
+}
+
+// Security is how a network admits a device.
+type Security string
+
+// The kinds of network.
+const (
+	Open        Security = "open"
+	WPA2        Security = "WPA2" // or both WPA2 and WPA3
+	WPA3        Security = "WPA3"
+	Unsupported Security = "unsupported" // WEP, or a login for each user
+)
+
+// A Result says how to reach a board that is set up.
+type Result struct {
+	Addresses []string `json:"addresses"`
+	HostName  string   `json:"host_name"`
+	User      string   `json:"user"`
+	HostKey   string   `json:"host_key"` // as in known_hosts
+	Unpaired  int      `json:"unpaired"` // how many devices had paired before the owner
+}
+
+// A Code is the stable name of a failure's cause.
+type Code string
+
+// The causes.
+const (
+	NoDevice      Code = "no-wifi-device"
+	RadioBlocked  Code = "radio-blocked"
+	NoCountry     Code = "no-country"
+	NotSeen       Code = "network-not-seen"
+	NoPassword    Code = "no-password"
+	WrongPassword Code = "wrong-password"
+	NoAddress     Code = "no-address"
+	HasOwner      Code = "has-owner"
+	BadSettings   Code = "bad-request"
+	Failed        Code = "failed"
+)
+
+// A Failure is a cause, and a message that also has the cure.
+type Failure struct {
+	Code    Code   `json:"code"`
+	Message string `json:"message"`
+}
+
+func (f *Failure) Error() string { return f.Message }
+
+// Fail returns a *Failure.
+func Fail(code Code, message string) error { return &Failure{code, message} }
+
+// FailureOf gives any error a code.
+func FailureOf(err error) *Failure {
+	if f, ok := errors.AsType[*Failure](err); ok {
+		return &Failure{f.Code, err.Error()}
+	}
+	return &Failure{Failed, err.Error()}
+}
+
+// ErrHasOwner is what anyone but a board's owner is told.
+var ErrHasOwner = Fail(HasOwner, "the board already has an owner; have that owner run nfcsec-provision reset, or write the board's card again and prepare it")
+
+var errNotProvision = errors.New("the other side does not speak nfcsec-provision's protocol, or a newer version of it")
+
+// NewReader returns a reader that holds the longest line.
+func NewReader(r io.Reader) *bufio.Reader { return bufio.NewReaderSize(r, maxLine) }
+
+// Read reads one line. No error quotes it.
+func Read[T Hello | Request | Event](r *bufio.Reader) (v T, _ error) {
+	line, err := r.ReadSlice('\n')
+	if errors.Is(err, bufio.ErrBufferFull) || err == nil && json.Unmarshal(line, &v) != nil {
+		return v, errNotProvision
+	}
+	return v, err
+}
+
+// Write writes one line.
+func Write[T Hello | Request | Event](w io.Writer, v T) error { return json.NewEncoder(w).Encode(v) }

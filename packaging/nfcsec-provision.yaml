@@ -1,0 +1,26 @@
+# packaging/build fills in the variables, and lists the staged files under contents.
+name: nfcsec-provision
+arch: ${ARCH}
+version: ${PACKAGE_VERSION}
+version_schema: none
+section: net
+priority: optional
+maintainer: ${MAINTAINER}
+license: MIT
+description: |-
+  set up a board that has no screen, by a touch
+  Hold a laptop against a new board, and one command gives it its Wi-Fi, its
+  name and your ssh key. The same package serves the laptop, the board and the
+  machine that prepares the board's image. Its service runs only on a prepared
+  board.
+overrides:
+  deb:
+    depends: [nfcsecd (>= 0.3.0~)]
+    suggests: [network-manager, wpasupplicant, wireless-regdb, openssh-server]
+    scripts: {postinstall: packaging/provision/after-change, postremove: packaging/provision/after-change}
+  rpm:
+    depends: [nfcsecd >= 0.3.0~]
+    suggests: [NetworkManager-wifi, wireless-regdb, openssh-server]
+    scripts: {postinstall: packaging/provision/after-change, postremove: packaging/provision/after-change}
+contents:
+  - {src: packaging/provision/lintian-overrides, dst: /usr/share/lintian/overrides/nfcsec-provision, packager: deb, file_info: {mode: 0644}}
