@@ -112,6 +112,7 @@
     <property name="Label" type="s" access="read"/>
     <property name="LabelClaimed" type="b" access="read"/>
     <property name="Paired" type="b" access="read"/>
+    <property name="PostQuantum" type="b" access="read"/>
     <property name="State" type="s" access="read"/>
     <property name="Suite" type="s" access="read"/>
     <property name="WantsToPair" type="b" access="read"/>

@@ -5,27 +5,39 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 )
 
-// TestSearchFindsTheHoleWithoutItsCure builds the search for faults on a copy of the session
-// layer that offers every waiting session, however stale its count.
-func TestSearchFindsTheHoleWithoutItsCure(t *testing.T) {
-	const cure = "settled, held := s.wait.since < c.handshake, s.manager.heldElsewhere(s, c)"
+// searchWithout runs a part of the search for faults on a build in which one line of a file is replaced.
+func searchWithout(t *testing.T, test, file, cure, replacement string) (out []byte, _ error) {
 	w := newWorld(t)
-	path, err := filepath.Abs("../internal/session/offers.go")
+	path, err := filepath.Abs("../" + file)
 	w.must(err)
 	source, err := os.ReadFile(path)
 	if w.must(err); strings.Count(string(source), cure) != 1 {
 		t.Fatalf("%s no longer has the line %q; give this test the new one", path, cure)
 	}
-	w.writeFile("offers.go", strings.Replace(string(source), cure, "settled, held := true, false", 1), 0o600)
-	overlay, err := json.Marshal(map[string]map[string]string{"Replace": {path: w.path("offers.go")}})
+	w.writeFile("changed.go", strings.Replace(string(source), cure, replacement, 1), 0o600)
+	overlay, err := json.Marshal(map[string]map[string]string{"Replace": {path: w.path("changed.go")}})
 	w.must(err)
 	w.writeFile("overlay.json", string(overlay), 0o600)
+	return exec.Command("go", "test", "-vet=off", "-overlay", w.path("overlay.json"), "-run", "^"+test+"$", "../internal/daemon/stack").CombinedOutput()
+}
 
-	out, err := exec.Command("go", "test", "-vet=off", "-overlay", w.path("overlay.json"), "-run", "^TestSearchOfBriefTouches$", "../internal/daemon/stack").CombinedOutput()
+// Without the rule, the programs' frames are sent while the key exchange is under way.
+func TestSearchFindsFramesWithoutThePairKey(t *testing.T) {
+	out, err := searchWithout(t, "TestSearchOfKeyExchanges", "internal/session/conn.go", "if c.awaitsKey() {\n\t\tpack =", "if c.hybrid.Sending() {\n\t\tpack =")
+	if err == nil || !regexp.MustCompile(`(?s)first exchange:.*renewal:.*lost on the initiator:.*lost on the target:.*under a key without the pair key`).Match(out) {
+		t.Errorf("the search found nothing (%v):\n%s", err, out)
+	}
+}
+
+// Without the cure, every waiting session is offered, however stale its count.
+func TestSearchFindsTheHoleWithoutItsCure(t *testing.T) {
+	out, err := searchWithout(t, "TestSearchOfBriefTouches", "internal/session/offers.go",
+		"settled, held := s.wait.since < c.handshake, s.manager.heldElsewhere(s, c)", "settled, held := true, false")
 	if err == nil || !strings.Contains(string(out), "got bytes that were not sent in that order") {
 		t.Errorf("the search found no hole (%v):\n%s", err, out)
 	}

@@ -15,12 +15,12 @@ const module = "github.com/nfcsecd/nfcsecd/"
 var layers = [][]string{
 	{"cmd", "examples", "packaging"},
 	{"socket/sockettest"},
-	{"internal/daemon", "internal/cli"},
+	{"internal/daemon", "internal/cli", "internal/provision"},
 	{"dbus", "internal/busserver", "internal/sockserver", "systemd", "socket"},
 	{"internal/broker"},
 	{"internal/exchange"},
 	{"internal/session"},
-	{"internal/secure"},
+	{"internal/secure", "internal/hybrid"},
 	{"internal/link"},
 	{"internal/controller"},
 	{"internal/api"},
@@ -29,7 +29,7 @@ var layers = [][]string{
 
 var (
 	rigs       = []string{"integration", "vm", "internal/testrig", "internal/link/linktest"}
-	daemonCode = []string{"internal/daemon", "internal/busserver", "systemd", "internal/sockserver", "internal/broker", "internal/exchange", "internal/session", "internal/secure", "internal/link"}
+	daemonCode = []string{"internal/daemon", "internal/busserver", "systemd", "internal/sockserver", "internal/broker", "internal/exchange", "internal/session", "internal/secure", "internal/hybrid", "internal/link"}
 )
 
 // folderOf returns the one of folders that holds pkg, or "".
@@ -105,6 +105,23 @@ func TestCommandHasNoDaemonCode(t *testing.T) {
 		if folderOf(pkg, daemonCode) != "" {
 			t.Errorf("the command depends on %s", pkg)
 		}
+	}
+}
+
+func TestProvisioningUsesOnlyThePublicClient(t *testing.T) {
+	usesClient := false
+	for from, imports := range listPackages(t, "Imports") {
+		for _, to := range imports {
+			if folderOf(from, []string{"internal/provision"}) == "" {
+				continue
+			}
+			if usesClient = usesClient || to == "socket"; folderOf(to, append([]string{"internal/api/control", "internal/api/line"}, daemonCode...)) != "" {
+				t.Errorf("%s imports %s", from, to)
+			}
+		}
+	}
+	if !usesClient {
+		t.Error("no part of it imports package socket")
 	}
 }
 

@@ -120,6 +120,7 @@ func testReleaseAsPeer(t *testing.T, release string) {
 				w := start(t)
 				w.run(map[string]*testrig.Device{"a": w.b, "b": w.a}[name], "nfcsec", "meet", "x").fails("older, and cannot meet")
 			})
+			t.Run("post-quantum required", func(t *testing.T) { testReleaseIsRefused(t, release, name) })
 			t.Run("pairing", func(t *testing.T) { testPairingIsStored(start(t)) })
 		})
 	}

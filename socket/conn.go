@@ -21,10 +21,13 @@ type Peer struct {
 	Suite   string
 	Adapter string // ours, on which it was tapped
 	Label   string // the one stored for it; empty unless it is paired
+	// PostQuantum says that all of the channel, or the secret, is protected by ML-KEM as well as X25519.
+	PostQuantum bool
 }
 
 func peerOf(fields map[string]string) Peer {
-	return Peer{ID: fields["peer"], Paired: fields["paired"] == line.YesNo(true), Suite: fields["suite"], Adapter: fields["adapter"], Label: fields["label"]}
+	yes := line.YesNo(true)
+	return Peer{ID: fields["peer"], Paired: fields["paired"] == yes, Suite: fields["suite"], Adapter: fields["adapter"], Label: fields["label"], PostQuantum: fields["post_quantum"] == yes}
 }
 
 // A Conn is a channel. It must be closed: the peer takes a program that exits

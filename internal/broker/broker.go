@@ -32,11 +32,12 @@ type Config struct {
 
 // Settings may change while a broker runs.
 type Settings struct {
-	Label         string
-	Role          link.Role
-	Reserved      access.Reserved
-	RequirePaired bool
-	Resume        time.Duration // how long a session waits for the next tap
+	Label              string
+	Role               link.Role
+	Reserved           access.Reserved
+	RequirePaired      bool
+	RequirePostQuantum bool
+	Resume             time.Duration // how long a session waits for the next tap
 }
 
 // A Broker serves the requests of every front. It learns of peers through the
@@ -91,6 +92,7 @@ func (b *Broker) Configure(s Settings) {
 	b.trust.RequirePaired.Store(s.RequirePaired)
 	b.Adapters.SetDefaultRole(s.Role)
 	b.recheckTrust()
+	b.savePairKeys() // A peer may have lost its trust while no daemon ran.
 }
 
 // notify wakes whoever waits for a change.

@@ -62,7 +62,7 @@ func (b *Broker) newChannel(r Request, s session.Carrier, get func() (*session.S
 		return nil, err
 	}
 	c := &Channel{broker: b, stream: st, owner: r.Caller.UID, demand: r.demand(), release: release, Peer: b.describeFor(r, s)}
-	c.First = st.Local()
+	c.First, c.Peer.PostQuantum = st.Local(), st.PostQuantum()
 	c.life, c.cancel = context.WithCancelCause(context.Background())
 	b.update(func() {
 		b.opened++

@@ -11,6 +11,7 @@ import (
 
 // Connect waits for a tap and opens a channel to a service of the peer.
 func (b *Broker) Connect(ctx context.Context, r Request) (*Channel, error) {
+	r.rides = true
 	release, err := b.prepare(ctx, &r, b.mode.connectHoldsName())
 	if err != nil {
 		return nil, err
@@ -30,7 +31,7 @@ func (m sessionMode) connect(ctx context.Context, r Request) (c *Channel, err er
 	err = m.withPeer(ctx, r, func(ctx context.Context, carrier session.Carrier) (err error) {
 		s := carrier.(*session.Session)
 		c, err = m.newChannel(r, s, func() (*session.Stream, error) { return m.openStream(ctx, r, s) })
-		if r.Wait && errors.As(err, new(peersRefusal)) {
+		if r.Wait && errors.As(err, new(peersRefusal)) || errors.Is(err, session.ErrUnheard) {
 			r.Early.rewind()
 		}
 		if err != nil && !r.Early.withdraw() {

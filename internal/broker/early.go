@@ -71,7 +71,7 @@ func (e *Early) join(st *session.Stream) {
 	e.pass()
 }
 
-// rewind makes all bytes unsent again, after a refusal has shown that no program got them.
+// rewind makes all bytes unsent again, once the peer has said that no program got them.
 func (e *Early) rewind() {
 	e.mu.Lock()
 	defer e.mu.Unlock()

@@ -15,13 +15,13 @@ import (
 // A journal writes the record of who did what. Whatever a peer can cause at will is throttled,
 // each kind by itself, so that one flood hides no other kind of line.
 type journal struct {
-	taps, strangersChannels, refusals, fleet *throttle.Log
+	taps, strangersChannels, refusals, fleet, keys *throttle.Log
 }
 
 func newJournal(log *slog.Logger) journal {
 	return journal{
 		throttle.New(log, "taps by strangers"), throttle.New(log, "channels of strangers"),
-		throttle.New(log, "refusals of known peers"), throttle.New(log, "certificates and revocations"),
+		throttle.New(log, "refusals of known peers"), throttle.New(log, "certificates and revocations"), throttle.New(log, "pair keys"),
 	}
 }
 

@@ -108,7 +108,7 @@ func (m *meeting) survey() (sessions []*session.Session, parked *session.Stream,
 		s, p := c.(*session.Session), c.Peer()
 		// A daemon whose own adapters touch has both ends of a session, and must not meet itself.
 		seen := slices.ContainsFunc(sessions, func(other *session.Session) bool { return s.Compare(other) == 0 })
-		if m.request.wants(p) && (s == m.first || !p.Waiting && !m.awaitsCertificate(s) && p.Alike(m.first.Peer()) && !seen && s.Compare(m.first) != 0) {
+		if m.request.wants(p) && (s == m.first || !p.Waiting && !p.Proposed && !m.awaitsCertificate(s) && p.Alike(m.first.Peer()) && !seen && s.Compare(m.first) != 0) {
 			sessions = append(sessions, s)
 		}
 	}

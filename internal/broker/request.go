@@ -36,6 +36,7 @@ type Request struct {
 	Gone func() bool
 
 	pairing bool
+	rides   bool                 // its stream may be opened in the handshake
 	serves  bool                 // the peer would get the named service of this device
 	member  func(id string) bool // in place of Peer, if that names a member of a fleet who is yet to be met
 	pending *pending             // set by prepare
@@ -150,6 +151,7 @@ func (b *Broker) useStream(r Request, s *session.Session, start func() (*session
 	if err := cmp.Or(context.Cause(r.pending.revoked), b.checkTrust(r, s)); err != nil {
 		return nil, err
 	}
+	b.followPairKey(s) // The peer may have been stored a moment ago.
 	st, err := s.KeepOn(r.Adapter, start)
 	if err == nil {
 		maps.DeleteFunc(r.pending.streams, func(s *session.Session, _ *session.Stream) bool { return s.Err() != nil })
@@ -173,7 +175,7 @@ func reasonFor(err error) session.Reason {
 		return refusal.Reason
 	case isTrustError(err):
 		return session.NotPaired
-	case errors.Is(err, session.ErrMoved):
+	case errors.Is(err, session.ErrMoved), errors.Is(err, errOlderPeer), errors.Is(err, errNoHybrid):
 		return session.Refused
 	}
 	return session.TooMany

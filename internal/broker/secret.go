@@ -28,6 +28,9 @@ func (b *Broker) Secret(ctx context.Context, r Request) (secret []byte, with Pee
 			return err
 		}
 		with = b.describeFor(r, s)
+		if in, ok := s.(*session.Session); ok {
+			with.PostQuantum = r.pending.streams[in].PostQuantum() // Only the request itself changes that map.
+		}
 		if err = b.checkTrust(r, s); err != nil { // The peer was unpaired meanwhile.
 			clear(secret)
 			secret = nil

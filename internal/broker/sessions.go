@@ -34,11 +34,16 @@ func (o observer) Changed(s session.Carrier, change session.Change) {
 				o.peers = without(o.peers, s)
 				record("peer gone", reasonOf(s.Err()))
 			}
+		case change == session.Proposed:
+			o.peers = append(o.peers, s)
 		case change == session.Parted:
 			record("peer parted")
 		case linked:
 			o.peers = append(without(o.peers, s), s)
-			record("peer linked", slog.String("suite", peer.Suite), slog.Bool("resumed", change == session.Resumed))
+			record("peer linked", slog.String("suite", peer.Suite), slog.Bool("post_quantum", peer.PostQuantum), slog.Bool("resumed", change == session.Resumed))
+			if err := o.checkPostQuantum(s); err != nil {
+				record("peer refused", reasonOf(err))
+			}
 			if o.isClone(peer) {
 				o.journal.taps.LogAttrs(context.Background(), slog.LevelWarn, "clone found", slog.String("peer", peer.ID), reasonOf(errClone))
 			}

@@ -26,7 +26,7 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 	}
 	for _, s := range b.peers {
 		p := b.describe(s)
-		entry := report.Peer{Key: p.Key, ID: p.ID, Label: p.Label, Suite: p.Suite, Adapter: p.Adapter, Paired: p.Paired, Claimed: !p.Paired, Allow: string(p.Allow), WantsToPair: b.wantsToPair(s), State: report.Linked}
+		entry := report.Peer{Key: p.Key, ID: p.ID, Label: p.Label, Suite: p.Suite, Adapter: p.Adapter, Paired: p.Paired, PostQuantum: p.PostQuantum, Claimed: !p.Paired, Allow: string(p.Allow), WantsToPair: b.wantsToPair(s), State: report.Linked}
 		if b.isClone(p.Peer) && !slices.Contains(status.Problems, errClone.Error()) {
 			status.Problems = append(status.Problems, errClone.Error())
 		}
@@ -37,7 +37,7 @@ func (b *Broker) Status() (report.Status, <-chan struct{}) {
 		// may still have channels. A request without a channel goes on over any other link.
 		touching := p.ID != "" && slices.ContainsFunc(b.peers, func(c session.Carrier) bool { q := c.Peer(); return !q.Waiting && q.Alike(p.Peer) })
 		// Hide also a peer that would show as a stranger only until its certificate has come.
-		if !p.Waiting && (p.Paired || !b.awaitsCertificate(s)) || p.Waiting && !touching && s.(*session.Session).AwaitsAnswer() || slices.ContainsFunc(b.channels, func(c *Channel) bool { return c.stream.Carrier() == s }) {
+		if !p.Waiting && !p.Proposed && (p.Paired || !b.awaitsCertificate(s)) || p.Waiting && !touching && s.(*session.Session).AwaitsAnswer() || slices.ContainsFunc(b.channels, func(c *Channel) bool { return c.stream.Carrier() == s }) {
 			status.Peers = append(status.Peers, entry)
 		}
 	}

@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -53,7 +54,7 @@ func (b *Broker) describeFor(r Request, c session.Carrier) Peer {
 
 // checkTrust returns nil if a peer is trusted enough for r.
 func (b *Broker) checkTrust(r Request, c session.Carrier) error {
-	return b.trust.Admit(c.Peer().ID, r.demand())
+	return cmp.Or(b.checkPostQuantum(c), b.trust.Admit(c.Peer().ID, r.demand()))
 }
 
 // recheckTrust follows a change of the paired peers, the fleets or the settings. When it
@@ -66,6 +67,7 @@ func (b *Broker) trustChanged() {
 		b.trustChanges++
 		b.recheckTrustLocked()
 	})
+	b.savePairKeys()
 }
 
 func (b *Broker) recheckTrustLocked() {
@@ -76,7 +78,8 @@ func (b *Broker) recheckTrustLocked() {
 		b.recheckRequest(p)
 	}
 	for _, c := range b.peers {
-		if s, ok := c.(*session.Session); ok {
+		if s, ok := c.(*session.Session); ok && !s.Peer().Proposed {
+			b.followPairKey(s)
 			b.followFleets(s)
 			b.introduce(s, Request{})
 		}
@@ -85,7 +88,7 @@ func (b *Broker) recheckTrustLocked() {
 }
 
 func (c *Channel) recheckTrust() {
-	switch err := c.broker.trust.Admit(c.Peer.ID, c.demand); {
+	switch err := cmp.Or(c.broker.checkPostQuantum(c.stream.Carrier()), c.broker.trust.Admit(c.Peer.ID, c.demand)); {
 	case errors.Is(err, trust.ErrNotPaired):
 		c.reset(session.NotPaired, errUnpaired)
 	case err != nil:

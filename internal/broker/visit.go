@@ -79,7 +79,7 @@ func (b *Broker) followSession(s *session.Session, change session.Change) {
 		delete(b.visits, s)
 		return
 	}
-	if change == session.Parted || change == session.Labelled {
+	if change != session.Began && change != session.Resumed && change != session.Summarised {
 		return
 	}
 	if b.visits[s] == nil {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -92,13 +93,32 @@ func (b *Broker) awaitPeer(ctx context.Context, r Request) (s session.Carrier, r
 // not. The lock must be held.
 func (b *Broker) findPeer(r Request) (_ session.Carrier, refusal error) {
 	for _, s := range b.peers {
-		if p := s.Peer(); s.Err() == nil && !p.Waiting && r.wants(p) && !b.awaitsCertificate(s) {
+		switch p := s.Peer(); {
+		case s.Err() != nil || p.Waiting || !r.wants(p):
+		case p.Proposed: // It is too early to refuse, since its greeting may announce a certificate.
+			if r.rides && b.checkTrust(r, s) == nil {
+				return s, nil
+			}
+		case !b.awaitsCertificate(s):
 			if refusal = b.checkTrust(r, s); refusal == nil {
 				return s, nil
 			}
 		}
 	}
 	return nil, refusal
+}
+
+// Expects reports whether a request that waits for a tap is about to take s.
+func (o observer) Expects(s *session.Session) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for p := range o.pending {
+		busy := slices.ContainsFunc(slices.Collect(maps.Keys(p.streams)), func(used *session.Session) bool { return used.Err() == nil })
+		if found, _ := o.findPeer(p.request); p.request.rides && !busy && found == s {
+			return true
+		}
+	}
+	return false
 }
 
 // untilOvertaken returns a context that ends with errOvertaken if c has left r's reach

@@ -70,7 +70,7 @@ func (c *call) request(name string) (r broker.Request, _ error) {
 
 func info(p broker.Peer, service string) properties {
 	v := dbus.MakeVariant
-	return properties{"service": v(service), "peer": v(p.ID), "paired": v(p.Paired), "suite": v(p.Suite), "adapter": v(p.Adapter), "label": v(p.StoredLabel())}
+	return properties{"service": v(service), "peer": v(p.ID), "paired": v(p.Paired), "suite": v(p.Suite), "adapter": v(p.Adapter), "label": v(p.StoredLabel()), "post_quantum": v(p.PostQuantum)}
 }
 
 func (c *call) connectChannel() error {

@@ -44,7 +44,8 @@ func objectsOf(status report.Status) objects {
 	}
 	for _, p := range status.Peers {
 		all[pathOf(p.Key)] = object{peerInterface, properties{
-			"ID": v(p.ID), "Label": v(p.Label), "LabelClaimed": v(p.Claimed), "Suite": v(p.Suite), "Paired": v(p.Paired), "Allow": v(p.Allow), "WantsToPair": v(p.WantsToPair), "State": v(p.State), "Adapter": v(pathOf(p.Adapter)),
+			"ID": v(p.ID), "Label": v(p.Label), "LabelClaimed": v(p.Claimed), "Suite": v(p.Suite), "Paired": v(p.Paired), "PostQuantum": v(p.PostQuantum),
+			"Allow": v(p.Allow), "WantsToPair": v(p.WantsToPair), "State": v(p.State), "Adapter": v(pathOf(p.Adapter)),
 		}}
 	}
 	for _, c := range slices.Concat(status.Ended, status.Channels) {

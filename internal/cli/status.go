@@ -137,7 +137,7 @@ func printStatus(out io.Writer, s report.Status) error {
 		fmt.Fprintln(w, "peer\tnone; waiting for a tap")
 	}
 	for _, p := range s.Peers {
-		fmt.Fprintf(w, "peer\t%s, on %s, suite %s%s\n", describeWithLabel(p), p.Adapter, p.Suite, waitingNote(p.State))
+		fmt.Fprintf(w, "peer\t%s, on %s, suite %s%s%s\n", describeWithLabel(p), p.Adapter, p.Suite, map[bool]string{true: ", post-quantum"}[p.PostQuantum], waitingNote(p.State))
 		if p.WantsToPair {
 			fmt.Fprintln(w, "\tits user wants to pair; run nfcsec pair")
 		}

@@ -15,7 +15,7 @@ import (
 
 // settings sets the log level, and returns the rest of what may change in c.
 func (d *daemon) settings(c config.Config) (s stack.Settings) {
-	s.Settings = broker.Settings{Label: c.Name, Role: link.Role(c.Role), Reserved: c.Reserved, RequirePaired: c.RequirePaired, Resume: c.Resume}
+	s.Settings = broker.Settings{Label: c.Name, Role: link.Role(c.Role), Reserved: c.Reserved, RequirePaired: c.RequirePaired, RequirePostQuantum: c.RequirePostQuantum, Resume: c.Resume}
 	for _, name := range c.Suites {
 		suite := sec01.New()
 		if name == sec01.PID.String() {

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/hybrid"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
 	"github.com/nfcsecd/nfcsecd/internal/secure"
@@ -22,9 +23,13 @@ type observer struct {
 	incoming chan *session.Stream
 }
 
-func (o observer) Incoming(st *session.Stream) { o.incoming <- st }
-func (observer) Summary(string) []byte         { return nil }
-func (observer) IsPaired(string) bool          { return false }
+func (o observer) Incoming(st *session.Stream)      { o.incoming <- st }
+func (observer) Summary(string) []byte              { return nil }
+func (observer) IsPaired(string) bool               { return false }
+func (observer) Expects(*session.Session) bool      { return false }
+func (observer) OwnID() string                      { return "" }
+func (observer) PairKey(string) (*hybrid.Key, bool) { return nil, false }
+func (observer) KeepPairKey(string, hybrid.Key)     {}
 
 func (o observer) Changed(c session.Carrier, change session.Change) {
 	if change == session.Began {

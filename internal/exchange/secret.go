@@ -1,6 +1,7 @@
 package exchange
 
 import (
+	"bytes"
 	"context"
 	"errors"
 
@@ -66,6 +67,7 @@ func (r *SecretRequest) offerSecret(ctx context.Context, st *session.Stream) ([]
 	// After a failure, send a binding of zeros. The peer's "no" arrives only once the
 	// link is back, which is when to try again.
 	secret, _ := r.current().Invoke(ctx)
+	secret = r.session.WithPairKey(secret)
 	answer, err := writeThenRead(st, paddedBinding(secret), 1)
 	if err != nil || answer[0] != yes {
 		clear(secret.Value)
@@ -79,9 +81,11 @@ func (r *SecretRequest) takeSecret(_ context.Context, st *session.Stream) ([]byt
 	if err != nil {
 		return nil, err
 	}
-	secret, answer := r.current().Take(binding), byte(yes)
-	if secret == nil {
-		answer = no
+	latest := r.session.WithPairKey(r.current().Take())
+	secret, answer := latest.Value, byte(yes)
+	if secret == nil || !bytes.Equal(latest.Binding, binding) {
+		clear(secret)
+		secret, answer = nil, no
 	}
 	if _, err = st.Write([]byte{answer}); err == nil && answer == yes {
 		st.CloseWrite()

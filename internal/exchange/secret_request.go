@@ -99,7 +99,7 @@ func (r *SecretRequest) Agree(ctx context.Context, st *session.Stream) (secret [
 func (r *SecretRequest) runQuickRound(ctx context.Context, st *session.Stream) ([]byte, error) {
 	var secret secure.Secret
 	if r.alone {
-		secret = r.candidate(ctx, st)
+		secret = r.session.WithPairKey(r.candidate(ctx, st))
 	}
 	theirs, err := writeThenRead(st, paddedBinding(secret), bindingLen)
 	if err != nil || secret.Value == nil || !bytes.Equal(theirs, paddedBinding(secret)) {

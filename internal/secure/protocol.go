@@ -13,6 +13,7 @@ type SCH struct {
 	nfcsec.Info
 	Adapter string
 	Sender  bool // this side invoked it
+	Name    Name // of its handshake
 	Secrets *Secrets
 
 	// FrameData is the longest packet that crosses in one of the link's frames, and

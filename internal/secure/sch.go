@@ -1,7 +1,6 @@
 package secure
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -52,36 +51,24 @@ func (e *endpoint) setUpSCH(now time.Time) error {
 	case !e.mayInvoke() || e.entity.State(nfcsec.SCH) != nfcsec.Idle:
 		return fmt.Errorf("%w before a secure channel was set up", ErrSilent)
 	}
-	e.deadline, e.opening = now.Add(handshakeTimeout), e.Open()
+	e.deadline = now.Add(handshakeTimeout)
+	e.beginHandshake(true)
 	out := e.entity.Invoke(nfcsec.SCH, e.Suites[0].PID())
 	e.pipe.queue(out.PDU)
 	return out.Err
 }
 
 // confirmed starts the protocol in an SCH whose handshake has just finished.
-func (e *endpoint) confirmed(now time.Time, sender bool) {
-	overhead := e.link.MaxPDU - e.entity.MaxData()
-	sch := e.describe(e.entity.Info(nfcsec.SCH), sender, overhead)
-	sch.Secrets, sch.FrameData, sch.FrameSize = newSecrets(sender), e.link.FramePDU-overhead, cmp.Or(e.link.FrameSize, e.link.FramePDU)
-	for sch.FrameData < minFrameData { // Count several tiny frames as one.
-		sch.FrameData += sch.FrameSize
-	}
-	e.confirmedAt, e.secrets = now, sch.Secrets
-	e.turns.confirmed(now, sch.LockStep, sender)
-	greeted := e.sentNote && len(sch.Note) > 0
-	e.protocol, e.opening, e.sentNote = e.opening.Start(sch, greeted), nil, false
-	if !greeted {
-		return
-	}
-	if err := e.protocol.Receive(now, sch.Note); err != nil {
+func (e *endpoint) confirmed() {
+	h, sch := e.opening, e.describe(e.entity.Info(nfcsec.SCH), e.link.MaxPDU-e.entity.MaxData())
+	protocol, err := h.Start(sch, h.sentNote && len(sch.Note) > 0)
+	now := time.Now() // The greeting may have waited for a program.
+	e.protocol, e.opening, e.confirmedAt, e.secrets = protocol, nil, now, h.secrets
+	switch e.turns.confirmed(now, sch.LockStep, h.sender); {
+	case err != nil:
 		e.terminate(now, err)
-	}
-}
-
-func (e *endpoint) interruptOpening() {
-	if e.opening != nil {
-		e.opening.Interrupted()
-		e.opening, e.sentNote = nil, false
+	case protocol.ExpectsReply():
+		e.turns.hold(now, ReplyHold)
 	}
 }
 
@@ -94,7 +81,7 @@ func (e *endpoint) terminate(now time.Time, reason error) {
 // ended handles an SCH or a handshake that has fallen to Idle, and plans the next.
 func (e *endpoint) ended(now time.Time, reason error) {
 	e.turns.ended()
-	e.interruptOpening()
+	e.interruptHandshake()
 	onPurpose := errors.Is(reason, ErrDone) || errors.Is(reason, nfcsec.ErrTerminated)
 	if e.protocol != nil {
 		e.protocol.Close(reason)

@@ -77,18 +77,14 @@ func (s *Secrets) Await(ctx context.Context) (Secret, error) {
 // Waiting reports whether Await would return a secret at once.
 func (s *Secrets) Waiting() bool { return len(s.received) > 0 }
 
-// Take returns the peer's latest secret if it has this binding, and otherwise
-// destroys it and returns nil.
-func (s *Secrets) Take(binding []byte) []byte {
+// Take returns the latest secret that the peer invoked, or a zero one.
+func (s *Secrets) Take() Secret {
 	select {
 	case secret := <-s.received:
-		if bytes.Equal(secret.Binding, binding) {
-			return secret.Value
-		}
-		clear(secret.Value)
+		return secret
 	default:
+		return Secret{}
 	}
-	return nil
 }
 
 // An invocation is an SSE that this side began and that has not ended.
@@ -148,7 +144,7 @@ func (e *endpoint) handleSSE(out nfcsec.Output) {
 		return
 	}
 	e.flood.refund() // A finished SSE with the peer is no flood, however often programs ask.
-	e.secrets.Take(nil)
+	clear(e.secrets.Take().Value)
 	e.secrets.received <- secret
 }
 
@@ -169,7 +165,7 @@ func (e *endpoint) abandonSecret(reason error) {
 // closeSecrets destroys what belongs to an SCH that has ended.
 func (e *endpoint) closeSecrets() {
 	e.abandonSecret(errNoChannel)
-	e.secrets.Take(nil)
+	clear(e.secrets.Take().Value)
 	close(e.secrets.ended)
 	e.secrets = nil
 }

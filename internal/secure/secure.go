@@ -51,9 +51,8 @@ type endpoint struct {
 
 	// These apply while there is no confirmed SCH.
 	retry    backoff.Delay
-	deadline time.Time // when to invoke an SCH, or give up waiting for one
-	opening  Opening   // nil unless a handshake is under way
-	sentNote bool      // this side has put a greeting in that handshake
+	deadline time.Time  // when to invoke an SCH, or give up waiting for one
+	opening  *handshake // nil unless one is under way
 
 	// These apply while there is one. Otherwise the pointers are nil.
 	protocol    Protocol
@@ -88,7 +87,7 @@ func (e *endpoint) close(reason error) {
 		e.pipe.queue(e.entity.Terminate(nfcsec.SCH).PDU)
 	}
 	e.entity.LinkDown()
-	e.interruptOpening()
+	e.interruptHandshake()
 	if e.protocol != nil {
 		e.protocol.Close(reason)
 		e.closeSecrets()
@@ -211,6 +210,7 @@ func (e *endpoint) receive(now time.Time, pdu []byte) {
 		return
 	}
 	before := e.entity.State(nfcsec.SCH)
+	e.nameHandshake(pdu)
 	out := e.entity.Receive(pdu)
 	e.pipe.queue(out.PDU)
 	if p, _ := nfcsec.ParsePDU(pdu); out.Confirm == nfcsec.Error || p.Type == nfcsec.TypeActReq {
@@ -221,11 +221,12 @@ func (e *endpoint) receive(now time.Time, pdu []byte) {
 	case out.Service == nfcsec.SSE:
 		e.handleSSE(out)
 	case before == nfcsec.Idle && e.entity.State(nfcsec.SCH) != nfcsec.Idle:
-		if e.opening = e.Open(); e.mayInvoke() { // The peer was the first to invoke.
+		e.beginHandshake(false)
+		if e.nameHandshake(out.PDU); e.mayInvoke() { // The peer was the first to invoke.
 			e.deadline = now.Add(handshakeTimeout)
 		}
 	case out.Confirm == nfcsec.Established:
-		e.confirmed(now, before == nfcsec.EstablishedSender)
+		e.confirmed()
 	case out.Confirm == nfcsec.DataAvailable:
 		e.deliver(now, e.entity.RetrieveData().Data)
 	// Other errors in Idle come from PDUs of an SCH whose end was already reported.
@@ -240,7 +241,7 @@ func (e *endpoint) deliver(now time.Time, packet []byte) {
 	case err != nil:
 		e.terminate(now, err)
 	case e.protocol.ExpectsReply():
-		e.turns.hold(now, replyHold)
+		e.turns.hold(now, ReplyHold)
 	case len(packet) > e.entity.MaxData()*9/10: // The packet is about full, so the peer has more to send.
 		e.turns.hold(now, 0)
 	}

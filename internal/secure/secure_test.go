@@ -17,8 +17,8 @@ import (
 type chatter struct{}
 
 func (chatter) Greet(SCH) []byte                     { return nil }
-func (c chatter) Start(SCH, bool) Protocol           { return c }
-func (chatter) Interrupted()                         {}
+func (c chatter) Start(SCH, bool) (Protocol, error)  { return c, nil }
+func (chatter) Interrupted(Name)                     {}
 func (chatter) Receive(time.Time, []byte) error      { return nil }
 func (chatter) Next(time.Time, bool) ([]byte, error) { return []byte("more"), nil }
 func (chatter) Deadline() time.Time                  { return time.Time{} }

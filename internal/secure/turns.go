@@ -7,12 +7,13 @@ const (
 	// 1 kB/s a live peer is still heard several times in that span.
 	SilenceLimit = 4 * time.Second
 
-	// In lock step, a side with nothing to send keeps its turn for a while, so that
-	// its program can answer: for replyHold after a request, for busyHold if data is
-	// moving, and else for idleHold.
-	busyHold  = 2 * time.Millisecond
-	replyHold = 20 * time.Millisecond
-	idleHold  = 50 * time.Millisecond
+	// ReplyHold is how long a side waits for its program to answer a request, if what it
+	// sends next would pass the turn.
+	ReplyHold = 20 * time.Millisecond
+	// Otherwise, in lock step, a side with nothing to send keeps its turn for busyHold
+	// if data is moving, and else for idleHold.
+	busyHold = 2 * time.Millisecond
+	idleHold = 50 * time.Millisecond
 
 	// askDelay is how long an initiator waits before it asks again a target that had
 	// nothing to send.

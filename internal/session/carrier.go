@@ -1,5 +1,7 @@
 package session
 
+import "github.com/nfcsecd/nfcsecd/internal/hybrid"
+
 // A Carrier carries streams to one peer. It is a [*Session] or, with --plain, a [*Plain].
 type Carrier interface {
 	Peer() Peer
@@ -19,6 +21,11 @@ type Peer struct {
 	Opener  bool // this side invoked the first SCH, and so opens the streams for secrets and pairing
 
 	Loopback bool // the other end is another adapter of this daemon
+	// Proposed says that the peer has proved its ID, and has not yet greeted. Only a request that
+	// can ride in the handshake has a use for such a carrier.
+	Proposed bool
+	// PostQuantum says that both sides send the programs' frames only under their pair key.
+	PostQuantum bool
 }
 
 // Alike reports whether p and q are the same device, as far as their suite can tell.
@@ -30,6 +37,8 @@ type Change uint8
 // The changes.
 const (
 	Began      Change = iota
+	Proposed          // it comes before Began, if at all; see Peer
+	Upgraded          // it has become PostQuantum
 	Labelled          // the peer has said what it calls itself
 	Summarised        // the peer has sent a new summary
 	Parted            // the link is lost, and the session waits for the next tap
@@ -52,4 +61,15 @@ type Observer interface {
 	// Summary returns the few bytes by which a greeting tells the peer with this ID what this
 	// device knows of their fleets, or nil.
 	Summary(id string) []byte
+	// Expects reports whether a program is about to open a stream in a session that has just come.
+	Expects(*Session) bool
+	Keyring
+}
+
+// A Keyring has the pair keys. Its methods are called with locks held, and must not block.
+type Keyring interface {
+	OwnID() string
+	// PairKey returns the key for a peer, or nil. If there is none, wanted says whether to exchange one.
+	PairKey(id string) (_ *hybrid.Key, wanted bool)
+	KeepPairKey(id string, key hybrid.Key)
 }

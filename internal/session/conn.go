@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
@@ -41,8 +42,9 @@ type conn struct {
 	wake     <-chan struct{}
 	linkedAt time.Time
 
-	heard   time.Time
-	pacer   pacer
+	heard time.Time
+	pacer pacer
+	keying
 	unacked int       // link frames received and not acknowledged
 	ackAt   time.Time // when to acknowledge them
 
@@ -55,6 +57,7 @@ func (c *conn) Full() bool            { return false }
 func (c *conn) ExpectsReply() bool    { return c.gotRequest }
 
 func (c *conn) Close(reason error) {
+	defer c.wipe()
 	switch {
 	case c.session == nil:
 		c.manager.withdrawOffers(c)
@@ -63,6 +66,13 @@ func (c *conn) Close(reason error) {
 	default:
 		c.session.suspend(c.epoch, reason)
 	}
+}
+
+func (c *conn) wipe() {
+	if c.session != nil {
+		defer c.session.lock()()
+	}
+	c.hybrid.Wipe()
 }
 
 // checkAttached fails once the session has ended or left c. The session's lock
@@ -80,7 +90,7 @@ func (c *conn) Deadline() time.Time {
 		return c.heldUntil
 	case c.unacked > 0:
 		return c.ackAt
-	case c.session != nil && c.pacer.inFlight() == 0:
+	case c.session != nil && c.pacer.inFlight() == 0 && !c.hybrid.Mute():
 		return c.heard.Add(pingAfter)
 	}
 	return c.heard.Add(secure.SilenceLimit)
@@ -92,14 +102,23 @@ func (c *conn) Receive(now time.Time, packet []byte) error {
 	case len(packet) == 0:
 		return nil
 	case c.session == nil:
-		return c.receiveGreeting(packet)
+		return c.receiveGreeting(now, packet)
+	}
+	return c.receivePacket(now, packet)
+}
+
+func (c *conn) receivePacket(now time.Time, packet []byte) error {
+	// A Sender is ready only once its last KEY has left, and until then its peer sends no frames.
+	sealed := c.hybrid.Ready()
+	if sealed && len(packet) > 1 {
+		c.hybrid.Open(packet[1:])
 	}
 	frames, err := parseFrames(packet[1:])
 	if err != nil {
 		return err
 	}
 	c.gotRequest = slices.ContainsFunc(frames, func(f frame) bool { return f.typ == frameOpen || f.typ == frameFin })
-	happened, err := c.apply(now, packet[0], frames)
+	happened, err := c.apply(now, packet[0], frames, sealed)
 	c.session.notifyObserver(happened)
 	if len(frames) > 0 {
 		c.planAck(now, len(packet), frames)
@@ -110,7 +129,7 @@ func (c *conn) Receive(now time.Time, packet []byte) error {
 	return err
 }
 
-func (c *conn) apply(now time.Time, ack uint8, frames []frame) (e events, err error) {
+func (c *conn) apply(now time.Time, ack uint8, frames []frame, sealed bool) (e events, err error) {
 	s := c.session
 	defer s.lock()()
 	if err := c.checkAttached(); err != nil {
@@ -123,7 +142,14 @@ func (c *conn) apply(now time.Time, ack uint8, frames []frame) (e events, err er
 	// Frames come first: with version 1, the ack of a FIN means success, which a
 	// RESET in the same packet must prevent.
 	for _, f := range frames {
-		if err := s.handle(f, &e); err != nil {
+		forSession := sealed
+		if !sealed {
+			forSession, err = c.receiveUnsealed(now, f, &e)
+		}
+		if forSession {
+			err = s.handle(f, &e)
+		}
+		if err != nil {
 			_ = s.acknowledge(ack) // Even with BYE, the ack may finish a stream.
 			return e, err
 		}
@@ -168,33 +194,59 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 	if err := c.checkAttached(); err != nil {
 		return nil, err
 	}
-	if s.leaving && !s.outbox.hasControl() {
+	if err := c.followNeed(now); err != nil {
+		return nil, err
+	}
+	if s.leaving && (!s.outbox.hasControl() || c.awaitsKey()) {
 		return nil, errLeaving
 	}
 	acknowledging := c.unacked > 0 && (flush || !now.Before(c.ackAt))
 	if c.holds(now, flush || acknowledging) {
 		return nil, nil
 	}
+	linkFrames := c.pacer.linkFramesPerPacket()
+	if c.awaitsKey() && c.sch.LockStep { // The link's speed is not known yet, and each packet costs two trips.
+		linkFrames = usualLinkFrames
+	}
+	return c.nextPacket(now, c.sch.Capacity(linkFrames), c.sch.Unsendable, acknowledging), nil
+}
+
+// nextPacket returns one of up to size bytes, or nil. The session's lock must be held.
+func (c *conn) nextPacket(now time.Time, size int, unsendable link.Lengths, acknowledging bool) []byte {
+	s, sealed := c.session, c.hybrid.Ready()
 	s.outbox.releaseCredit(acknowledging)
-	frames := c.pack(now, acknowledging)
+	frames := c.pack(now, size-1, acknowledging)
 	if len(frames) == 0 && !acknowledging {
-		return nil, nil
+		return nil
 	}
 	c.unacked = 0
-	packet := appendFrames([]byte{s.received}, frames)
-	if c.sch.Unsendable.Has(len(packet)) { // Pad it with a PING. A packet without frames is shorter than any unsendable length.
-		packet = appendFrames([]byte{s.received}, append([]frame{{typ: framePing}}, frames...))
+	packet := encodePacket(s.received, frames, unsendable)
+	if len(frames) == 0 {
+		return packet
 	}
-	if len(frames) > 0 {
-		s.outbox.sent(frames)
-		c.pacer.sent(now, len(packet))
+	s.outbox.sent(frames)
+	if c.pacer.sent(now, len(packet)); sealed {
+		c.hybrid.Seal(packet[1:])
 	}
-	return packet, nil
+	return packet
+}
+
+// encodePacket pads with a PING. A packet without frames is shorter than any unsendable length.
+func encodePacket(ack uint8, frames []frame, unsendable link.Lengths) []byte {
+	packet := appendFrames([]byte{ack}, frames)
+	if unsendable.Has(len(packet)) {
+		packet = appendFrames([]byte{ack}, append([]frame{{typ: framePing}}, frames...))
+	}
+	return packet
 }
 
 // holds reports whether all that there is to send can wait for company. The session's
 // lock must be held.
 func (c *conn) holds(now time.Time, mustSend bool) bool {
+	if c.awaitsKey() {
+		c.heldUntil = time.Time{}
+		return false
+	}
 	if c.session.outbox.canWait() && !mustSend {
 		if c.heldUntil.IsZero() {
 			c.heldUntil = now.Add(holdTime)
@@ -208,12 +260,15 @@ func (c *conn) holds(now time.Time, mustSend bool) bool {
 	return false
 }
 
-func (c *conn) pack(now time.Time, acknowledging bool) []frame {
-	if c.pacer.full(acknowledging) {
+func (c *conn) pack(now time.Time, size int, acknowledging bool) []frame {
+	if c.pacer.full(acknowledging) || c.hybrid.Mute() {
 		return nil
 	}
-	frames := c.session.outbox.pack(c.sch.Capacity(c.pacer.linkFramesPerPacket()) - 1)
-	if len(frames) > 0 {
+	pack := c.session.outbox.pack
+	if c.awaitsKey() {
+		pack = c.packKey
+	}
+	if frames := pack(size); len(frames) > 0 {
 		return frames
 	}
 	c.pacer.ranDry()

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/hybrid"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
 	"github.com/nfcsecd/nfcsecd/internal/secure"
@@ -78,7 +79,12 @@ func tap(t *testing.T, air *linktest.Air, initiator, target *device) (wait func(
 }
 
 // startConn returns the conn for an SCH whose handshake has carried no greeting.
-func (d *device) startConn(sch secure.SCH) *conn { return d.manager.Open().Start(sch, false).(*conn) }
+func (d *device) startConn(sch secure.SCH) *conn { return startWithout(d.manager.Open(), sch) }
+
+func startWithout(o secure.Opening, sch secure.SCH) *conn {
+	c, _ := o.Start(sch, false) // Only a greeting can make it fail.
+	return c.(*conn)
+}
 
 // open makes a stream in s, which leads to peer.
 func open(t *testing.T, s *Session, peer *device) (local, remote *Stream) {
@@ -99,3 +105,10 @@ func must(t testing.TB, err error) {
 }
 
 func (d *device) IsPaired(id string) bool { return id != "" && id == d.pairedID }
+
+func (*device) Expects(*Session) bool { return false }
+func (d *device) OwnID() string       { return d.id }
+
+// PairKey has none, so a device exchanges one with its paired peer at each tap.
+func (d *device) PairKey(id string) (*hybrid.Key, bool) { return nil, d.IsPaired(id) }
+func (*device) KeepPairKey(string, hybrid.Key)          {}

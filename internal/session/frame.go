@@ -20,6 +20,7 @@ const (
 	frameReset
 	frameLabel
 	frameBye
+	frameKey
 
 	// Types from here up may be added without a new version: a receiver that
 	// does not know one skips it.

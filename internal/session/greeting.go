@@ -6,6 +6,8 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"slices"
+
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 const (
@@ -15,6 +17,7 @@ const (
 	versionWithLength   = 4 // FIN has the stream's length
 	versionWithLinks    = 4 // YIELD, the state unavailable, and offers in the Sender's order
 	versionWithFleets   = 5 // fields in the greeting, SUMMARY, and the reasons from NotAllowed on
+	versionWithPairKeys = 5 // KEY, and a packet in the greeting
 
 	// A greeting repeats this much of the channel binding. nfc-sec-01 does not
 	// authenticate all of its nonces, so only this shows that both sides decrypt alike.
@@ -32,12 +35,20 @@ type greeting struct {
 	nonce   []byte
 	offers  []offer
 	summary []byte // see Observer.Summary
+	// With wantsKey, the SCH is to have a pair key. keyName is empty if this side has none.
+	wantsKey bool
+	keyName  []byte
+	unheard  []secure.Name // handshakes that ended before this side, their Recipient, had a greeting
+	packet   []byte        // the first, if it rides in the handshake
 }
 
 // After its offers, a greeting has fields, each with a type and a length.
 const (
 	fieldEnd     = 0 // what follows is padding
 	fieldSummary = 1
+	fieldKey     = 2
+	fieldUnheard = 3
+	fieldPacket  = 4 // it has no length, and is the last
 )
 
 // An offer identifies a session to a peer that has its token. To anyone else it
@@ -72,6 +83,18 @@ func (g greeting) encode(binding []byte) []byte {
 	if len(g.summary) > 0 {
 		b = append(append(b, fieldSummary, byte(len(g.summary))), g.summary...)
 	}
+	if g.wantsKey {
+		b = append(append(b, fieldKey, byte(len(g.keyName))), g.keyName...)
+	}
+	if len(g.unheard) > 0 {
+		b = append(b, fieldUnheard, byte(len(g.unheard)*len(secure.Name{})))
+		for _, name := range g.unheard {
+			b = append(b, name[:]...)
+		}
+	}
+	if len(g.packet) > 0 {
+		b = append(append(b, fieldPacket), g.packet...)
+	}
 	return b
 }
 
@@ -89,15 +112,33 @@ func parseGreeting(packet, binding []byte) (g greeting, err error) {
 	for o := range slices.Chunk(rest[:count*offerLen], offerLen) {
 		g.offers = append(g.offers, offer(o))
 	}
-	for rest = rest[count*offerLen:]; g.version >= versionWithFleets && len(rest) > 0 && rest[0] != fieldEnd; rest = rest[2+int(rest[1]):] {
-		if len(rest) < 2 || len(rest) < 2+int(rest[1]) {
-			return g, violation("its greeting is cut short")
+	if g.version >= versionWithFleets {
+		err = g.parseFields(rest[count*offerLen:])
+	}
+	return g, err
+}
+
+func (g *greeting) parseFields(b []byte) error {
+	for ; len(b) > 0 && b[0] != fieldEnd; b = b[2+int(b[1]):] {
+		if b[0] == fieldPacket {
+			g.packet = b[1:]
+			return nil
 		}
-		if rest[0] == fieldSummary {
-			g.summary = rest[2:][:rest[1]]
+		if len(b) < 2 || len(b) < 2+int(b[1]) {
+			return violation("its greeting is cut short")
+		}
+		switch value := b[2:][:b[1]]; b[0] {
+		case fieldSummary:
+			g.summary = value
+		case fieldKey:
+			g.wantsKey, g.keyName = true, value
+		case fieldUnheard:
+			for g.unheard = nil; len(value) >= len(secure.Name{}); value = value[len(secure.Name{}):] {
+				g.unheard = append(g.unheard, secure.Name(value))
+			}
 		}
 	}
-	return g, nil
+	return nil
 }
 
 // A token is the secret by which the two ends of a session recognise each other.

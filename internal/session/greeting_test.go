@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/hybrid"
 	"github.com/nfcsecd/nfcsecd/internal/secure"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
@@ -13,20 +14,26 @@ import (
 func FuzzGreeting(f *testing.F) {
 	binding := make([]byte, bindingLen)
 	for _, offers := range []int{0, maxOffers, maxOffers + 1} {
-		f.Add(greeting{version, make([]byte, nonceLen), make([]offer, offers), make([]byte, offers)}.encode(binding), offers > 0)
+		g := greeting{version: version, nonce: make([]byte, nonceLen), offers: make([]offer, offers), summary: make([]byte, offers)}
+		f.Add(g.encode(binding), offers > 0)
+		g.wantsKey, g.keyName, g.unheard, g.packet = true, make([]byte, hybrid.NameLen), make([]secure.Name, offers), []byte{0, byte(frameKey), 0, 1}
+		f.Add(g.encode(binding), offers == 0)
 	}
 	f.Fuzz(func(t *testing.T, packet []byte, sender bool) {
 		g, parseErr := parseGreeting(packet, binding)
-		if parseErr == nil && (len(g.offers) > maxOffers || !bytes.HasPrefix(packet, greeting{g.version, g.nonce, g.offers, nil}.encode(binding)) || !bytes.Contains(packet, g.summary)) {
+		head := greeting{version: g.version, nonce: g.nonce, offers: g.offers}
+		if parseErr == nil && (len(g.offers) > maxOffers || !bytes.HasPrefix(packet, head.encode(binding)) || !bytes.Contains(packet, g.summary) || !bytes.Contains(packet, g.keyName) || !bytes.HasSuffix(packet, g.packet)) {
 			t.Errorf("%x was read as %+v", packet, g)
 		}
-		c := newDevice(t).startConn(secure.SCH{Info: nfcsec.Info{Binding: binding}, Sender: sender, FrameData: 231, MaxData: 482, FrameSize: 251})
+		c := newDevice(t).startConn(secure.SCH{Info: nfcsec.Info{Binding: binding, PeerKey: binding}, Sender: sender, FrameData: 231, MaxData: 482, FrameSize: 251})
 		_, err := c.Next(time.Now(), false)
 		must(t, err)
-		err = c.Receive(time.Now(), packet)
+		err = c.Receive(time.Now(), bytes.Clone(packet))
 		switch {
-		case parseErr == nil && (err != nil || c.session == nil):
+		case parseErr == nil && (err != nil && len(g.packet) == 0 || c.session == nil):
 			t.Errorf("%x began no session: %v", packet, err)
+		case parseErr == nil && g.wantsKey && (!c.awaitsKey() || len(c.session.flows) > 0):
+			t.Errorf("%x got past the key exchange", packet)
 		case parseErr != nil && len(packet) > 0 && (!errors.Is(err, ErrProtocol) || c.session != nil):
 			t.Errorf("%x was not refused: %v", packet, err)
 		}

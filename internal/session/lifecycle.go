@@ -44,7 +44,7 @@ const (
 // waits reports whether the session could be resumed.
 func (l lifecycle) waits() bool { return l.phase == waiting || l.phase == unanswered }
 
-// answered reports whether the peer's greeting has come, and the observer has been told.
+// answered reports whether the peer's greeting has come.
 func (l lifecycle) answered() bool { return l.phase == linked || l.phase == waiting }
 
 // step applies an event that was seen in the given epoch. It reports false, and

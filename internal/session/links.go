@@ -72,7 +72,7 @@ func (s *Session) CanReplace(host *Session) bool {
 	defer s.lock()()
 	// An anonymous device that has tapped since, and does not know s, must not learn that it waits.
 	related := s.peer.Alike(peer) && (peer.ID != "" || host.born <= max(s.wait.since, s.wait.offered))
-	return s.life.phase == waiting && s.knownToPeer && yields && related && s.Compare(host) != 0 && s.mayUse(peer.Adapter)
+	return s.life.waits() && s.knownToPeer && yields && related && s.Compare(host) != 0 && s.mayUse(peer.Adapter)
 }
 
 func (s *Session) noteOffered(h handshake) {
@@ -86,6 +86,7 @@ func (s *Session) seekLink(seen epoch, try int) {
 	slices.SortFunc(hosts, (*Session).Compare) // If both sides ask, they ask for the same link.
 	s.mu.Lock()
 	waits, asks, opener := s.life.epoch == seen, len(hosts) > 0 && s.needsLink(), s.peer.Opener
+	unsure := s.life.phase == unanswered && s.wait.offered == 0
 	if waits && asks {
 		s.wait.want()
 	}
@@ -94,11 +95,17 @@ func (s *Session) seekLink(seen epoch, try int) {
 		return
 	}
 	time.AfterFunc(seekPeriod, func() { s.seekLink(seen, try+1) })
-	if asks {
-		host := hosts[try%len(hosts)]
-		defer host.lock()()
-		o := s.token.offer(host.sch.Binding, opener, host.sch.Sender, position{})
+	if !asks {
+		return
+	}
+	host := hosts[try%len(hosts)]
+	host.mu.Lock()
+	o, hostsEpoch := s.token.offer(host.sch.Binding, opener, host.sch.Sender, position{}), host.life.epoch
+	if !unsure {
 		host.outbox.queue(frame{typ: frameYield, body: o[:]}, atOnce)
+	}
+	if host.mu.Unlock(); unsure { // Only new greetings tell whether the peer has the session at all.
+		host.suspend(hostsEpoch, errRestartHandshake)
 	}
 }
 

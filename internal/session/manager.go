@@ -37,6 +37,7 @@ type Manager struct {
 	mu       sync.Mutex         // taken before any session's
 	sessions []*Session         // oldest first
 	offered  map[*conn]offerSet // the greetings that are not yet answered
+	unheard  []unheardHandshake // oldest first
 	begun    uint64             // carriers ever
 }
 
@@ -71,7 +72,7 @@ func (m *Manager) propose(c *conn, t token) *Session {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	s := &Session{
-		manager: m, binding: c.sch.Binding, born: c.handshake, done: make(chan struct{}),
+		manager: m, binding: c.sch.Binding, born: c.handshake, name: c.sch.Name, done: make(chan struct{}),
 		token: t, peer: m.newPeer(c.sch), flows: map[streamID]*flow{},
 	}
 	m.sessions = append(m.sessions, s)

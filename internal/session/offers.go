@@ -18,8 +18,10 @@ type candidate struct {
 	epoch    epoch
 	settled  bool // it has waited since before this handshake began
 
-	rank     rank
-	wantedAt time.Time
+	needsKey   bool
+	unanswered bool // the peer has never greeted in it
+	rank       rank
+	wantedAt   time.Time
 }
 
 // A rank says how early in a greeting a session is offered.
@@ -86,7 +88,7 @@ func (m *Manager) heldElsewhere(s *Session, c *conn) bool {
 func (s *Session) candidateFor(c *conn) (candidate, bool) {
 	defer s.lock()()
 	settled, held := s.wait.since < c.handshake, s.manager.heldElsewhere(s, c)
-	o := candidate{session: s, token: s.token, opener: s.peer.Opener, epoch: s.life.epoch, settled: s.life.waits() && settled, wantedAt: s.wait.wantedAt}
+	o := candidate{session: s, token: s.token, opener: s.peer.Opener, epoch: s.life.epoch, settled: s.life.waits() && settled, wantedAt: s.wait.wantedAt, needsKey: s.needsKey, unanswered: !s.life.answered()}
 	o.position.received = s.received
 	mayCome := s.mayUse(c.sch.Adapter)
 	switch {
@@ -109,17 +111,15 @@ func (s *Session) candidateFor(c *conn) (candidate, bool) {
 	return o, s.life.phase != ended && s.peer.Alike(peerOf(c.sch)) && (mayCome || s.version >= versionWithLinks)
 }
 
-// newGreeting returns the greeting that offers the candidates.
-func newGreeting(sch secure.SCH, nonce []byte, candidates []candidate) greeting {
-	g := greeting{version: version, nonce: nonce}
+func encodeOffers(sch secure.SCH, candidates []candidate) (offers []offer) {
 	for _, c := range candidates {
-		g.offers = append(g.offers, c.token.offer(sch.Binding, c.opener, sch.Sender, c.position))
+		offers = append(offers, c.token.offer(sch.Binding, c.opener, sch.Sender, c.position))
 	}
 	// Pad with random offers, so that an anonymous peer cannot count our sessions.
-	for sch.PeerKey == nil && len(g.offers) < maxOffers {
-		g.offers = append(g.offers, offer(random(offerLen)))
+	for sch.PeerKey == nil && len(offers) < maxOffers {
+		offers = append(offers, offer(random(offerLen)))
 	}
-	return g
+	return offers
 }
 
 // A decision is what two greetings mean for the sessions of one side.
@@ -129,6 +129,7 @@ type decision struct {
 	peerReceived uint8     // with resumeChosen, how many packets the peer has
 
 	shared    []match     // the sessions that both sides offer
+	unheard   []candidate // sessions that the peer says it never began
 	forgotten []candidate // waiting sessions that their own peer did not offer
 }
 
@@ -160,6 +161,8 @@ func decide(sch secure.SCH, ours []candidate, theirs greeting) (d decision) {
 			d.shared = append(d.shared, match{c, peer, i})
 		case j >= 0:
 			d.shared = append(d.shared, match{c, peer, j})
+		case c.unanswered && slices.Contains(theirs.unheard, c.session.name):
+			d.unheard = append(d.unheard, c)
 		// A full greeting may have had no room for it. An anonymous peer's is always full.
 		case c.settled && len(theirs.offers) < maxOffers && sch.PeerKey != nil:
 			d.forgotten = append(d.forgotten, c)

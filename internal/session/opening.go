@@ -3,6 +3,7 @@ package session
 import (
 	"errors"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/secure"
@@ -10,102 +11,158 @@ import (
 
 var errHandshakeInterrupted = errors.New("a handshake was interrupted")
 
-// An opening is a conn during its handshake. secure.Opening has the diagram.
-type opening struct{ *conn }
+// An opening is a conn during its handshake:
+//
+//	Sender                                                      Recipient
+//	                  ─────────────── ACT_REQ ───────────────▶
+//	prepare           ◀────────────── ACT_RES ────────────────
+//	propose
+//	boardRequest      ── VFY_REQ: a greeting, and a packet ──▶  prepare
+//	                                                            agreeOnKey, chooseSession, receivePacket
+//	agreeOnKey        ◀─ VFY_RES: a greeting, and a packet ───  boardAnswer
+//	chooseSession
+//	receivePacket
+//
+// If a greeting does not fit, both sides prepare again, and send theirs in an ENC with no packet.
+// If the two have no pair key in common and either wants one, pair_key.go goes on from here.
+type opening struct {
+	*conn
+	refusal error // why the Recipient did not take the Sender's greeting
+}
 
 // Open returns what a handshake that has just begun needs of this layer.
 func (m *Manager) Open() secure.Opening {
-	return opening{&conn{manager: m, handshake: handshake(m.handshakes.Add(1))}}
+	c := &conn{manager: m, handshake: handshake(m.handshakes.Add(1))}
+	c.pacer.sch = &c.sch
+	return &opening{conn: c}
 }
 
-// Greet makes the Sender's session at once. The peer may begin it and send in it, so it is
-// offered at the next tap, on any link, even if no answer comes.
-func (o opening) Greet(sch secure.SCH) []byte {
-	packet := o.greet(sch, math.MaxInt)
-	if len(packet) > sch.MaxData {
+func (o *opening) Greet(sch secure.SCH) []byte {
+	if o.prepare(sch, math.MaxInt); len(o.encodeGreeting()) > sch.MaxData {
 		return nil
 	}
 	o.greetedEarly = true
 	if sch.Sender {
+		// The peer may begin this session and send in it, so it is offered at the next tap even if no answer comes.
 		o.proposal = o.manager.propose(o.conn, o.newToken(greeting{}))
+		o.boardRequest()
+	} else if o.refusal = o.Receive(time.Now(), sch.Note); o.refusal == nil {
+		o.boardAnswer()
 	}
-	return packet
+	return o.encodeGreeting()
 }
 
 // Start keeps the binding so far if the greetings were notes, since the whole one depends on them.
-func (o opening) Start(sch secure.SCH, greeted bool) secure.Protocol {
-	if o.greetedEarly = greeted; greeted {
-		sch.Binding = o.sch.Binding
-		o.sch = sch
-	} else {
-		o.dropProposal()
-		o.unsent = o.greet(sch, sch.MaxData)
+func (o *opening) Start(sch secure.SCH, greeted bool) (secure.Protocol, error) {
+	o.heard = time.Now()
+	if o.greetedEarly = greeted; !greeted {
+		o.dropProposal(ErrUnheard)
+		if !sch.Sender && len(sch.Note) > 0 {
+			o.manager.noteUnheard(sch.Name)
+		}
+		o.prepare(sch, sch.MaxData)
+		o.unsent = o.encodeGreeting()
+		return o.conn, nil
 	}
-	o.heard, o.pacer.sch = time.Now(), &o.sch
-	return o.conn
+	sch.Binding = o.sch.Binding
+	if o.sch = sch; sch.Sender {
+		return o.conn, o.Receive(o.heard, sch.Note)
+	}
+	return o.conn, o.refusal
 }
 
-func (o opening) Interrupted() {
-	o.manager.withdrawOffers(o.conn)
+func (o *opening) Interrupted(answered secure.Name) {
+	o.Close(errHandshakeInterrupted)
 	if o.proposal != nil {
 		o.proposal.suspend(0, errHandshakeInterrupted)
 	}
+	if answered != (secure.Name{}) && !o.greetedEarly {
+		o.manager.noteUnheard(answered)
+	}
 }
 
-// greet returns a greeting that offers the sessions which the peer may have, as many as fit
+// prepare makes a greeting that offers the sessions which the peer may have, as many as fit
 // in room bytes. Only on the narrowest links, and only beside a summary, are those not all four.
-func (c *conn) greet(sch secure.SCH, room int) []byte {
+func (c *conn) prepare(sch secure.SCH, room int) {
 	c.sch = sch
-	summary := c.manager.observer.Summary(peerOf(sch).ID)
-	bare := greeting{nonce: make([]byte, nonceLen), summary: summary}.encode(sch.Binding)
+	c.greeting = greeting{version: version, nonce: c.manager.markedNonce(random(nonceLen / 2)), summary: c.manager.observer.Summary(peerOf(sch).ID)}
+	c.proposeKey()
 	most := maxOffers
-	if summary != nil {
-		most = min(most, (room-len(bare))/offerLen)
+	if c.greeting.summary != nil {
+		most = min(most, (room-len(c.encodeGreeting()))/offerLen)
 	}
 	c.manager.makeOffers(c, most)
-	c.greeting = newGreeting(sch, c.manager.markedNonce(random(nonceLen/2)), c.candidates)
-	c.greeting.summary = summary
-	packet := c.greeting.encode(sch.Binding)
-	if sch.Unsendable.Has(len(packet)) {
-		packet = append(packet, fieldEnd)
+	c.greeting.offers = encodeOffers(sch, c.candidates)
+	// A session that has had a pair key is never resumed without one.
+	c.greeting.wantsKey = c.greeting.wantsKey || slices.ContainsFunc(c.candidates, func(o candidate) bool { return o.needsKey })
+	if sch.PeerKey != nil {
+		c.greeting.unheard = c.manager.latestUnheard((sch.MaxData - len(c.encodeGreeting()) - 3) / len(secure.Name{}))
 	}
-	return packet
 }
 
-func (c *conn) dropProposal() {
+// encodeGreeting adds the pair key's name, which covers the packet.
+func (c *conn) encodeGreeting() []byte {
+	c.greeting.keyName = c.hybrid.Name(c.greeting.packet)
+	b := c.greeting.encode(c.sch.Binding)
+	if c.sch.Unsendable.Has(len(b)) { // A packet has been padded already.
+		b = append(b, fieldEnd)
+	}
+	return b
+}
+
+func (c *conn) dropProposal(reason error) {
 	if c.proposal != nil {
-		c.proposal.end(errHandshakeInterrupted)
+		c.proposal.end(reason)
 		c.proposal = nil
 	}
 }
 
-// receiveGreeting gives c the session that the two greetings decide on.
-func (c *conn) receiveGreeting(packet []byte) error {
+func (c *conn) receiveGreeting(now time.Time, b []byte) error {
 	defer c.manager.withdrawOffers(c)
-	defer c.dropProposal()
-	theirs, err := parseGreeting(packet, c.sch.Binding)
+	defer c.dropProposal(errHandshakeInterrupted)
+	theirs, err := parseGreeting(b, c.sch.Binding)
 	if err != nil {
 		return err
 	}
+	if err := c.agreeOnKey(now, theirs); err != nil {
+		return err
+	}
+	if err := c.chooseSession(theirs); err != nil {
+		return err
+	}
+	// A Sender's packet is always sealed. If the key is not this side's, it is sent again.
+	if len(theirs.packet) == 0 || !c.sch.Sender && !c.hybrid.Ready() {
+		return nil
+	}
+	return c.receivePacket(now, theirs.packet)
+}
+
+// chooseSession gives c the session that the two greetings decide on.
+func (c *conn) chooseSession(theirs greeting) error {
 	d := decide(c.sch, c.candidates, theirs)
+	for _, u := range d.unheard {
+		u.session.end(ErrUnheard)
+	}
 	for _, f := range d.forgotten {
 		f.session.finish(expire, f.epoch, errForgotten)
 	}
 	for _, shared := range d.shared {
 		shared.session.noteOffered(c.handshake)
 	}
-	switch d.verdict {
-	case resumeChosen:
+	switch {
+	case d.verdict != beginNew && !c.sch.Sender && len(theirs.packet) > 0:
+		return violation("it has sent a packet before its session was chosen")
+	case d.verdict == resumeChosen:
 		return d.chosen.session.link(c, resume, d.chosen.epoch, d.peerReceived, theirs)
-	case releaseChosen:
+	case d.verdict == releaseChosen:
 		d.chosen.session.suspend(d.chosen.epoch, errRestartHandshake)
 		return errRestartHandshake
-	case awaitRelease:
+	case d.verdict == awaitRelease:
 		return errRestartHandshake
 	}
 	s := c.proposal
 	if c.proposal = nil; s == nil {
 		s = c.manager.propose(c, c.newToken(theirs))
 	}
-	return s.link(c, answer, 0, 0, theirs)
+	return s.link(c, answer, 0, bit(len(c.greeting.packet) > 0 && c.hybrid.Ready()), theirs)
 }

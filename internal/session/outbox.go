@@ -54,6 +54,8 @@ func (o *outbox) schedule(f *flow) {
 	if !f.scheduled && f.sendable() {
 		f.scheduled, o.ready = true, append(o.ready, f)
 		o.signal()
+	} else if f.closing && !f.finSent { // A packet may be waiting for the stream's end.
+		o.signal()
 	}
 }
 
@@ -122,8 +124,18 @@ func (o *outbox) acknowledge(count uint8) (arrived [][]frame, _ error) {
 // the channel that wakes that SCH's conn.
 func (o *outbox) restart() <-chan struct{} {
 	o.control, o.inFlight, o.wake = append(slices.Concat(o.inFlight...), o.control...), nil, make(chan struct{}, 1)
-	o.control = slices.DeleteFunc(o.control, func(f frame) bool { return f.typ == frameSummary }) // The greeting has a newer one.
+	// The greeting has a newer summary, and each SCH its own exchange.
+	o.control = slices.DeleteFunc(o.control, func(f frame) bool { return f.typ == frameSummary || f.typ == frameKey })
 	return o.wake
+}
+
+// dropLengths takes the length out of each FIN, for a peer that turns out to be too old for it.
+func (o *outbox) dropLengths() {
+	for i, f := range o.control {
+		if f.typ == frameFin {
+			o.control[i].body = nil
+		}
+	}
 }
 
 // discard drops everything, at the end of the session.

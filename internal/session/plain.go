@@ -51,11 +51,11 @@ func (m *Manager) OpenPlain() secure.Opening {
 }
 
 func (plainConn) Greet(secure.SCH) []byte { return nil }
-func (plainConn) Interrupted()            {}
+func (plainConn) Interrupted(secure.Name) {}
 func (c plainConn) Wake() <-chan struct{} { return c.wake }
 func (c plainConn) ExpectsReply() bool    { return false }
 
-func (c plainConn) Start(sch secure.SCH, _ bool) secure.Protocol {
+func (c plainConn) Start(sch secure.SCH, _ bool) (secure.Protocol, error) {
 	c.manager.mu.Lock()
 	c.sch, c.peer = sch, c.manager.newPeer(sch)
 	c.manager.mu.Unlock()
@@ -63,7 +63,7 @@ func (c plainConn) Start(sch secure.SCH, _ bool) secure.Protocol {
 	c.stream.accepted = true
 	c.manager.observer.Changed(c.Plain, Began)
 	c.manager.observer.Incoming(c.stream)
-	return c
+	return c, nil
 }
 
 func (c plainConn) react() {

@@ -10,7 +10,7 @@ import (
 
 func TestPlainPacketAvoidsAnUnsendableLength(t *testing.T) {
 	d := newDevice(t)
-	c := d.manager.OpenPlain().Start(secure.SCH{FrameData: 200, Unsendable: link.Lengths{First: 5, Step: 64}}, false)
+	c, _ := d.manager.OpenPlain().Start(secure.SCH{FrameData: 200, Unsendable: link.Lengths{First: 5, Step: 64}}, false)
 	_, err := (<-d.incoming).Write([]byte("hello"))
 	must(t, err)
 	for _, want := range []string{"hell", "o", ""} {

@@ -12,10 +12,14 @@ type events struct {
 	opened     []*Stream
 	labelled   bool
 	summarised bool
+	upgraded   bool
 	yield      []byte // the body of a YIELD
 }
 
 func (s *Session) notifyObserver(e events) {
+	if e.upgraded {
+		s.manager.observer.Changed(s, Upgraded)
+	}
 	if e.labelled {
 		s.manager.observer.Changed(s, Labelled)
 	}
@@ -63,7 +67,8 @@ func (s *Session) handleOpen(id streamID, name string, e *events) error {
 	if id != s.nextID(0) || name == "" || len(name) > maxName {
 		return violation("bad OPEN")
 	}
-	if f := s.addFlow(0, name); s.open[0] > MaxStreams {
+	f := s.addFlow(0, name)
+	if f.sealed = s.hybrid.Ready(); s.open[0] > MaxStreams {
 		f.fail(&ResetError{Reason: TooMany})
 	} else {
 		e.opened = append(e.opened, f.Stream)

@@ -53,6 +53,9 @@ func (s *Session) attach(c *conn, event lifeEvent, seen epoch, peerReceived uint
 	if !next.step(event, seen) || !s.mayUse(c.sch.Adapter) {
 		return change, errRestartHandshake
 	}
+	if s.life.answered() && s.canHaveKey() && !c.possible {
+		return change, violation("it has resumed a session with an older version")
+	}
 	if err := s.acknowledge(peerReceived); err != nil {
 		return change, err
 	}
@@ -68,6 +71,11 @@ func (s *Session) attach(c *conn, event lifeEvent, seen epoch, peerReceived uint
 	s.life, s.knownToPeer = next, event == resume || c.greetedEarly
 	s.sch, s.peer.Adapter, s.relinked = c.sch, c.sch.Adapter, make(chan struct{})
 	c.session, c.epoch, c.wake, c.linkedAt = s, s.life.epoch, s.outbox.restart(), time.Now()
+	s.announced, s.hybrid = true, &c.hybrid
+	s.needsKey, s.peer.PostQuantum = c.possible && (s.needsKey || c.agreed), s.peer.PostQuantum || c.agreed
+	if s.version < versionWithLength {
+		s.outbox.dropLengths()
+	}
 	return change, nil
 }
 
@@ -76,7 +84,7 @@ func (s *Session) attach(c *conn, event lifeEvent, seen epoch, peerReceived uint
 func (s *Session) suspend(seen epoch, reason error) {
 	limit := time.Duration(s.manager.resume.Load())
 	s.mu.Lock()
-	life := s.life
+	life, announced := s.life, s.announced
 	suspended, resumable := life.step(suspend, seen), limit > 0 && !s.leaving && !errors.Is(reason, ErrProtocol)
 	if suspended && resumable {
 		s.life, s.wait.since = life, handshake(s.manager.handshakes.Load())
@@ -93,7 +101,7 @@ func (s *Session) suspend(seen epoch, reason error) {
 		s.end(reason)
 		return
 	}
-	if life.answered() {
+	if announced {
 		s.manager.observer.Changed(s, Parted)
 		s.seekLink(life.epoch, 0)
 	}

@@ -158,7 +158,7 @@ func TestOfferIsMadeOnlyWhileItsCountIsSure(t *testing.T) {
 		beganBefore := b.manager.Open()
 		part(t, a, b)
 		offerIn := func(o secure.Opening, binding byte) (*conn, state) {
-			c := o.Start(secure.SCH{Info: nfcsec.Info{PID: a.suite.PID(), Binding: bytes.Repeat([]byte{binding}, bindingLen)}}, false).(*conn)
+			c := startWithout(o, secure.SCH{Info: nfcsec.Info{PID: a.suite.PID(), Binding: bytes.Repeat([]byte{binding}, bindingLen)}})
 			return c, c.candidates[0].position.state
 		}
 		if _, got := offerIn(beganBefore, 1); got != onAnotherLink {

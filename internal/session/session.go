@@ -13,6 +13,7 @@ import (
 	"sync"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/names"
+	"github.com/nfcsecd/nfcsecd/internal/hybrid"
 	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
@@ -36,16 +37,20 @@ type Session struct {
 	token   token
 	binding []byte        // of its first SCH
 	born    handshake     // the one in which it began
+	name    secure.Name   // of that handshake
 	done    chan struct{} // closed once the session has ended
 
 	mu          sync.Mutex // also guards every Stream of the session
 	life        lifecycle
 	version     byte  // the lower of the two sides', once the peer has answered
-	peer        Peer  // its Waiting is not kept here, but in life
+	peer        Peer  // its Waiting and Proposed are not kept here, but in life
 	err         error // why the session ended
 	knownToPeer bool  // the peer has the session too, or will offer it at the next tap
 	leaving     bool  // BYE is queued
 	labelSent   bool
+	announced   bool            // the observer has been told of it
+	needsKey    bool            // see pair_key.go; once the peer has answered, it stays true
+	hybrid      *hybrid.Channel // that of the latest SCH
 
 	summary, peerSummary []byte // the latest that each side has sent
 
@@ -70,7 +75,7 @@ func (s *Session) lock() (unlock func()) {
 func (s *Session) Peer() Peer {
 	defer s.lock()()
 	p := s.peer
-	p.Waiting = s.life.waits()
+	p.Waiting, p.Proposed = s.life.waits(), s.life.phase == proposed || s.life.phase == unanswered
 	return p
 }
 
@@ -159,7 +164,7 @@ func (s *Session) OpenWith(name string, data []byte, last bool) (*Stream, error)
 		return nil, ErrTooManyStreams
 	}
 	f := s.addFlow(1, name)
-	f.out, f.written, f.closing = slices.Clone(data), uint64(len(data)), last
+	f.out, f.written, f.closing, f.sealed = slices.Clone(data), uint64(len(data)), last, s.needsKey
 	s.outbox.queue(frame{frameOpen, f.id, []byte(name)}, atOnce)
 	s.outbox.schedule(f)
 	return f.Stream, nil
@@ -174,7 +179,7 @@ func (s *Session) end(reason error) { s.finish(end, 0, reason) }
 // finish ends the session if the event, end or expire, still applies.
 func (s *Session) finish(event lifeEvent, seen epoch, reason error) {
 	s.mu.Lock()
-	announced := s.life.answered()
+	announced := s.announced
 	if !s.life.step(event, seen) {
 		s.mu.Unlock()
 		return

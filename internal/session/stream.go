@@ -33,6 +33,7 @@ type Stream struct {
 	changed  sync.Cond
 	accepted bool
 	pinned   bool  // see Session.KeepOn
+	sealed   bool  // its opener needed a pair key from the start
 	over     bool  // it has broken or finished, and the carrier has dropped it
 	err      error // why it broke
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -52,13 +53,13 @@ func channelLine(ch *broker.Channel, more ...line.Field) string {
 
 // peerLine is the OK line that says who is at the other end.
 func peerLine(p broker.Peer, label string, more ...line.Field) string {
-	return line.OK(append([]line.Field{
+	return line.OK(slices.Concat([]line.Field{
 		{Key: "peer", Value: p.ID},
 		{Key: "paired", Value: line.YesNo(p.Paired)},
 		{Key: "suite", Value: p.Suite},
 		{Key: "adapter", Value: p.Adapter},
 		{Key: "label", Value: label},
-	}, more...)...)
+	}, more, []line.Field{{Key: "post_quantum", Value: line.YesNo(p.PostQuantum)}})...)
 }
 
 // closeChannel serves CLOSE.

@@ -12,11 +12,13 @@ type Frame struct {
 
 // The types of frame that tests look for.
 const (
+	FramePing   = 0
 	FrameOpen   = 1
 	FrameAccept = 2
 	FrameData   = 3
 	FrameFin    = 5
 	FrameStop   = 6
+	FrameKey    = 10
 )
 
 // ParseFrames returns the frames of a packet, and panics if it is malformed.

@@ -18,6 +18,8 @@ import (
 
 var (
 	firstByteRow = row{name: "nfcsim: link-up to first byte (ms)"}
+	strangersRow = row{name: "nfcsim: the same between strangers (ms)"}
+	resumedRow   = row{name: "nfcsim: the same with a session waiting (ms)"}
 	lossRow      = row{name: "nfcsim: link loss to data again (ms)"}
 )
 
@@ -40,7 +42,10 @@ func links(ctx context.Context, t *table) error {
 	for range *rounds {
 		err := nfcsim.withBaseline(ctx, func(k *netlinkClient, up time.Time, open opener) error {
 			err := firstByte(open)
-			t.add(firstByteRow, baseline, milliseconds(up))
+			took := milliseconds(up)
+			for _, r := range []row{firstByteRow, strangersRow, resumedRow} {
+				t.add(r, baseline, took)
+			}
 			lost := time.Now()
 			if err = errors.Join(err, cut()); err == nil {
 				_, err = k.await(ctx, func(e nfcnl.Event) bool { return e.Kind == nfcnl.LinkDown })
@@ -48,18 +53,25 @@ func links(ctx context.Context, t *table) error {
 			t.add(lossRow, baseline, milliseconds(lost))
 			return err
 		})
-		if err == nil {
-			err = nfcsim.withProduct(ctx, nil, func(a, _ *testrig.Device, open opener) error {
-				for range 3 {
-					up, err := relink(ctx, a, open)
-					if t.add(firstByteRow, product, milliseconds(up)); err != nil {
-						return err
-					}
-				}
-				return losses(t, open)
-			})
-		}
+		strangers := nfcsim
+		strangers.strangers = true
+		err = errors.Join(err,
+			nfcsim.withProduct(ctx, noWaiting, func(a, _ *testrig.Device, open opener) error { return firstBytes(ctx, t, firstByteRow, a, open) }),
+			strangers.withProduct(ctx, noWaiting, func(a, _ *testrig.Device, open opener) error { return firstBytes(ctx, t, strangersRow, a, open) }),
+			nfcsim.withProduct(ctx, nil, func(a, _ *testrig.Device, open opener) error {
+				return errors.Join(firstBytes(ctx, t, resumedRow, a, open), losses(t, open))
+			}))
 		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func firstBytes(ctx context.Context, t *table, r row, a *testrig.Device, open opener) error {
+	for range 3 {
+		up, err := relink(ctx, a, open)
+		if t.add(r, product, milliseconds(up)); err != nil {
 			return err
 		}
 	}

@@ -21,6 +21,7 @@ type medium struct {
 	// end of the baseline's link can jam their driver.
 	freshPN533s *emu.Air
 
+	strangers      bool      // the daemons are not paired
 	oneFrameWrites bool      // the driver cannot send longer ones
 	roles          [2]string // of the daemons; empty for auto
 }

@@ -40,7 +40,11 @@ func boards(ctx context.Context, t *table) error {
 	for range *rounds {
 		for from, side := range []string{"initiator", "target"} {
 			bare, bareErr := bareDEP(ctx, ports, from == 0)
-			secured, err := daemonsOnBoards(ctx, dir, ports, from)
+			var secured float64
+			err := withDaemonsOnBoards(ctx, dir, ports, func(d [2]*testrig.Device) (err error) {
+				secured, err = goodput(ctx, d[from], d[1-from])
+				return err
+			})
 			if err := errors.Join(bareErr, err); err != nil {
 				return err
 			}
@@ -49,7 +53,9 @@ func boards(ctx context.Context, t *table) error {
 			t.add(r, product, secured)
 		}
 	}
-	return nil
+	return withDaemonsOnBoards(ctx, dir, ports, func(d [2]*testrig.Device) error {
+		return errors.Join(tapProfile{name: "PN532", air: &air, client: d[0], server: d[1]}.run(ctx), tapProfile{name: "PN532", air: &air, client: d[1], server: d[0]}.run(ctx))
+	})
 }
 
 // bareDEP sends messages of eight full frames, which are answered with empty ones.
@@ -87,16 +93,19 @@ func bareDEP(ctx context.Context, ports [2]string, fromInitiator bool) (kBPerSec
 	return float64(moved) / milliseconds(start), err
 }
 
-func daemonsOnBoards(ctx context.Context, dir string, ports [2]string, from int) (kBPerSecond float64, err error) {
+func withDaemonsOnBoards(ctx context.Context, dir string, ports [2]string, measure func([2]*testrig.Device) error) (err error) {
 	var devices [2]*testrig.Device
 	for i, role := range []string{"initiator", "target"} {
-		devices[i] = testrig.NewDevice(dir, role, "--transport", "pn532:"+ports[i], "--role", role)
+		devices[i] = testrig.NewDevice(dir, role, append([]string{"--transport", "pn532:" + ports[i], "--role", role}, noWaiting...)...)
 		if err := devices[i].Start(ctx); err != nil {
-			return 0, err
+			return err
 		}
 		defer func() { err = errors.Join(err, devices[i].Stop()) }()
 	}
-	return goodput(ctx, devices[from], devices[1-from])
+	if err := pairUp(ctx, devices[0], devices[1]); err != nil {
+		return err
+	}
+	return measure(devices)
 }
 
 func goodput(ctx context.Context, from, to *testrig.Device) (kBPerSecond float64, err error) {

@@ -15,7 +15,6 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/pcsctest"
-	"github.com/nfcsecd/nfcsecd/socket"
 )
 
 // A readerBench is a real pcscd, its virtual reader and an emulated PN532.
@@ -25,7 +24,7 @@ type readerBench struct {
 	dir string
 }
 
-// cardReader measures goodput beside bare APDUs on the same path, the APDUs of a request,
+// cardReader measures goodput beside bare APDUs on the same path, a tap with a request,
 // and the daemon's cost while there is no card. It needs no virtual machine.
 func cardReader(ctx context.Context, t *table) (err error) {
 	dir, err := os.MkdirTemp("", "nfcsec")
@@ -57,18 +56,21 @@ func cardReader(ctx context.Context, t *table) (err error) {
 		}
 	}
 	return b.withDaemons(func(d [2]*testrig.Device) error {
-		return errors.Join(b.countAPDUs(d[0], d[1]), b.countAPDUs(d[1], d[0]), b.idleCost(d))
+		return errors.Join(b.profile(d[0], d[1]), b.profile(d[1], d[0]), b.idleCost(d))
 	})
 }
 
 func (b readerBench) withDaemons(measure func([2]*testrig.Device) error) (err error) {
 	devices := [2]*testrig.Device{testrig.NewDevice(b.dir, "reader", "--transport", "pcsc"), testrig.NewDevice(b.dir, "card", "--transport", "pn532:"+b.Port+",role=card")}
 	for _, d := range devices {
-		d.Env = []string{b.Env()}
+		d.Env, d.Args = []string{b.Env()}, append(d.Args, noWaiting...)
 		if err := d.Start(b.ctx); err != nil {
 			return err
 		}
 		defer func() { err = errors.Join(err, d.Stop()) }()
+	}
+	if err := pairUp(b.ctx, devices[0], devices[1]); err != nil {
+		return err
 	}
 	return measure(devices)
 }
@@ -124,70 +126,36 @@ func (b readerBench) awaitCard(ctx context.Context, command []byte) (*pcscd.Card
 	return nil, err
 }
 
-// countAPDUs counts from the touch until a client has the reply to a request.
-func (b readerBench) countAPDUs(client, server *testrig.Device) error {
-	const size = 100
+// profile also counts the APDUs from the touch until a client has the reply to a request.
+func (b readerBench) profile(client, server *testrig.Device) error {
 	var counts samples
-	l, err := server.Client().Listen(b.ctx, "ask")
-	if err != nil {
-		return err
-	}
-	defer l.Close()
-	go func() {
-		for conn, err := l.AcceptConn(); err == nil; conn, err = l.AcceptConn() {
-			if testrig.Expect(conn, testrig.Pattern(1, size)) == nil {
-				_, _ = conn.Write(testrig.Pattern(2, size)) // The client checks it.
-			}
-			conn.Close()
-		}
-	}()
-	for range 4 * *rounds {
-		if err := b.part(client, server); err != nil {
-			return err
-		}
-		time.AfterFunc(500*time.Millisecond, func() { b.Spy.SetHook(nil); b.Air.Part(false) })
-		conn, err := client.Client().ConnectWith(b.ctx, "ask", socket.Early{Data: testrig.Pattern(1, size), Last: true})
-		if err != nil {
-			return err
-		}
-		if err := errors.Join(testrig.Expect(conn, testrig.Pattern(2, size)), conn.Close()); err != nil {
-			return err
-		}
-		count := untilReply(b.Spy.Exchanges(), client.Name == "reader", size)
-		if count == 0 {
-			return errors.New("the reply is in none of the APDUs")
-		}
-		counts = append(counts, float64(count))
+	err := tapProfile{
+		name: "PC/SC", air: &b.Air, client: client, server: server, before: func() { b.Spy.SetHook(nil) },
+		after: func() { counts = append(counts, float64(untilReply(b.Spy.Exchanges(), client.Name == "reader"))) },
+	}.run(b.ctx)
+	if err == nil && slices.Contains(counts, 0) {
+		return errors.New("the reply is in none of the APDUs")
 	}
 	fmt.Printf("APDUs for a request from the %s and its reply, SELECT included: %v\n", client.Name, counts)
-	return nil
+	return err
 }
 
-// untilReply returns the number of the first exchange after the handshake that is long enough to hold the reply.
-func untilReply(exchanges []pcsctest.Exchange, inAnswer bool, size int) int {
-	const enc, commandHeader = 0x14, 5
+// untilReply returns the number of the first exchange that is long enough to hold the reply, from
+// VFY_RES on.
+func untilReply(exchanges []pcsctest.Exchange, inAnswer bool) int {
+	const verifyRes, enc, commandHeader, greeting = 0x13, 0x14, 5, 54
 	return 1 + slices.IndexFunc(exchanges, func(e pcsctest.Exchange) bool {
 		pdu := e.Command[min(commandHeader, len(e.Command)):]
 		if inAnswer {
 			pdu = e.Answer
 		}
-		return len(pdu) > size && pdu[0] == enc
+		return len(pdu) > requestSize && pdu[0] == enc || len(pdu) > greeting+requestSize && pdu[0] == verifyRes
 	})
-}
-
-func (b readerBench) part(devices ...*testrig.Device) error {
-	b.Air.Part(true)
-	for _, d := range devices {
-		if _, err := d.Await(b.ctx, testrig.Unlinked); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 func (b readerBench) idleCost(devices [2]*testrig.Device) error {
 	const span = 20 * time.Second
-	err := b.part(devices[:]...)
+	err := partAndWait(b.ctx, &b.Air, devices[:]...)
 	time.Sleep(2 * time.Second)
 	before := [2]time.Duration{processorTime(devices[0]), processorTime(devices[1])}
 	time.Sleep(span)

@@ -77,13 +77,14 @@ func (m medium) withBaseline(ctx context.Context, measure func(k *netlinkClient,
 }
 
 // withProduct measures channels between two daemons that have default settings,
-// but for args.
+// but for args. They are paired, unless the medium says not.
 func (m medium) withProduct(ctx context.Context, args []string, measure func(initiator, target *testrig.Device, open opener) error) (err error) {
 	if m.freshPN533s != nil {
 		return m.plugged(ctx, func(m medium) error { return m.withProduct(ctx, args, measure) })
 	}
-	a := testrig.NewDevice(os.TempDir(), "a", append([]string{"--adapter", m.adapter(0), "--role", cmp.Or(m.roles[0], "auto")}, args...)...)
-	b := testrig.NewDevice(os.TempDir(), "b", append([]string{"--adapter", m.adapter(1), "--role", cmp.Or(m.roles[1], "auto")}, args...)...)
+	kind := map[bool]string{true: "-stranger"}[m.strangers]
+	a := testrig.NewDevice(os.TempDir(), "a"+kind, append([]string{"--adapter", m.adapter(0), "--role", cmp.Or(m.roles[0], "auto")}, args...)...)
+	b := testrig.NewDevice(os.TempDir(), "b"+kind, append([]string{"--adapter", m.adapter(1), "--role", cmp.Or(m.roles[1], "auto")}, args...)...)
 	for _, d := range []*testrig.Device{b, a} {
 		if err := startDaemon(ctx, d); err != nil {
 			return err
@@ -94,6 +95,11 @@ func (m medium) withProduct(ctx context.Context, args []string, measure func(ini
 	defer cancel()
 	if _, err := a.Await(linking, testrig.Linked); err != nil {
 		return fmt.Errorf("%w\nthe log of a:\n%sthe log of b:\n%s", err, a.Log(), b.Log())
+	}
+	if !m.strangers {
+		if err := pairUp(ctx, a, b); err != nil {
+			return err
+		}
 	}
 	if initiator, err := m.isInitiator(); err != nil {
 		return err

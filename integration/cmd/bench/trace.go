@@ -18,7 +18,7 @@ func trace(ctx context.Context, _ *table) error {
 	m := nfcsim
 	return errors.Join(
 		m.withBaseline(ctx, func(_ *netlinkClient, _ time.Time, open opener) error { return m.traceStream(ctx, "baseline", open) }),
-		m.withProduct(ctx, nil, func(a, _ *testrig.Device, open opener) error {
+		m.withProduct(ctx, noWaiting, func(a, _ *testrig.Device, open opener) error {
 			return errors.Join(m.traceStream(ctx, "nfcsecd", open), m.sniff(ctx, "link-up to first byte", func() (time.Time, error) { return relink(ctx, a, open) }))
 		}),
 	)

@@ -65,6 +65,7 @@ type Peer struct {
 	Suite       string `json:"suite"`
 	Adapter     string `json:"adapter"`
 	Paired      bool   `json:"paired"`
+	PostQuantum bool   `json:"post_quantum"`
 	WantsToPair bool   `json:"wants_to_pair"`   // its user waits to compare digits
 	Allow       string `json:"allow,omitempty"` // the services that it may open, if it is paired
 	State       string `json:"state"`

@@ -10,9 +10,10 @@ import (
 // State is all that a daemon has stored.
 type State struct {
 	*Dir
-	Paired *Peers
-	Fleets *Fleets
-	Lines  *Ports
+	Paired   *Peers
+	Fleets   *Fleets
+	Lines    *Ports
+	PairKeys *PairKeys
 
 	identity atomic.Pointer[identity]
 
@@ -25,14 +26,14 @@ type identity struct {
 	id  string
 }
 
-// Load opens a state directory, and reads all of it. A certificate that cannot be used is
-// only one of the Problems, so that a device with no screen can still be reached.
+// Load opens a state directory, and reads all of it. A certificate or a pair key that cannot be
+// used is only one of the Problems, so that a device with no screen can still be reached.
 func Load(path string) (*State, error) {
 	dir, err := Open(path)
 	if err != nil {
 		return nil, err
 	}
-	s := &State{Dir: dir}
+	s := &State{Dir: dir, PairKeys: &PairKeys{dir: dir}}
 	if err := s.load(); err != nil {
 		dir.Close()
 		return nil, err
@@ -67,7 +68,7 @@ func (s *State) ID() string { return s.identity.Load().id }
 // Reset forgets all trust, and makes a new identity. The identity goes last, so that after a
 // power cut no new one has the old one's peers.
 func (s *State) Reset() error {
-	if err := errors.Join(s.Fleets.clear(), s.Paired.clear()); err != nil {
+	if err := errors.Join(s.Fleets.clear(), s.Paired.clear(), s.PairKeys.clear()); err != nil {
 		return err
 	}
 	key, err := s.newIdentity()

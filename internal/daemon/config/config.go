@@ -27,19 +27,20 @@ const maxResume = 24 * time.Hour
 
 // Config is every setting.
 type Config struct {
-	Adapters      []string
-	Role          string
-	Transports    []string
-	Suites        []string
-	Plain         bool
-	Resume        time.Duration
-	RequirePaired bool
-	Name          string
-	Socket        string
-	StateDir      string
-	Bus           string
-	Verbose       bool
-	Reserved      map[string][]string // in the file only
+	Adapters           []string
+	Role               string
+	Transports         []string
+	Suites             []string
+	Plain              bool
+	Resume             time.Duration
+	RequirePaired      bool
+	RequirePostQuantum bool
+	Name               string
+	Socket             string
+	StateDir           string
+	Bus                string
+	Verbose            bool
+	Reserved           map[string][]string // in the file only
 }
 
 // Default returns the settings that apply when nothing is said.
@@ -61,6 +62,7 @@ func (c *Config) Flags() *pflag.FlagSet {
 	f.BoolVar(&c.Plain, "plain", c.Plain, "no session layer, for peers that are not nfcsecd: one channel, named plain")
 	f.DurationVar(&c.Resume, "resume", c.Resume, "channels wait this `TIME` for the next tap; 0 breaks them at once")
 	f.BoolVar(&c.RequirePaired, "require-paired", c.RequirePaired, "give channels and secrets only with paired peers")
+	f.BoolVar(&c.RequirePostQuantum, "require-post-quantum", c.RequirePostQuantum, "use post-quantum keys with strangers too, and refuse peers that cannot")
 	f.StringVar(&c.Name, "name", c.Name, "`LABEL` that peers see")
 	f.Lookup("name").DefValue = "the host name"
 	f.StringVar(&c.Socket, "socket", c.Socket, "`PATH` of the socket for programs")
@@ -124,6 +126,9 @@ func (c Config) checkTogether() error {
 	}
 	if c.RequirePaired && !slices.Contains(c.Suites, noise.PID.String()) {
 		return errors.New("require_paired would admit nobody, since only the suite noise has identities; add it")
+	}
+	if c.RequirePostQuantum && (c.Plain || slices.Contains(c.Suites, sec01.PID.String())) {
+		return errors.New("require_post_quantum excludes plain and the suite nfc-sec-01, which have no post-quantum keys; take one or the other out")
 	}
 	return nil
 }

@@ -21,9 +21,10 @@ type cost struct {
 
 // measureTap makes a tap with no session waiting.
 func measureTap(t *testing.T, client, server, initiator, target *inproc.Device) (c cost) {
+	synctest.Wait()
 	initiator.Restart()
 	target.Restart()
-	j, air := requestAndReply(), inproc.NewAir()
+	j, air := askFor(request[:64], request[64:128]), inproc.NewAir()
 	asked, served := testrig.Background(func() error { return j.client(t, client) }), testrig.Background(func() error { return j.server(t, server) })
 	var there, back atomic.Int64
 	air.PerByte, air.Delay, air.Filter = 0, trip, func(pdu []byte, fromInitiator bool) [][]byte {
@@ -60,8 +61,8 @@ func TestTripsAndBytesInAFleet(t *testing.T) {
 			d.Settings.RequirePaired = true
 		}
 		must(errors.Join(client.Paired.Add(server.ID, state.Terms{}), server.Paired.Add(client.ID, state.Terms{})))
-		paired := measure("paired")
-		must(errors.Join(client.Paired.Remove(server.ID), server.Paired.Remove(client.ID)))
+		pairedFirst, paired := measure("paired, first tap"), measure("paired")
+		unpairBoth(t, client, server)
 		client.Join(owner.Sign(client.ID, "client", "job", 0))
 		server.Join(owner.Sign(server.ID, "server", allow.None, 0))
 		first, later := measure("first meeting"), measure("later tap")
@@ -70,7 +71,7 @@ func TestTripsAndBytesInAFleet(t *testing.T) {
 			must(errors.Join(err, d.Fleets.Save()))
 		}
 		withRevocations := measure("with 1,000 revocations")
-		if first.trips > paired.trips+2 {
+		if first.trips > pairedFirst.trips+2 {
 			t.Error("a first meeting takes over 2 more trips")
 		}
 		for _, c := range []cost{later, withRevocations} {

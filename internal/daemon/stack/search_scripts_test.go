@@ -27,6 +27,7 @@ type script struct {
 	startsUnpaired bool
 	inFleet        bool // the two have certificates in place of a pairing, and have never met
 	neverSucceeds  bool
+	pairKeys       pairKeys
 }
 
 // An outcome is what a side's program did and saw.
@@ -44,6 +45,8 @@ type outcome struct {
 	secret        []byte
 	secretTooLate bool
 	code          string
+	hasPaired     bool // its own part of a pairing is over
+	postQuantum   bool // its channel was
 	wasPaired     bool // before an event unpaired it
 }
 
@@ -83,6 +86,15 @@ var scripts = map[string]script{
 		b:     accept(readAll, closeWrite),
 		check: checkStreams, needsIdentity: true, neverSucceeds: true,
 	},
+	"first exchange":            withPairKeys(neverMet),
+	"renewal":                   withPairKeys(tooOld),
+	"key lost on the initiator": withPairKeys(lostOnA),
+	"key lost on the target":    withPairKeys(lostOnB),
+	"request after pairing": {
+		a:     afterPairing(connectEarly(request, readAll)),
+		b:     afterPairing(accept(readAll, write(reply), closeWrite)),
+		check: checkStreams, needsIdentity: true, startsUnpaired: true, pairKeys: neverMet,
+	},
 	"certificate, from the initiator": {
 		a:     connectEarly(request, readAll),
 		b:     accept(readAll, write(reply), closeWrite),
@@ -110,7 +122,7 @@ var scripts = map[string]script{
 		check: checkNothingArrived, needsIdentity: true, neverSucceeds: true,
 	},
 	"secret":  {a: agreeSecret, b: agreeSecret, check: checkSecrets},
-	"pairing": {a: pair, b: pair, check: checkPairing, needsIdentity: true, startsUnpaired: true},
+	"pairing": {a: pair, b: pair, check: checkPairing, needsIdentity: true, startsUnpaired: true, pairKeys: neverMet},
 }
 
 // request names the other side by its label, where the suite has identities.
@@ -119,7 +131,7 @@ func (s *side) request() broker.Request {
 	switch {
 	case s.other == nil || s.world.trial.suite != "noise":
 	case s.world.trial.script.startsUnpaired:
-		r.Peer = s.other.ID
+		r.Peer, r.Paired = s.other.ID, s.hasPaired
 	default:
 		r.Peer = "friend"
 	}
@@ -157,7 +169,7 @@ func onChannel(open func(*broker.Broker, context.Context, broker.Request) (*brok
 			return err
 		}
 		socket := s.Serve(ch)
-		s.locked(func() { s.socket = socket })
+		s.locked(func() { s.socket, s.postQuantum = socket, ch.Peer.PostQuantum })
 		defer socket.Close()
 		defer context.AfterFunc(s.program, func() { socket.Close() })()
 		for _, act := range actions {

@@ -26,9 +26,14 @@ func (s step) String() string { return fmt.Sprintf("%s at packet %d", eventNames
 
 // A trial is a script, on devices with a suite.
 type trial struct {
-	script   script
-	suite    string
-	version1 bool // both greetings are changed to version 1, which has no confirmation of delivery
+	script         script
+	suite          string
+	version1       bool // both greetings are changed to version 1, which has no confirmation of delivery
+	lieOfA, lieOfB lie
+}
+
+func (tr trial) lies() bool {
+	return tr.lieOfA.greeting != nil || tr.lieOfA.packet != nil || tr.lieOfB.greeting != nil || tr.lieOfB.packet != nil
 }
 
 // run returns the faults that a schedule shows, and how many boundaries it had.

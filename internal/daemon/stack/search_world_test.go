@@ -12,6 +12,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/broker/access"
 	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
+	"github.com/nfcsecd/nfcsecd/internal/hybrid"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
@@ -75,6 +76,7 @@ type world struct {
 	harmless bool       // no event may make the script fail
 	packets  int
 	keyUses  map[string]bool
+	pairKeys map[hybrid.Key]bool // all that a device has been seen to have
 	faults   []string
 }
 
@@ -98,18 +100,19 @@ type side struct {
 	program     context.Context // ends when it is killed
 	kill        context.CancelFunc
 	unpaired    bool
+	lie         lie
 	certificate *cert.Certificate // if the script is in a fleet
 	outcome
 }
 
 func newWorld(t *testing.T, tr trial, schedule []step) *world {
-	w := &world{t: t, trial: tr, schedule: schedule, due: make(chan event, 2), keyUses: map[string]bool{}}
+	w := &world{t: t, trial: tr, schedule: schedule, due: make(chan event, 2), keyUses: map[string]bool{}, pairKeys: map[hybrid.Key]bool{firstKey: true}}
 	w.harmless = !slices.ContainsFunc(schedule, func(s step) bool { return s.event >= killProgramA && s.event <= unpairOnB })
 	if w.patience = requestTime; slices.ContainsFunc(schedule, func(s step) bool { return s.event >= secondFromA }) {
 		w.patience = slowRequestTime
 	}
 	w.a, w.b = w.newSide("a"), w.newSide("b")
-	w.a.other, w.b.other = w.b, w.a
+	w.a.other, w.b.other, w.a.lie, w.b.lie = w.b, w.a, tr.lieOfA, tr.lieOfB
 	for _, s := range []*side{w.a, w.b} {
 		switch {
 		case tr.script.inFleet:
@@ -121,7 +124,13 @@ func newWorld(t *testing.T, tr trial, schedule []step) *world {
 			}
 		}
 	}
+	w.givePairKeys()
 	return w
+}
+
+func (w *world) lock() (unlock func()) {
+	w.mu.Lock()
+	return w.mu.Unlock
 }
 
 func (w *world) newSide(name string) *side {
@@ -172,7 +181,11 @@ func (w *world) after(d time.Duration, next func()) { w.next, w.nextAt = next, t
 
 // touch starts the first link.
 func (w *world) touch(initiator, target *side) {
-	w.first, w.nextAt = w.link(inproc.NewAir(), initiator, target), nil
+	air := inproc.NewAir()
+	if w.trial.lies() { // A lie may be longer than the truth.
+		air.Info.MaxPDU *= 2
+	}
+	w.first, w.nextAt = w.link(air, initiator, target), nil
 }
 
 // link starts a link. Its filter counts the packets, and makes events due.

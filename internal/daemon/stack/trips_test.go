@@ -46,7 +46,9 @@ func acceptOne(ctx context.Context, d *inproc.Device) (*inproc.End, error) {
 	return d.Serve(ch), nil
 }
 
-func requestAndReply() job {
+func requestAndReply() job { return askFor(request, reply) }
+
+func askFor(request, reply []byte) job {
 	return job{trips: 6,
 		client: func(t *testing.T, d *inproc.Device) error {
 			conn, err := connectWith(t.Context(), d, request, true)

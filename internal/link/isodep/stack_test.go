@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/isodep"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
@@ -41,8 +42,8 @@ func answerOne(t *testing.T, d *inproc.Device, request, reply []byte, think time
 	})
 }
 
-func TestARequestAndItsReplyTakeFiveAPDUs(t *testing.T) {
-	request, reply := testrig.Pattern(1, 100), testrig.Pattern(2, 100)
+func TestTheAPDUsOfARequestAndItsReply(t *testing.T) {
+	request, reply := testrig.Pattern(1, 64), testrig.Pattern(2, 64)
 	for _, fromReader := range []bool{true, false} {
 		t.Run(fmt.Sprint("from the reader ", fromReader), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
@@ -51,7 +52,17 @@ func TestARequestAndItsReplyTakeFiveAPDUs(t *testing.T) {
 				if !fromReader {
 					client, server = card, reader
 				}
-				for _, tap := range []string{"first", "second"} {
+				withKey := map[bool]int32{true: 3, false: 4}[fromReader]
+				for _, tap := range []struct {
+					name string
+					most int32
+				}{{"first", 5}, {"resumed", 5}, {"key exchange", 15}, {"later", withKey}} {
+					if tap.most != 5 {
+						time.Sleep(time.Minute) // No session waits any more.
+						if err := errors.Join(reader.Paired.Add(card.ID, state.Terms{}), card.Paired.Add(reader.ID, state.Terms{})); err != nil {
+							t.Fatal(err)
+						}
+					}
 					served := answerOne(t, server, request, reply, 15*time.Millisecond)
 					asked := testrig.Background(func() error {
 						early := new(broker.Early)
@@ -76,10 +87,10 @@ func TestARequestAndItsReplyTakeFiveAPDUs(t *testing.T) {
 						t.Fatal(err)
 					}
 					linked := testrig.Background(func() error { return reader.Stack.Serve(reader.Life(), l) })
-					if err := errors.Join(asked(), served()); err != nil || apdus.Load() > 5 {
-						t.Errorf("the %s tap took %d APDUs, and gave %v", tap, apdus.Load(), err)
+					if err := errors.Join(asked(), served()); err != nil || apdus.Load() > tap.most {
+						t.Errorf("the %s tap took %d APDUs, and gave %v", tap.name, apdus.Load(), err)
 					}
-					t.Log(apdus.Load(), "APDUs")
+					t.Log(tap.name, apdus.Load(), "APDUs")
 					time.Sleep(time.Second)
 					remove()
 					_ = linked() // It ends with the field.

@@ -83,7 +83,7 @@ func (d *Device) stop() {
 	d.kill()
 	d.running.Wait()
 	d.Leave() // It ends the sessions that wait.
-	d.State.Close()
+	d.Close()
 }
 
 // Restart replaces the daemon by one that has only its stored state. Part the
