@@ -114,7 +114,10 @@ func (o observer) Expects(s *session.Session) bool {
 	defer o.mu.Unlock()
 	for p := range o.pending {
 		busy := slices.ContainsFunc(slices.Collect(maps.Keys(p.streams)), func(used *session.Session) bool { return used.Err() == nil })
-		if found, _ := o.findPeer(p.request); p.request.rides && !busy && found == s {
+		if !p.request.rides || busy {
+			continue
+		}
+		if found, _ := o.findPeer(p.request); found == s {
 			return true
 		}
 	}

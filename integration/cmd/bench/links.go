@@ -81,6 +81,7 @@ func firstBytes(ctx context.Context, t *table, r row, a *testrig.Device, open op
 // relink has a program wait for the next link. It returns when its first byte has
 // arrived, and says when that link came up.
 func relink(ctx context.Context, a *testrig.Device, open opener) (up time.Time, err error) {
+	time.Sleep(time.Second) // The last channel closes.
 	k, err := nfcsim.dial()
 	if err != nil {
 		return up, err

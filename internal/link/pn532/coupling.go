@@ -9,9 +9,9 @@ import (
 )
 
 const (
-	// A rate has passed its trial after this many answers, which is a whole handshake. Before
-	// that, trialFaults frames in a row without a good answer end the link.
-	trialAnswers, trialFaults = 3, 3
+	// A rate has passed its trial after this many answers, which is a whole handshake and may be
+	// all of a tap. Before that, trialFaults frames in a row without a good answer end the link.
+	trialAnswers, trialFaults = 2, 3
 
 	// A lowered rate is kept until there has been no link for this long.
 	loweredTime = time.Minute
