@@ -85,6 +85,7 @@ func testSmallMIU(t *testing.T, start maker) {
 	setMIU(t, 1, 128)
 	defer setMIU(t, 1, 2175)
 	w := start(t)
+	testKeyExchange(w)
 	w.exchange(w.a, w.b, "small", 10_000)
 }
 

@@ -36,10 +36,10 @@ func eachPair(t *testing.T, pairs [][]emu.Kind, scenario func(*world, *readers))
 	}
 }
 
-// TestVMPairs has each pair meet, carry data both ways, part and resume.
+// TestVMPairs has each pair meet, exchange a key, carry data both ways, part and resume.
 func TestVMPairs(t *testing.T) {
 	inGuests(t, func(t *testing.T) {
-		eachPair(t, controllerPairs, func(w *world, _ *readers) { testWobble(w, 1, 2000) })
+		eachPair(t, controllerPairs, func(w *world, _ *readers) { testKeyExchange(w); testWobble(w, 1, 2000) })
 	})
 }
 

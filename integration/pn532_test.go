@@ -16,6 +16,7 @@ func (w *world) startOnBoard(air *emu.Air, place int, options emu.PN532Options, 
 func TestDaemonsOnBoardsOutlastKills(t *testing.T) {
 	w, air := newWorld(t), new(emu.Air)
 	w.a, w.b = w.startOnBoard(air, 0, emu.PN532Options{}, "a"), w.startOnBoard(air, 1, emu.PN532Options{}, "b")
+	testKeyExchange(w)
 	for _, d := range []*testrig.Device{w.a, w.b} {
 		w.exchange(w.a, w.b, "before-"+d.Name, 1000)
 		d.Kill()

@@ -13,6 +13,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
+	"github.com/nfcsecd/nfcsecd/socket"
 )
 
 func TestPostQuantumShowsEverywhere(t *testing.T) {
@@ -69,4 +70,14 @@ func testReleaseIsRefused(t *testing.T, release, name string) {
 	}
 	_, _, err := testrig.Open(w.ctx, old.Client(), today.Client(), "x")
 	w.refused(err, "refused")
+}
+
+// testKeyExchange has two strangers that touch get a pair key, and use it.
+func testKeyExchange(w *world) {
+	_, err := w.b.Client().Trust(w.ctx, w.a.ID, socket.Terms{})
+	w.must(err)
+	client, server := w.open(w.b, w.a, "sealed")
+	if w.must(testrig.Both(client, server, 1, 1000)); !client.Peer().PostQuantum || !server.Peer().PostQuantum {
+		w.Errorf("the two see %+v and %+v", client.Peer(), server.Peer())
+	}
 }

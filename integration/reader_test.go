@@ -62,7 +62,7 @@ func TestReaderAndBoardPair(t *testing.T) {
 	board := w.run(w.b, "nfcsec", "pair", "--code-file", "code")
 	w.run(w.a, "nfcsec", "pair", "--code-file", "code").succeeds()
 	board.succeeds()
-	w.exchange(w.b, w.a, "paired", 100)
+	testKeyExchange(w)
 }
 
 // Each round starts with the devices apart, and lifts the board once: before a command, or

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -96,7 +97,7 @@ func (m medium) withProduct(ctx context.Context, args []string, measure func(ini
 	if _, err := a.Await(linking, testrig.Linked); err != nil {
 		return fmt.Errorf("%w\nthe log of a:\n%sthe log of b:\n%s", err, a.Log(), b.Log())
 	}
-	if !m.strangers {
+	if !m.strangers && !slices.Contains(args, "nfc-sec-01") { // That suite has no identities.
 		if err := pairUp(ctx, a, b); err != nil {
 			return err
 		}
