@@ -126,6 +126,55 @@ func testTeam(t *testing.T, restarts bool) {
 	round(lost)
 }
 
+func TestNoPeerTurnsABoardsTimeBack(t *testing.T) {
+	for name, withdraw := range map[string]func(t *testing.T, witness *inproc.Device, older *cert.Certificate){
+		"by showing an older certificate": func(_ *testing.T, witness *inproc.Device, older *cert.Certificate) { witness.Join(older) },
+		"by leaving the fleet": func(t *testing.T, witness *inproc.Device, _ *cert.Certificate) {
+			must(t, witness.Broker.LeaveFleets(t.Context(), root))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				ssh := request{Name: "ssh"}
+				board, _ := member(t, "board", allow.None, 0)
+				board.Clock = func() time.Time { return time.Unix(0, 0) }
+				board.Restart()
+				expired, _ := member(t, "expired", allow.All, day)
+				witness, older := member(t, "witness", allow.All, 0)
+				time.Sleep(2 * day)
+				witness.Join(owner.Sign(witness.ID, "witness", allow.All, 0))
+				must(t, visit(t, witness, board, ssh))
+				wantRefusal(t, visit(t, expired, board, ssh), "has expired")
+
+				withdraw(t, witness, older)
+				_ = visit(t, witness, board, ssh) // A witness that has left is refused.
+				wantRefusal(t, visit(t, expired, board, ssh), "has expired")
+				board.Restart()
+				wantRefusal(t, visit(t, expired, board, ssh), "has expired")
+			})
+		})
+	}
+}
+
+func TestRevokingACertificateFromAWrongClockUndoesItsTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ssh := request{Name: "ssh"}
+		board, _ := member(t, "board", allow.None, 0)
+		laptop, _ := member(t, "laptop", allow.All, day)
+		early := inproc.NewDevice(t, "early")
+		c, err := cert.Sign(cert.Terms{ID: early.ID, Name: "early", Allow: allow.All, Signed: time.Now().Add(365 * day)}, owner.Key)
+		must(t, err)
+		early.Join(c)
+		must(t, visit(t, early, board, ssh))
+		wantRefusal(t, visit(t, laptop, board, ssh), "has expired")
+
+		must(t, board.Revoke(owner.Revoke(c)))
+		must(t, visit(t, laptop, board, ssh))
+		board.Restart()
+		must(t, visit(t, laptop, board, ssh))
+	})
+}
+
 func TestChangesActWhileTheDevicesTouch(t *testing.T) {
 	touching(t, func(t *testing.T, laptop, board *inproc.Device) {
 		ssh := request{Name: "ssh"}

@@ -21,6 +21,10 @@ type Fleet struct {
 	Members     map[string]*cert.Certificate // by ID, the latest that each has shown
 	Revocations cert.Revocations
 
+	// newest is the last-signed certificate that a member has shown. It stays when that member
+	// leaves or shows an older one, so that no peer can turn the time back.
+	newest *cert.Certificate
+
 	lastSigned time.Time // the newest time that the owner is known to have signed
 	clock      func() time.Time
 }
@@ -54,7 +58,7 @@ func (f *Fleet) Check(c *cert.Certificate) error {
 // findLastSigned passes over revoked certificates, so that one from a wrong clock can be undone.
 func (f *Fleet) findLastSigned() {
 	times := []time.Time{{}}
-	for _, c := range append(slices.Collect(maps.Values(f.Members)), f.Own) {
+	for _, c := range append(slices.Collect(maps.Values(f.Members)), f.Own, f.newest) {
 		if c != nil && !f.Revocations.Covers(c) {
 			times = append(times, c.Signed)
 		}
@@ -74,8 +78,15 @@ func (f *Fleet) setMember(id string, c *cert.Certificate) {
 			delete(members, slices.MinFunc(slices.Collect(maps.Values(members)), bySigning).ID)
 		}
 		members[id] = c
+		f.keepIfNewest(c)
 	}
 	f.Members = members
+}
+
+func (f *Fleet) keepIfNewest(c *cert.Certificate) {
+	if !f.Revocations.Covers(c) && (f.newest == nil || f.Revocations.Covers(f.newest) || c.Signed.After(f.newest.Signed)) {
+		f.newest = c
+	}
 }
 
 func bySigning(a, b *cert.Certificate) int {

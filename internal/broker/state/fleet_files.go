@@ -31,6 +31,7 @@ type fleetEntry struct {
 	Owner       []byte   `json:"owner"`
 	Members     [][]byte `json:"members"`
 	Revocations [][]byte `json:"revocations"`
+	Newest      []byte   `json:"newest,omitempty"`
 }
 
 func (file *fleetFile) check() error {
@@ -50,11 +51,16 @@ func (file *fleetFile) check() error {
 func (e fleetEntry) parse() (f *Fleet, err error) {
 	f = &Fleet{Owner: cert.Owner(e.Owner), Members: map[string]*cert.Certificate{}}
 	for _, raw := range e.Members {
-		c, err := cert.ParseChecked(raw)
-		if err != nil || c.Owner != f.Owner {
-			return nil, errors.New("it has a bad certificate")
+		c, err := parseStored(raw, f.Owner)
+		if err != nil {
+			return nil, err
 		}
 		f.Members[c.ID] = c
+	}
+	if e.Newest != nil {
+		if f.newest, err = parseStored(e.Newest, f.Owner); err != nil {
+			return nil, err
+		}
 	}
 	revocations := make([]cert.Revocation, len(e.Revocations))
 	for i, raw := range e.Revocations {
@@ -64,6 +70,14 @@ func (e fleetEntry) parse() (f *Fleet, err error) {
 	}
 	f.Revocations, _, err = f.Revocations.With(revocations)
 	return f, err
+}
+
+func parseStored(raw []byte, owner cert.Owner) (*cert.Certificate, error) {
+	c, err := cert.ParseChecked(raw)
+	if err != nil || c.Owner != owner {
+		return nil, errors.New("it has a bad certificate")
+	}
+	return c, nil
 }
 
 // fleets reads what has been heard. The device belongs to no fleet until reloadOwn.
@@ -86,7 +100,10 @@ func (fs *Fleets) Save() error {
 	defer fs.saving.Unlock()
 	file := fleetFile{header: header{formatVersion}, Fleets: []fleetEntry{}}
 	for _, f := range *fs.list.Load() {
-		entry := fleetEntry{[]byte(f.Owner), [][]byte{}, [][]byte{}}
+		entry := fleetEntry{Owner: []byte(f.Owner), Members: [][]byte{}, Revocations: [][]byte{}}
+		if f.newest != nil {
+			entry.Newest = f.newest.Raw
+		}
 		for _, c := range slices.SortedFunc(maps.Values(f.Members), bySigning) {
 			entry.Members = append(entry.Members, c.Raw)
 		}
