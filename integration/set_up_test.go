@@ -125,6 +125,11 @@ func TestSetUpRefusesMistakesBeforeTheTouch(t *testing.T) {
 	label := setupcode.NewLabel(setupcode.New(), "id").Text()
 	for content, want := range map[string]string{
 		"label = ''\nnetwork = 'x'":           "an empty label",
+		"host_name = ''\nnetwork = 'x'":       "an empty host_name",
+		"country = ' '\nnetwork = 'x'":        "an empty country",
+		"network = ''\ncountry = 'DE'":        "an empty network",
+		"ssh_key = []\nnetwork = 'x'":         "an empty ssh_key",
+		"ssh_key = ''\nnetwork = 'x'":         "an empty ssh_key",
 		"ssid = 'x'":                          "line 1: unknown key",
 		"network = Home":                      "straight quotes",
 		"network = 'a'\nnetwork = 'b'":        "a key comes twice",

@@ -106,9 +106,8 @@ func (o *options) readFile(flags *pflag.FlagSet) error {
 	if reflect.ValueOf(stored).IsZero() {
 		return fmt.Errorf("%q has no settings; the keys are %s", o.file, fileKeys)
 	}
-	var named struct{ Label, Peer *string }
-	if _ = toml.Unmarshal([]byte(plain), &named); named.Label != nil && stored.Label == "" || named.Peer != nil && stored.Peer == "" { // It has been read above.
-		return fmt.Errorf("%q has an empty label or peer; say which board is meant, or leave the key out for any that this device knows", o.file)
+	if key := emptyKey(plain); key != "" {
+		return fmt.Errorf("%q has an empty %s; give a value, or leave the key out", o.file, key)
 	}
 	o.Label, o.Password = stored.Label, stored.Password
 	o.Peer, o.Country, o.Network, o.HostName = cmp.Or(o.Peer, stored.Peer), cmp.Or(o.Country, stored.Country), cmp.Or(o.Network, stored.Network), cmp.Or(o.HostName, stored.HostName)
@@ -121,6 +120,22 @@ func (o *options) readFile(flags *pflag.FlagSet) error {
 		}
 	}
 	return nil
+}
+
+// emptyKey returns a key of valid settings that has no value, as when a template's variable was
+// not set, or "". An empty password is that of an open network.
+func emptyKey(settings string) string {
+	const absent = "absent"
+	o := options{Label: absent, Peer: absent, Country: absent, Network: absent, HostName: absent, SSHKey: stringOrList{absent}}
+	_ = toml.Unmarshal([]byte(settings), &o) // The caller has read them once.
+	keys := []string{"label", "peer", "country", "network", "host_name"}
+	if i := slices.Index([]string{o.Label, o.Peer, strings.TrimSpace(o.Country), o.Network, o.HostName}, ""); i >= 0 {
+		return keys[i]
+	}
+	if len(o.SSHKey) == 0 || slices.Contains(o.SSHKey, "") {
+		return "ssh_key"
+	}
+	return ""
 }
 
 // isKeyText reports whether a value of ssh_key is a key itself, and not a path.
