@@ -4,9 +4,12 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
+	"runtime"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -121,6 +124,53 @@ func TestPeerOptionChoosesThePeer(t *testing.T) {
 		open(t, a, b, request{Name: "public", Peer: b.ID[:16]}, request{Name: "public"})
 		if ours, theirs := status(a).Channels, status(b).Channels; ours[0].Peer != b.ID || theirs[0].Peer != a.ID {
 			t.Errorf("the channels are %+v and %+v", ours, theirs)
+		}
+	})
+}
+
+// The link is lost while the peer's answers are on their way, and while the broker is busy with other
+// changes. A request that took its own peer for the next device would open its channel a second time.
+func TestRequestStaysWithItsOnlyPeerAcrossALift(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const lifts, requests = 40, 30
+		a, b := inproc.NewDevice(t, "a"), inproc.NewDevice(t, "b")
+		part := tap(a, b)
+		for range lifts {
+			time.Sleep(time.Second)
+			clients, servers := make([]*inproc.End, requests), make([]*inproc.End, requests)
+			var connected, accepted sync.WaitGroup
+			for i := range requests {
+				connected.Go(func() {
+					if ch, err := a.Broker.Connect(t.Context(), request{Name: fmt.Sprint("s", i)}); err == nil {
+						clients[i] = a.Serve(ch)
+					}
+				})
+				accepted.Go(func() {
+					if ch, err := b.Broker.Accept(t.Context(), request{Name: fmt.Sprint("s", i)}); err == nil {
+						servers[i] = b.Serve(ch)
+					}
+				})
+			}
+			accepted.Wait()
+			var parted sync.WaitGroup
+			for i := range 50 {
+				if i == 10 {
+					parted.Go(part)
+				}
+				l, err := a.Broker.Listen(t.Context(), request{Name: "other"})
+				must(t, err)
+				l.Close()
+				runtime.Gosched()
+			}
+			parted.Wait()
+			part = tap(a, b)
+			connected.Wait()
+			for i, client := range clients {
+				if client == nil || servers[i] == nil {
+					t.Fatalf("request %d lost its channel", i)
+				}
+				must(t, errors.Join(client.CloseWrite(), testrig.Expect(servers[i], nil), servers[i].Finish(), client.AwaitFinish()))
+			}
 		}
 	})
 }

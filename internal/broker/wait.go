@@ -135,8 +135,9 @@ func (b *Broker) untilOvertaken(ctx context.Context, r Request, c session.Carrie
 	}
 	overtaken := func() bool {
 		other, _ := b.findPeer(r)
+		// The broker's lock does not hold a link, so findPeer may have found c itself just before it left.
 		p := c.Peer()
-		return canWait && other != nil && (p.Waiting || !r.wants(p)) && !slices.ContainsFunc(b.peers, offersLink)
+		return canWait && other != nil && other != c && (p.Waiting || !r.wants(p)) && !slices.ContainsFunc(b.peers, offersLink)
 	}
 	go func() {
 		if b.await(ctx, overtaken) == nil && r.Early.withdraw() {
