@@ -19,7 +19,7 @@ const (
 // send again. It does no I/O and reads no clock. The session's lock guards it.
 type outbox struct {
 	control  []frame   // to be sent before any stream's data
-	patient  int       // how many of those were queued patiently
+	patient  int       // how many of those were queued patiently; whatever takes one out calls hurry
 	deferred []frame   // those queued withAnother
 	ready    []*flow   // streams with something to send, served round-robin
 	inFlight [][]frame // packets sent and not acknowledged, oldest first
@@ -85,6 +85,7 @@ func (o *outbox) releaseCredit(acknowledging bool) {
 // precedes its data, then the ready streams. They fill at most size bytes, unless the first
 // is longer and cannot be split. No such frame is too long for nfcsec.MinMaxPDU.
 func (o *outbox) pack(size int) []frame {
+	o.hurry()
 	p := packer{room: size}
 	if len(o.control) > 0 && o.control[0].typ != frameData {
 		p.room = max(size, o.control[0].size())
@@ -125,7 +126,10 @@ func (o *outbox) acknowledge(count uint8) (arrived [][]frame, _ error) {
 func (o *outbox) restart() <-chan struct{} {
 	o.control, o.inFlight, o.wake = append(slices.Concat(o.inFlight...), o.control...), nil, make(chan struct{}, 1)
 	// The greeting has a newer summary, and each SCH its own exchange.
-	o.control = slices.DeleteFunc(o.control, func(f frame) bool { return f.typ == frameSummary || f.typ == frameKey })
+	if stale := func(f frame) bool { return f.typ == frameSummary || f.typ == frameKey }; slices.ContainsFunc(o.control, stale) {
+		o.control = slices.DeleteFunc(o.control, stale)
+		o.hurry()
+	}
 	return o.wake
 }
 

@@ -23,3 +23,20 @@ func TestOutboxSendsAgainWhatWasNotAcknowledged(t *testing.T) {
 		}
 	}
 }
+
+func TestAFrameThatHasLeftTheOutboxDecidesNothing(t *testing.T) {
+	for name, takeOut := range map[string]func(*outbox){
+		"packed":  func(o *outbox) { o.pack(100) },
+		"dropped": func(o *outbox) { o.restart() },
+	} {
+		for _, next := range []urgency{atOnce, patiently} {
+			var o outbox
+			o.queue(frame{typ: frameSummary, body: []byte("summary")}, patiently)
+			takeOut(&o)
+			o.queue(frame{typ: frameAccept, stream: 1}, next)
+			if want := next == patiently; o.canWait() != want {
+				t.Errorf("after a frame was %s, the next can wait: got %v, want %v", name, !want, want)
+			}
+		}
+	}
+}
