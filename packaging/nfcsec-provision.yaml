@@ -17,10 +17,10 @@ overrides:
   deb:
     depends: [nfcsecd (>= 0.3.0~)]
     suggests: [network-manager, wpasupplicant, wireless-regdb, openssh-server]
-    scripts: {postinstall: packaging/provision/after-change, postremove: packaging/provision/after-change}
+    scripts: {postinstall: packaging/provision/deb-after-change, postremove: packaging/provision/deb-after-change}
   rpm:
     depends: [nfcsecd >= 0.3.0~]
     suggests: [NetworkManager-wifi, wireless-regdb, openssh-server]
-    scripts: {postinstall: packaging/provision/after-change, postremove: packaging/provision/after-change}
+    scripts: {postinstall: packaging/provision/rpm-after-change, postremove: packaging/provision/rpm-after-change}
 contents:
   - {src: packaging/provision/lintian-overrides, dst: /usr/share/lintian/overrides/nfcsec-provision, packager: deb, file_info: {mode: 0644}}

@@ -147,3 +147,14 @@ step_nothing_secret_is_logged() {
 	grep -q 'request done' journal
 	if grep -iF -e "$(head -c 14 label)" -e horse -e "$HEX_KEY" journal; then return 1; fi
 }
+
+step_upgrade_and_removal() {
+	serving() { systemctl show --property MainPID --value nfcsec-provision.service; }
+	old=$(serving)
+	[ "$old" != 0 ]
+	dpkg -i nfcsec-provision_*_amd64.deb
+	[ "$(serving)" != 0 ]
+	[ "$(serving)" != "$old" ]
+	dpkg -r nfcsec-provision
+	[ "$(serving)" = 0 ]
+}
