@@ -5,6 +5,8 @@ import os
 import pty
 import subprocess
 import sys
+import termios
+import time
 
 pid, terminal = pty.fork()
 if pid == 0:
@@ -19,6 +21,9 @@ try:
         shown += chunk
         if shown.count(b"Password:") > asked:
             asked += 1
+            # The agent turns echo off after it has asked, and that discards what was typed before.
+            while termios.tcgetattr(terminal)[3] & termios.ECHO:
+                time.sleep(0.01)
             os.write(terminal, sys.argv[1].encode() + b"\n")
 except OSError:  # The command has ended.
     pass
