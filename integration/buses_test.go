@@ -13,7 +13,6 @@ import (
 	"github.com/godbus/dbus/v5"
 
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 )
 
 // A bus is a test's own, with the limits of a system bus.
@@ -64,8 +63,7 @@ func brokerProgram() (string, error) {
 func (b *bus) launchBroker() *program {
 	path, err := brokerProgram()
 	b.must(err)
-	ours, theirs, err := unixsock.Pair()
-	b.must(err)
+	controller, theirs := b.dialController()
 	defer theirs.Close()
 	cmd := exec.CommandContext(b.ctx, path, "--controller", "3", "--machine-id", fmt.Sprintf("%032d", 1),
 		"--max-bytes", "536870912", "--max-fds", "4096", "--max-matches", "16384")
@@ -78,9 +76,6 @@ func (b *bus) launchBroker() *program {
 	listening, err := l.File()
 	b.must(errors.Join(err, l.Close()))
 	defer listening.Close()
-	controller, err := dbus.DialUnix(ours)
-	b.must(err)
-	b.Cleanup(func() { controller.Close() })
 	b.must(controller.Auth(nil))
 	var fd dbus.UnixFD
 	raw, err := listening.SyscallConn() // Fd would make the socket block.
@@ -88,6 +83,23 @@ func (b *bus) launchBroker() *program {
 	b.must(controller.Object("org.bus1.DBus.Broker", "/org/bus1/DBus/Broker").Call("org.bus1.DBus.Broker.AddListener", 0,
 		dbus.ObjectPath("/org/bus1/DBus/Listener/0"), fd, dbus.MakeVariant(openPolicy())).Err)
 	return p
+}
+
+// dialController returns a connection, and its other end for dbus-broker. A socket pair will
+// not do, since godbus 5.1 can only dial an address.
+func (b *bus) dialController() (*dbus.Conn, *os.File) {
+	l, err := net.ListenUnix("unix", &net.UnixAddr{Name: b.path("controller")})
+	b.must(err)
+	defer l.Close()
+	controller, err := dbus.Dial("unix:path=" + b.path("controller"))
+	b.must(err)
+	b.Cleanup(func() { controller.Close() })
+	accepted, err := l.AcceptUnix()
+	b.must(err)
+	defer accepted.Close()
+	theirs, err := accepted.File()
+	b.must(err)
+	return controller, theirs
 }
 
 // A brokerPolicy is the form in which dbus-broker takes a policy.
