@@ -191,11 +191,11 @@ func TestBusPowerAndRestart(t *testing.T) { onEachBus(t, testBusPowerAndRestart)
 
 func testBusPowerAndRestart(_ *testing.T, c *busClient) {
 	adapter := c.conn.Object(busName, "/org/nfcsec/sim0")
-	c.must(adapter.SetProperty("org.nfcsec.Adapter1.Powered", false))
+	c.must(adapter.SetProperty("org.nfcsec.Adapter1.Powered", dbus.MakeVariant(false)))
 	c.signalled("PropertiesChanged", `State:"off"`)
-	c.must(adapter.SetProperty("org.nfcsec.Adapter1.Powered", true))
-	c.failed(adapter.SetProperty("org.nfcsec.Adapter1.Role", "target"), "BadRequest")
-	c.failed(adapter.SetProperty("org.nfcsec.Adapter1.State", "off"), "PropertyReadOnly")
+	c.must(adapter.SetProperty("org.nfcsec.Adapter1.Powered", dbus.MakeVariant(true)))
+	c.failed(adapter.SetProperty("org.nfcsec.Adapter1.Role", dbus.MakeVariant("target")), "BadRequest")
+	c.failed(adapter.SetProperty("org.nfcsec.Adapter1.State", dbus.MakeVariant("off")), "PropertyReadOnly")
 
 	client, server, _ := c.connect("lasting")
 	c.bus.restart()
