@@ -73,7 +73,11 @@ func (d *Device) start() {
 	if d.Clock != nil {
 		stored.Fleets.Clock = d.Clock
 	}
-	d.State, d.config.State, d.ID = stored, stored, stored.ID()
+	d.State, d.config.State = stored, stored
+	// Programs on other devices may read the ID during a restart, so it is written only if it has changed.
+	if id := stored.ID(); id != d.ID {
+		d.ID = id
+	}
 	d.Stack = stack.New(d.config, d.Settings)
 	d.life, d.kill = context.WithCancel(context.Background())
 	d.Broker.Adapters.Report(link.Status{Adapter: Adapter, State: link.Polling})
