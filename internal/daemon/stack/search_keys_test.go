@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/hybrid"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 )
@@ -41,13 +42,42 @@ func withPairKeys(start pairKeys) script {
 	return script{a: connectEarly(request, readAll), b: accept(readAll, write(reply), closeWrite), check: checkStreams, needsIdentity: true, pairKeys: start}
 }
 
+// afterPairing pairs, and then acts. If the pairing's link is lost, the peer's part of it can end
+// seconds later, once that session has had a turn on another link. The peer's program does not
+// listen until then, so a request that is refused in that time is tried again.
 func afterPairing(act action) action {
 	return func(s *side) error {
-		if err := pair(s); err != nil {
+		err := pair(s)
+		s.locked(func() { s.pairingEnded = time.Now() })
+		if err != nil {
 			return err
 		}
 		s.hasPaired = true
-		return act(s)
+		for {
+			began := time.Now()
+			if err := act(s); err == nil || fault.From(err).Code != fault.UnknownService || !s.other.wasPairingAt(began.Add(nameWait)) {
+				return err
+			}
+		}
+	}
+}
+
+// nameWait is how long an incoming channel waits for a program to take its name.
+const nameWait = time.Second
+
+func (s *side) wasPairingAt(moment time.Time) bool {
+	defer s.world.lock()()
+	return s.pairingEnded.IsZero() || !s.pairingEnded.Before(moment)
+}
+
+// The pairing's last frames are lost with their link, and the other link has a session of its own.
+func TestSearchOfHandOversAfterPairing(t *testing.T) {
+	tr, first := trial{script: scripts["request after pairing"], suite: "noise"}, step{1, briefTouchFromB}
+	_, boundaries := tr.run(t, first)
+	for boundary := first.boundary + 1; boundary < boundaries; boundary++ {
+		if faults, _ := tr.run(t, first, step{boundary, handOver}); len(faults) > 0 {
+			t.Errorf("with the hand-over at packet %d:\n%s", boundary, strings.Join(faults, "\n"))
+		}
 	}
 }
 

@@ -45,6 +45,7 @@ type outcome struct {
 	secret        []byte
 	secretTooLate bool
 	code          string
+	pairingEnded  time.Time
 	hasPaired     bool // its own part of a pairing is over
 	postQuantum   bool // its channel was
 	wasPaired     bool // before an event unpaired it
