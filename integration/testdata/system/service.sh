@@ -29,6 +29,15 @@ interrupt() {
 	[ "$(main_pid)" = "$before" ]
 }
 
+# link_nfc0_as_target makes nfc1 the initiator, until the daemon restarts.
+link_nfc0_as_target() {
+	busctl set-property $ADAPTER Powered b false
+	await '"state":"off"'
+	busctl set-property $ADAPTER Role s target
+	busctl set-property $ADAPTER Powered b true
+	await '"role":"target","state":"linked"'
+}
+
 step_examples() {
 	greets as member ./example-go
 	greets as member ./example-c
@@ -49,11 +58,7 @@ step_busctl() {
 	grep '^aya{sv} 32 ' first
 	[ "$(cut -d' ' -f-34 first)" = "$(cut -d' ' -f-34 second)" ]
 	busctl tree $BUS | grep /org/nfcsec/nfc1/peer
-	busctl set-property $ADAPTER Powered b false
-	await '"state":"off"'
-	busctl set-property $ADAPTER Role s target
-	busctl set-property $ADAPTER Powered b true
-	await '"role":"target","state":"linked"'
+	link_nfc0_as_target
 }
 
 step_rights() {
@@ -130,9 +135,12 @@ block() {
 	rfkill unblock "$1"
 }
 
-# nfc1 is the initiator, which the kernel leaves running. nfcsim does not survive the block of a
+# This blocks the initiator, which the kernel leaves running. nfcsim does not survive the block of a
 # linked target, so that is tested on the readers below.
-step_rfkill() { interrupt block "$(cat /sys/class/nfc/nfc1/rfkill*/index)" '"state":"blocked"'; }
+step_rfkill() {
+	link_nfc0_as_target
+	interrupt block "$(cat /sys/class/nfc/nfc1/rfkill*/index)" '"state":"blocked"'
+}
 
 step_replug() {
 	replug() {
