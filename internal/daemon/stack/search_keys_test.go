@@ -52,7 +52,6 @@ func afterPairing(act action) action {
 		if err != nil {
 			return err
 		}
-		s.hasPaired = true
 		for {
 			began := time.Now()
 			if err := act(s); err == nil || fault.From(err).Code != fault.UnknownService || !s.other.wasPairingAt(began.Add(nameWait)) {
@@ -72,13 +71,7 @@ func (s *side) wasPairingAt(moment time.Time) bool {
 
 // The pairing's last frames are lost with their link, and the other link has a session of its own.
 func TestSearchOfHandOversAfterPairing(t *testing.T) {
-	tr, first := trial{script: scripts["request after pairing"], suite: "noise"}, step{1, briefTouchFromB}
-	_, boundaries := tr.run(t, first)
-	for boundary := first.boundary + 1; boundary < boundaries; boundary++ {
-		if faults, _ := tr.run(t, first, step{boundary, handOver}); len(faults) > 0 {
-			t.Errorf("with the hand-over at packet %d:\n%s", boundary, strings.Join(faults, "\n"))
-		}
-	}
+	trial{script: scripts["request after pairing"], suite: "noise"}.searchAfter(t, step{1, briefTouchFromB}, handOver)
 }
 
 // TestSearchOfKeyExchanges is run by a test in package integration on builds without the rules for

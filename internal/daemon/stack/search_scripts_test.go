@@ -45,10 +45,9 @@ type outcome struct {
 	secret        []byte
 	secretTooLate bool
 	code          string
-	pairingEnded  time.Time
-	hasPaired     bool // its own part of a pairing is over
-	postQuantum   bool // its channel was
-	wasPaired     bool // before an event unpaired it
+	pairingEnded  time.Time // when its own part of a pairing was over; zero until then
+	postQuantum   bool      // its channel was
+	wasPaired     bool      // before an event unpaired it
 }
 
 var (
@@ -132,7 +131,7 @@ func (s *side) request() broker.Request {
 	switch {
 	case s.other == nil || s.world.trial.suite != "noise":
 	case s.world.trial.script.startsUnpaired:
-		r.Peer, r.Paired = s.other.ID, s.hasPaired
+		r.Peer, r.Paired = s.other.ID, !s.pairingEnded.IsZero()
 	default:
 		r.Peer = "friend"
 	}

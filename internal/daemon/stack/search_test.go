@@ -84,6 +84,17 @@ func (tr trial) search(t *testing.T) {
 	t.Logf("%d single events, and %d of %d pairs", len(singles), len(pairs), possible)
 }
 
+// searchAfter tries an event at every boundary after a first step.
+func (tr trial) searchAfter(t *testing.T, first step, e event) {
+	_, boundaries := tr.run(t, first)
+	for boundary := first.boundary + 1; boundary < boundaries; boundary++ {
+		second := step{boundary, e}
+		if faults, _ := tr.run(t, first, second); len(faults) > 0 {
+			t.Errorf("with %v:\n%s", second, strings.Join(faults, "\n"))
+		}
+	}
+}
+
 func TestSearch(t *testing.T) {
 	for name, script := range scripts {
 		for _, suite := range []string{"noise", "nfc-sec-01"} {
@@ -149,11 +160,5 @@ func TestSearchFindsFalseSuccessWithoutConfirmation(t *testing.T) {
 
 // A secret's last frames are still unacknowledged when its request has succeeded.
 func TestSearchOfUnpairingAfterASecret(t *testing.T) {
-	tr, first := trial{script: scripts["secret"], suite: "noise"}, step{2, briefTouchFromB}
-	_, boundaries := tr.run(t, first)
-	for boundary := first.boundary + 1; boundary < boundaries; boundary++ {
-		if faults, _ := tr.run(t, first, step{boundary, unpairOnB}); len(faults) > 0 {
-			t.Errorf("with the unpairing at packet %d:\n%s", boundary, strings.Join(faults, "\n"))
-		}
-	}
+	trial{script: scripts["secret"], suite: "noise"}.searchAfter(t, step{2, briefTouchFromB}, unpairOnB)
 }
