@@ -18,6 +18,8 @@ const (
 	// A frame that nobody is waiting for is held this long, so that it can share a packet
 	// with what a program is about to write. Each packet costs a trip on the radio.
 	holdTime = 20 * time.Millisecond
+	// endHold is how long a short reply waits for its stream's end, which a program usually writes next.
+	endHold = 2 * time.Millisecond
 
 	// A link stays up after the peer's daemon is killed, so a peer that has sent
 	// nothing for pingAfter is sent a PING.
@@ -247,13 +249,19 @@ func (c *conn) holds(now time.Time, mustSend bool) bool {
 		c.heldUntil = time.Time{}
 		return false
 	}
-	if c.session.outbox.canWait() && !mustSend {
-		if c.heldUntil.IsZero() {
-			c.heldUntil = now.Add(holdTime)
-		}
-		if now.Before(c.heldUntil) {
-			return true
-		}
+	until := now
+	switch {
+	case mustSend:
+	case c.session.outbox.canWait():
+		until = now.Add(holdTime)
+	case c.session.outbox.awaitsEnd(c.sch.FrameData):
+		until = now.Add(endHold)
+	}
+	if c.heldUntil.IsZero() || until.Before(c.heldUntil) {
+		c.heldUntil = until
+	}
+	if now.Before(c.heldUntil) {
+		return true
 	}
 	c.session.outbox.hurry()
 	c.heldUntil = time.Time{}

@@ -1,6 +1,9 @@
 package session
 
-import "errors"
+import (
+	"errors"
+	"strings"
+)
 
 const (
 	// window is the credit that each direction of a stream starts with, and so
@@ -89,6 +92,15 @@ func patientlyIf(replyLikely bool) urgency {
 		return patiently
 	}
 	return atOnce
+}
+
+// isRequest reports whether the peer opened the stream, and to a program.
+func (f *flow) isRequest() bool { return !f.local && !strings.Contains(f.name, "/") }
+
+// awaitsEnd reports whether a finished request has a reply that is all unsent and shorter than room,
+// and that lacks only its end.
+func (f *flow) awaitsEnd(room int) bool {
+	return f.isRequest() && f.finReceived && !f.closing && len(f.out) > 0 && len(f.out) < room && uint64(len(f.out)) == f.written
 }
 
 func (f *flow) withdraw() {

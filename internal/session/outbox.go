@@ -74,6 +74,11 @@ func (o *outbox) canWait() bool {
 }
 func (o *outbox) hurry() { o.patient = 0 }
 
+// awaitsEnd reports whether all that cannot wait for company is one reply which lacks only its end.
+func (o *outbox) awaitsEnd(room int) bool {
+	return o.patient == len(o.control) && len(o.ready) == 1 && o.ready[0].awaitsEnd(room)
+}
+
 // releaseCredit lets the deferred frames join the next packet, if one leaves anyway.
 func (o *outbox) releaseCredit(acknowledging bool) {
 	if acknowledging || len(o.control) > 0 || len(o.ready) > 0 {

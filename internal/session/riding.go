@@ -3,7 +3,6 @@ package session
 import (
 	"errors"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
@@ -15,8 +14,6 @@ import (
 const (
 	// minRide is room for a packet with any one frame that cannot be split.
 	minRide = 3 + maxName
-	// endHold is how long a reply waits for its stream's end, which a program usually writes next.
-	endHold = 2 * time.Millisecond
 	// maxUnheard is how many handshakes a greeting can report as unheard.
 	maxUnheard = 8
 )
@@ -66,7 +63,7 @@ func (c *conn) boardAnswer() {
 	}
 	if !s.lacksKey() {
 		waitFor(c.wake, secure.ReplyHold, func() bool { return !c.manager.observer.Expects(s) && !s.hasRequest((*flow).awaitsReply) })
-		waitFor(c.wake, endHold, func() bool { return !s.hasRequest(func(f *flow) bool { return f.awaitsEnd() && len(f.out) < room }) })
+		waitFor(c.wake, endHold, func() bool { return !s.hasRequest(func(f *flow) bool { return f.awaitsEnd(room) }) })
 	}
 	defer s.lock()()
 	if c.checkAttached() == nil && c.followNeed(time.Now()) == nil { // Next reports either error.
@@ -87,14 +84,12 @@ func waitFor(wake <-chan struct{}, limit time.Duration, done func() bool) {
 // hasRequest reports whether the peer has opened such a stream to a program.
 func (s *Session) hasRequest(is func(*flow) bool) bool {
 	defer s.lock()()
-	return s.anyFlow(func(f *flow) bool { return !f.local && !strings.Contains(f.name, "/") && is(f) })
+	return s.anyFlow(func(f *flow) bool { return f.isRequest() && is(f) })
 }
 
 func (f *flow) awaitsReply() bool {
 	return !f.accepted || (f.arrived > 0 || f.finReceived) && f.written == 0 && !f.closing
 }
-
-func (f *flow) awaitsEnd() bool { return f.finReceived && f.written > 0 && !f.closing }
 
 // An unheardHandshake ended before its Recipient had the Sender's greeting. The Sender cannot know
 // that, so it is told at the next tap. A request that rode in the greeting is then safe to send again.

@@ -163,3 +163,39 @@ func TestFlushWaitsForTheReader(t *testing.T) {
 		})
 	}
 }
+
+func TestAShortReplyWaitsForItsEnd(t *testing.T) {
+	for name, c := range map[string]struct {
+		size     int
+		endAfter time.Duration // from the reply
+		leaves   time.Duration // when the reply's first byte does
+		withEnd  bool
+	}{
+		"the end follows at once": {64, endHold / 2, endHold / 2, true},
+		"the end is late":         {64, 10 * endHold, endHold, false},
+		"the reply fills packets": {1000, 10 * endHold, 0, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				a, b, air := newDevice(t), newDevice(t), newAir(249, 10_000)
+				air.PerByte = 0
+				tap(t, air, a, b)
+				client, server := open(t, <-a.sessions, b)
+				client.CloseWrite()
+				time.Sleep(2 * ackDelay) // An acknowledgement that is due would take the reply with it.
+
+				start := time.Now()
+				_, err := server.Write(make([]byte, c.size))
+				must(t, err)
+				time.AfterFunc(c.endAfter, server.CloseWrite)
+				_, err = client.Peek(t.Context())
+				must(t, err)
+				took := time.Since(start)
+				defer client.lock()()
+				if took != c.leaves || client.finReceived != c.withEnd {
+					t.Errorf("the reply came after %v, with its end: %v", took, client.finReceived)
+				}
+			})
+		})
+	}
+}
