@@ -6,6 +6,7 @@ import (
 	"context"
 	"encoding/base64"
 	"log/slog"
+	"os"
 	"sync"
 	"testing"
 	"time"
@@ -45,7 +46,7 @@ type Device struct {
 // NewDevice starts a device with the suite noise, and stops it when t ends.
 func NewDevice(t testing.TB, label string, options ...func(*stack.Config, *stack.Settings)) *Device {
 	t.Helper()
-	d := &Device{t: t, StateDir: t.TempDir()}
+	d := &Device{t: t, StateDir: dirInMemory(t)}
 	d.config = stack.Config{Log: slog.New(slog.DiscardHandler), Monitor: new(monitor.Hub)}
 	d.Settings = stack.Settings{Settings: broker.Settings{Label: label, Role: link.Auto, Resume: 30 * time.Second}, Suites: []nfcsec.Suite{ownNoise{d}}}
 	for _, option := range options {
@@ -54,6 +55,22 @@ func NewDevice(t testing.TB, label string, options ...func(*stack.Config, *stack
 	d.start()
 	t.Cleanup(d.stop)
 	return d
+}
+
+// dirInMemory returns a new folder that is removed when t ends, in memory if the machine allows.
+// The search starts thousands of devices, and on a disk it spends most of its time in fsync.
+func dirInMemory(t testing.TB) string {
+	t.Helper()
+	dir, err := os.MkdirTemp("/dev/shm", "nfcsecd-test-") //nolint:usetesting // TempDir cannot choose the file system.
+	if err != nil {
+		return t.TempDir()
+	}
+	t.Cleanup(func() {
+		if err := os.RemoveAll(dir); err != nil {
+			t.Error(err)
+		}
+	})
+	return dir
 }
 
 // ownNoise is the suite noise with the key of the device's present run.
