@@ -38,10 +38,13 @@ func pairUp(ctx context.Context, a, b *testrig.Device) error {
 	return errors.Join(err, testrig.Both(client, server, 1, 1))
 }
 
+func adapterLinked(s report.Status) bool { return s.Adapters[0].State == string(link.Linked) }
+
+// partAndWait waits for the adapters too, since they show a lost link a moment after the peers do.
 func partAndWait(ctx context.Context, air *emu.Air, devices ...*testrig.Device) error {
 	air.Part(true)
 	for _, d := range devices {
-		if _, err := d.Await(ctx, testrig.Unlinked); err != nil {
+		if _, err := d.Await(ctx, func(s report.Status) bool { return testrig.Unlinked(s) && !adapterLinked(s) }); err != nil {
 			return err
 		}
 	}
@@ -82,7 +85,7 @@ func (p tapProfile) tap(ctx context.Context, l *socket.Listener) (times [4]time.
 		return times, err
 	}
 	linked := testrig.Background(func() error {
-		_, err := p.client.Await(ctx, func(s report.Status) bool { return s.Adapters[0].State == string(link.Linked) })
+		_, err := p.client.Await(ctx, adapterLinked)
 		times[1] = time.Now()
 		return err
 	})
@@ -113,5 +116,8 @@ func (p tapProfile) tap(ctx context.Context, l *socket.Listener) (times [4]time.
 	times[0] = time.Now()
 	p.air.Part(false)
 	err := errors.Join(linked(), served(), asked())
+	if err == nil && times[1].Before(times[0]) {
+		err = errors.New("the daemon showed a link before the touch")
+	}
 	return times, err
 }
