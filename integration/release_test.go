@@ -20,9 +20,13 @@ import (
 
 // releases are the commits whose programs, stored state and peers must keep working, oldest
 // first. testdata/release holds what was recorded from them.
-var releases = []string{firstRelease, "34a5f1d"}
+var releases = []string{firstRelease, secondRelease, fleetRelease}
 
-const firstRelease = "a3c966a"
+const (
+	firstRelease  = "a3c966a"
+	secondRelease = "34a5f1d"
+	fleetRelease  = "62b9fdf" // the first with fleets, lists, pair keys, tickets and provisioning
+)
 
 var record = flag.Bool("record", false, "rewrite testdata/release from the releases in git history")
 
@@ -63,6 +67,9 @@ func requireRelease(t *testing.T, release string) string {
 	dir, err := releaseTree(release)
 	if err != nil {
 		t.Fatal(err)
+	}
+	if dir == "" && os.Getenv("CI") != "" {
+		t.Fatalf("git history lacks the release %s; run git fetch --unshallow", release)
 	}
 	if dir == "" {
 		t.Skipf("git history lacks %s, so only the tests on its recordings run", release)
@@ -116,11 +123,13 @@ func testReleaseAsPeer(t *testing.T, release string) {
 			} else {
 				t.Run("setup code", func(t *testing.T) { testCodeWithRelease(start(t)) })
 			}
-			t.Run("meet", func(t *testing.T) {
-				w := start(t)
-				w.run(map[string]*testrig.Device{"a": w.b, "b": w.a}[name], "nfcsec", "meet", "x").fails("older, and cannot meet")
-			})
-			t.Run("post-quantum required", func(t *testing.T) { testReleaseIsRefused(t, release, name) })
+			if release == firstRelease || release == secondRelease {
+				t.Run("meet", func(t *testing.T) {
+					w := start(t)
+					w.run(map[string]*testrig.Device{"a": w.b, "b": w.a}[name], "nfcsec", "meet", "x").fails("older, and cannot meet")
+				})
+				t.Run("post-quantum required", func(t *testing.T) { testReleaseIsRefused(t, release, name) })
+			}
 			t.Run("pairing", func(t *testing.T) { testPairingIsStored(start(t)) })
 		})
 	}
@@ -198,7 +207,7 @@ func testPairingIsStored(w *world) {
 	a, b := w.startPairing()
 	a.say("y\n")
 	b.say("y\n")
-	if w.a.Bin != w.b.Bin {
+	if w.a.Bin != w.b.Bin && !strings.Contains(w.a.Bin+w.b.Bin, fleetRelease) {
 		map[bool]*program{true: a, false: b}[w.a.Bin == ""].tells("does not confirm that it has stored this device")
 	}
 	b.succeeds()

@@ -152,7 +152,7 @@ func (p *scriptedPeer) replay(packets [][]byte, heard streamContent) error {
 	greeted, heardGreeting, received := false, false, byte(0)
 	due := func() bool {
 		return len(packets) > 0 && (!greeted || heardGreeting && !slices.ContainsFunc(testrig.ParseFrames(packets[0]), func(f testrig.Frame) bool {
-			return f.Type == testrig.FrameAccept && heard[f.Stream^1] == "" || f.Type == testrig.FrameStop && !strings.HasSuffix(heard[f.Stream^1], "<5 >")
+			return f.Type == testrig.FrameAccept && heard[f.Stream^1] == "" || f.Type == testrig.FrameStop && !strings.Contains(heard[f.Stream^1], "<5 ")
 		}))
 	}
 	for unanswered := false; ; {
