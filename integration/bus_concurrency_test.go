@@ -15,8 +15,8 @@ import (
 	"github.com/godbus/dbus/v5"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 )
 
 const (

@@ -18,8 +18,8 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 )
 
 const (

@@ -14,9 +14,9 @@ import (
 
 	"golang.org/x/crypto/ssh"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/allow"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
+	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
 )
 
 func (w *world) fleetRecipe(d *testrig.Device, text string, oldNew ...string) *program {

@@ -15,21 +15,22 @@ const module = "github.com/nfcsecd/nfcsecd/"
 var layers = [][]string{
 	{"cmd", "examples", "packaging"},
 	{"socket/sockettest"},
-	{"internal/daemon", "internal/cli", "internal/provision"},
-	{"dbus", "internal/busserver", "internal/sockserver", "systemd", "socket"},
-	{"internal/broker"},
+	{"internal/apps", "internal/daemon"},
+	{"dbus", "systemd", "socket"},
+	{"internal/node", "internal/store"},
 	{"internal/exchange"},
 	{"internal/session"},
-	{"internal/secure", "internal/hybrid"},
-	{"internal/link"},
-	{"internal/controller"},
+	{"internal/secure"},
+	{"internal/link", "internal/trust"},
 	{"internal/api"},
-	{"nfcsec", "nfcnl", "llcp", "dep", "internal/pcscd", "internal/unixsock", "internal/backoff", "internal/durable", "internal/throttle", "internal/text"},
+	{"nfcsec", "nfcnl", "llcp", "dep", "internal/base"},
 }
 
 var (
 	rigs       = []string{"integration", "vm", "internal/testrig", "internal/link/linktest"}
-	daemonCode = []string{"internal/daemon", "internal/busserver", "systemd", "internal/sockserver", "internal/broker", "internal/exchange", "internal/session", "internal/secure", "internal/hybrid", "internal/link"}
+	daemonCode = []string{"internal/daemon", "systemd", "internal/node", "internal/store", "internal/exchange", "internal/session", "internal/secure", "internal/link"}
+	// nfcsec doctor looks at the hardware through these two.
+	hardwareFacts = []string{"internal/link/controller", "internal/link/pcscd"}
 )
 
 // folderOf returns the one of folders that holds pkg, or "".
@@ -82,7 +83,7 @@ func listPackages(t *testing.T, field string) map[string][]string {
 }
 
 func TestImportsFollowTheLayers(t *testing.T) {
-	for _, bad := range [][2]string{{"internal/secure", "internal/session"}, {"internal/busserver", "internal/sockserver"}, {"internal/secure", "internal/link/linktest"}, {"internal/new", "dep"}} {
+	for _, bad := range [][2]string{{"internal/secure", "internal/session"}, {"internal/node", "internal/store"}, {"internal/secure", "internal/link/linktest"}, {"internal/new", "dep"}} {
 		if importFault(bad[0], bad[1]) == "" {
 			t.Errorf("the rules would let %s import %s", bad[0], bad[1])
 		}
@@ -98,11 +99,11 @@ func TestImportsFollowTheLayers(t *testing.T) {
 
 func TestCommandHasNoDaemonCode(t *testing.T) {
 	dependencies := listPackages(t, "Deps")["cmd/nfcsec"]
-	if !slices.Contains(dependencies, "internal/cli") {
+	if !slices.Contains(dependencies, "internal/apps/cli") {
 		t.Fatalf("the command depends on %q", dependencies)
 	}
 	for _, pkg := range dependencies {
-		if folderOf(pkg, daemonCode) != "" {
+		if folderOf(pkg, daemonCode) != "" && folderOf(pkg, hardwareFacts) == "" {
 			t.Errorf("the command depends on %s", pkg)
 		}
 	}
@@ -112,7 +113,7 @@ func TestProvisioningUsesOnlyThePublicClient(t *testing.T) {
 	usesClient := false
 	for from, imports := range listPackages(t, "Imports") {
 		for _, to := range imports {
-			if folderOf(from, []string{"internal/provision"}) == "" {
+			if folderOf(from, []string{"internal/apps/provision"}) == "" {
 				continue
 			}
 			if usesClient = usesClient || to == "socket"; folderOf(to, append([]string{"internal/api/control", "internal/api/line"}, daemonCode...)) != "" {

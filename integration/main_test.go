@@ -16,9 +16,9 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/cli"
+	"github.com/nfcsecd/nfcsecd/internal/apps/cli"
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision"
 	"github.com/nfcsecd/nfcsecd/internal/daemon"
-	"github.com/nfcsecd/nfcsecd/internal/provision"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/socket"
 )

@@ -16,16 +16,16 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/dep"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/broker"
-	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
-	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/monitor"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/sockserver"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/deplink"
-	"github.com/nfcsecd/nfcsecd/internal/sockserver"
+	"github.com/nfcsecd/nfcsecd/internal/store"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
 )
@@ -55,7 +55,7 @@ type nativeWorld struct {
 	air    *readers
 	rate   dep.Rate
 	suites []nfcsec.Suite
-	state  *state.State
+	state  *store.State
 	tasks  sync.WaitGroup
 
 	mu     sync.Mutex
@@ -65,7 +65,7 @@ type nativeWorld struct {
 func startNative(t *testing.T, r *readers, rate dep.Rate, args ...string) *nativeWorld {
 	n := &nativeWorld{world: newWorld(t), air: r, rate: rate}
 	var err error
-	n.state, err = state.Load(n.path("b"))
+	n.state, err = store.Load(n.path("b"))
 	n.must(err)
 	n.suites = []nfcsec.Suite{stack.Noise(n.state), sec01.New()}
 	ctx, cancel := context.WithCancel(n.ctx)

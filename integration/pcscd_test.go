@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/pcscd"
+	"github.com/nfcsecd/nfcsecd/internal/link/pcscd"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/pcsctest"
 )
 

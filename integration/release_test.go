@@ -14,8 +14,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/allow"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
+	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
 )
 
 // releases are the commits whose programs, stored state and peers must keep working, oldest
@@ -243,7 +243,7 @@ func TestReleasesStoredStateOpens(t *testing.T) {
 	w.must(os.Mkdir(w.path("d"), 0o700))
 	var stored string
 	for _, name := range []string{"identity.json", "peers.json"} {
-		content, err := os.ReadFile("../internal/broker/state/testdata/v1/" + name)
+		content, err := os.ReadFile("../internal/store/testdata/v1/" + name)
 		w.must(err)
 		w.must(os.WriteFile(w.path("d/"+name), content, 0o600))
 		stored += string(content)

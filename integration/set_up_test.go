@@ -10,9 +10,9 @@ import (
 
 	"golang.org/x/crypto/ssh"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/setupcode"
-	"github.com/nfcsecd/nfcsecd/internal/provision/plan"
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
+	"github.com/nfcsecd/nfcsecd/internal/trust/setupcode"
 )
 
 // newImage makes a root file system with all that prepare looks for, which was booted once.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock/guarded"
 )
 
 // A Peer is the device at the other end of a channel.

@@ -9,8 +9,8 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock"
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock/guarded"
 )
 
 // controlSpace is room for a control message with one descriptor.

@@ -8,8 +8,8 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
-	"github.com/nfcsecd/nfcsecd/internal/api/setupcode"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock/guarded"
+	"github.com/nfcsecd/nfcsecd/internal/trust/setupcode"
 )
 
 // Terms are what this device grants a peer. An empty field leaves what the peer has. A new peer then

@@ -17,10 +17,10 @@ import (
 
 	"golang.org/x/net/nettest"
 
-	"github.com/nfcsecd/nfcsecd/internal/sockserver"
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/sockserver"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
 

@@ -4,7 +4,7 @@ package main
 import (
 	"os"
 
-	"github.com/nfcsecd/nfcsecd/internal/provision"
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision"
 )
 
 func main() { os.Exit(provision.Main()) }

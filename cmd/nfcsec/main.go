@@ -4,7 +4,7 @@ package main
 import (
 	"os"
 
-	"github.com/nfcsecd/nfcsecd/internal/cli"
+	"github.com/nfcsecd/nfcsecd/internal/apps/cli"
 )
 
 func main() { os.Exit(cli.Main()) }

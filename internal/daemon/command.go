@@ -10,11 +10,11 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/usage"
 	"github.com/nfcsecd/nfcsecd/internal/api/version"
-	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/base/usage"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
 	"github.com/nfcsecd/nfcsecd/internal/link/transports"
+	"github.com/nfcsecd/nfcsecd/internal/store"
 )
 
 // Main is the nfcsecd program, and returns its exit status.
@@ -66,7 +66,7 @@ the file again, and SIGUSR1 logs the number of goroutines.`,
 	cmd.Flags().AddFlagSet(new(config.Default()).Flags())
 	cmd.Flags().StringVar(&path, "config", "", "read settings from `FILE` (default "+config.DefaultPath+", if it exists)")
 	cmd.Flags().BoolVar(&check, "check", false, "print the settings that would apply, and exit")
-	cmd.Flags().BoolVar(&initOnly, "init", false, "make an identity in the state directory unless it has one, check its "+state.CertificateName+", print the ID, and exit")
+	cmd.Flags().BoolVar(&initOnly, "init", false, "make an identity in the state directory unless it has one, check its "+store.CertificateName+", print the ID, and exit")
 	cmd.MarkFlagsMutuallyExclusive("check", "init")
 	for flag, words := range map[string][]string{
 		"role": {"auto", "initiator", "target", "card"}, "suite": {"noise", "nfc-sec-01"}, "bus": {"system", "session", "none"},
@@ -79,7 +79,7 @@ the file again, and SIGUSR1 logs the number of goroutines.`,
 
 // initState is nfcsecd --init.
 func initState(dir string) error {
-	stored, err := state.Load(dir)
+	stored, err := store.Load(dir)
 	if err != nil {
 		return err
 	}

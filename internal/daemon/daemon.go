@@ -11,13 +11,13 @@ import (
 	"sync"
 	"syscall"
 
-	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
-	"github.com/nfcsecd/nfcsecd/internal/broker/state"
-	"github.com/nfcsecd/nfcsecd/internal/busserver"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/busserver"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/monitor"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/sockserver"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link/transports"
-	"github.com/nfcsecd/nfcsecd/internal/sockserver"
+	"github.com/nfcsecd/nfcsecd/internal/store"
 	"github.com/nfcsecd/nfcsecd/systemd"
 )
 
@@ -26,7 +26,7 @@ var errStopping = errors.New("the daemon is stopping")
 type daemon struct {
 	started config.Config
 	specs   []transports.Spec
-	state   *state.State
+	state   *store.State
 	level   slog.LevelVar
 	log     *slog.Logger
 	stack   *stack.Stack
@@ -40,7 +40,7 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 	signal.Notify(queries, syscall.SIGUSR1)
 	defer signal.Stop(queries)
 
-	stored, err := state.Load(c.StateDir)
+	stored, err := store.Load(c.StateDir)
 	if err != nil {
 		return err
 	}

@@ -9,7 +9,7 @@ import (
 	"strconv"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock"
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock"
 	"github.com/nfcsecd/nfcsecd/systemd"
 )
 

@@ -5,7 +5,7 @@ import (
 	"log/slog"
 	"strings"
 
-	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link"

@@ -5,12 +5,12 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
+	"github.com/nfcsecd/nfcsecd/internal/store"
 )
 
 func TestReloadAppliesAllOrNothing(t *testing.T) {
-	dir, err := state.Load(t.TempDir())
+	dir, err := store.Load(t.TempDir())
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -8,8 +8,8 @@ import (
 	"io"
 	"slices"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/cert"
 	"github.com/nfcsecd/nfcsecd/internal/session"
+	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 )
 
 const (

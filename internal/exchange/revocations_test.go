@@ -8,9 +8,9 @@ import (
 	"testing"
 	"testing/synctest"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/cert"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
+	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 )
 
 func setOf(t *testing.T, list []cert.Revocation) cert.Revocations {

@@ -6,8 +6,8 @@ import (
 	"encoding/hex"
 	"slices"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/cert"
 	"github.com/nfcsecd/nfcsecd/internal/session"
+	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 )
 
 // A Hint names a fleet to a peer that knows its owner's key.

@@ -10,7 +10,7 @@ import (
 	"sync"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/throttle"
+	"github.com/nfcsecd/nfcsecd/internal/base/throttle"
 )
 
 // Adapters is the daemon's [Registry].

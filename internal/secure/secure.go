@@ -12,7 +12,7 @@ import (
 	"os"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/base/backoff"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )

@@ -1,6 +1,6 @@
 package session
 
-import "github.com/nfcsecd/nfcsecd/internal/hybrid"
+import "github.com/nfcsecd/nfcsecd/internal/secure/hybrid"
 
 // A Carrier carries streams to one peer. It is a [*Session] or, with --plain, a [*Plain].
 type Carrier interface {

@@ -9,10 +9,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/hybrid"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
 	"github.com/nfcsecd/nfcsecd/internal/secure"
+	"github.com/nfcsecd/nfcsecd/internal/secure/hybrid"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"

@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/hybrid"
 	"github.com/nfcsecd/nfcsecd/internal/secure"
+	"github.com/nfcsecd/nfcsecd/internal/secure/hybrid"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/hybrid"
 	"github.com/nfcsecd/nfcsecd/internal/secure"
+	"github.com/nfcsecd/nfcsecd/internal/secure/hybrid"
 )
 
 // Once a session needs a pair key, it sends only KEY and PING until its SCH has one. After that, the

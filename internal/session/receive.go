@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"fmt"
 
-	"github.com/nfcsecd/nfcsecd/internal/text"
+	"github.com/nfcsecd/nfcsecd/internal/base/text"
 )
 
 // events are what a packet brought that is acted on after the lock is released.

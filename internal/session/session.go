@@ -12,9 +12,9 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/names"
-	"github.com/nfcsecd/nfcsecd/internal/hybrid"
 	"github.com/nfcsecd/nfcsecd/internal/secure"
+	"github.com/nfcsecd/nfcsecd/internal/secure/hybrid"
+	"github.com/nfcsecd/nfcsecd/internal/trust/names"
 )
 
 const (

@@ -7,8 +7,8 @@ import (
 
 	"golang.org/x/crypto/ssh"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/allow"
-	"github.com/nfcsecd/nfcsecd/internal/api/cert"
+	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
+	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 )
 
 // An Owner is the key of a fleet.

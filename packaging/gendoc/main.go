@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/nfcsecd/nfcsecd/internal/cli"
+	"github.com/nfcsecd/nfcsecd/internal/apps/cli"
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision"
 	"github.com/nfcsecd/nfcsecd/internal/daemon"
-	"github.com/nfcsecd/nfcsecd/internal/provision"
 )
 
 func main() {

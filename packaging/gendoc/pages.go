@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision/board"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
-	"github.com/nfcsecd/nfcsecd/internal/provision/board"
 )
 
 var (

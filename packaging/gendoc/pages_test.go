@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/nfcsecd/nfcsecd/internal/cli"
+	"github.com/nfcsecd/nfcsecd/internal/apps/cli"
 	"github.com/nfcsecd/nfcsecd/internal/daemon"
 )
 

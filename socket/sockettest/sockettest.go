@@ -23,17 +23,17 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/allow"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/broker"
-	"github.com/nfcsecd/nfcsecd/internal/broker/access"
-	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
-	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/access"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/monitor"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/sockserver"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/sim"
-	"github.com/nfcsecd/nfcsecd/internal/sockserver"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock"
+	"github.com/nfcsecd/nfcsecd/internal/store"
+	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
@@ -58,7 +58,7 @@ type Pair struct {
 
 type device struct {
 	*stack.Stack
-	state *state.State
+	state *store.State
 	stop  func()
 }
 
@@ -88,7 +88,7 @@ func (p *Pair) must(err error) {
 }
 
 func (p *Pair) start(name, path string) *device {
-	stored, err := state.Load(p.dir + "/" + name)
+	stored, err := store.Load(p.dir + "/" + name)
 	p.must(err)
 	listener, err := unixsock.Listen("unix", path)
 	p.must(err)

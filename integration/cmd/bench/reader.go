@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/link/isodep"
+	"github.com/nfcsecd/nfcsecd/internal/link/pcscd"
 	"github.com/nfcsecd/nfcsecd/internal/link/pn532"
-	"github.com/nfcsecd/nfcsecd/internal/pcscd"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/pcsctest"

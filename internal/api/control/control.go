@@ -17,7 +17,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock/guarded"
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock/guarded"
 )
 
 // DefaultPath is where the daemon listens unless told otherwise.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock"
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock"
 )
 
 // daemon answers one request with the given text, and then closes. If silent is set,

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
-	"github.com/nfcsecd/nfcsecd/internal/text"
+	"github.com/nfcsecd/nfcsecd/internal/base/text"
 )
 
 // A Field is one key=value of an OK line.

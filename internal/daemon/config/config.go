@@ -15,10 +15,10 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
+	"github.com/nfcsecd/nfcsecd/internal/base/text"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/transports"
 	"github.com/nfcsecd/nfcsecd/internal/session"
-	"github.com/nfcsecd/nfcsecd/internal/text"
 	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
 )

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
-	"github.com/nfcsecd/nfcsecd/internal/text"
+	"github.com/nfcsecd/nfcsecd/internal/base/text"
 )
 
 // DefaultPath is the config file that is read, if it exists, when none is named.

@@ -7,10 +7,10 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/allow"
-	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/store"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
+	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
 )
 
 // A cost is that of one tap with a request and its reply.
@@ -60,7 +60,7 @@ func TestTripsAndBytesInAFleet(t *testing.T) {
 		for _, d := range []*inproc.Device{client, server} {
 			d.Settings.RequirePaired = true
 		}
-		must(errors.Join(client.Paired.Add(server.ID, state.Terms{}), server.Paired.Add(client.ID, state.Terms{})))
+		must(errors.Join(client.Paired.Add(server.ID, store.Terms{}), server.Paired.Add(client.ID, store.Terms{})))
 		pairedFirst, paired := measure("paired, first tap"), measure("paired")
 		unpairBoth(t, client, server)
 		client.Join(owner.Sign(client.ID, "client", "job", 0))

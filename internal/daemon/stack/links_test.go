@@ -13,12 +13,12 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/setupcode"
-	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
+	"github.com/nfcsecd/nfcsecd/internal/trust/setupcode"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
 )

@@ -12,22 +12,22 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/allow"
-	"github.com/nfcsecd/nfcsecd/internal/api/cert"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/broker"
-	"github.com/nfcsecd/nfcsecd/internal/broker/access"
-	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/access"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
+	"github.com/nfcsecd/nfcsecd/internal/store"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
+	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
+	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 
 func pairBoth(t *testing.T, a, b *inproc.Device) {
 	t.Helper()
-	if err := errors.Join(a.Paired.Add(b.ID, state.Terms{}), b.Paired.Add(a.ID, state.Terms{})); err != nil {
+	if err := errors.Join(a.Paired.Add(b.ID, store.Terms{}), b.Paired.Add(a.ID, store.Terms{})); err != nil {
 		t.Fatal(err)
 	}
 }
@@ -128,7 +128,7 @@ func TestWhoGetsAPairKey(t *testing.T) {
 		want    bool
 	}{
 		"strangers":            {func(_, _ *inproc.Device) {}, false},
-		"one side trusts":      {func(d, peer *inproc.Device) { _ = d.Paired.Add(peer.ID, state.Terms{}) }, true},
+		"one side trusts":      {func(d, peer *inproc.Device) { _ = d.Paired.Add(peer.ID, store.Terms{}) }, true},
 		"one side requires it": {func(d, _ *inproc.Device) { d.Settings.RequirePostQuantum = true; d.Configure(d.Settings) }, true},
 		"a first meeting in a fleet": {func(d, peer *inproc.Device) {
 			d.Join(owner.Sign(d.ID, "one", allow.All, 0))

@@ -19,9 +19,9 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/broker/state"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
+	"github.com/nfcsecd/nfcsecd/internal/store"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
@@ -163,7 +163,7 @@ func answerTwoTaps(tap func(n int) nfcsec.Link) (r recording, _ error) {
 func TestADaemonAsksAPeerThatFollowsTheManual(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		d := inproc.NewDevice(t, "sender")
-		if err := d.Paired.Add(state.ID(manualKey), state.Terms{}); err != nil {
+		if err := d.Paired.Add(store.ID(manualKey), store.Terms{}); err != nil {
 			t.Fatal(err)
 		}
 		finish := func() {}

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/cert"
+	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 )
 
 var thirdDevice = owner.RevokeMany(0, 1)[0]

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
-	"github.com/nfcsecd/nfcsecd/internal/hybrid"
+	"github.com/nfcsecd/nfcsecd/internal/secure/hybrid"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 )
 

@@ -10,11 +10,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/broker"
-	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/secure"
 	"github.com/nfcsecd/nfcsecd/internal/session"
+	"github.com/nfcsecd/nfcsecd/internal/store"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
 )
@@ -119,9 +119,9 @@ func (s *Stack) dropPeers() {
 }
 
 // Noise returns the suite noise with the key that the device has at each handshake.
-func Noise(s *state.State) nfcsec.Suite { return currentNoise{s} }
+func Noise(s *store.State) nfcsec.Suite { return currentNoise{s} }
 
-type currentNoise struct{ state *state.State }
+type currentNoise struct{ state *store.State }
 
 func (currentNoise) PID() nfcsec.PID { return noise.PID }
 

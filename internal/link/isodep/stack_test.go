@@ -10,10 +10,10 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/broker"
-	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/isodep"
+	"github.com/nfcsecd/nfcsecd/internal/store"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
 )
@@ -59,7 +59,7 @@ func TestTheAPDUsOfARequestAndItsReply(t *testing.T) {
 				}{{"first", 5}, {"resumed", 5}, {"key exchange", 15}, {"later", withKey}} {
 					if tap.most != 5 {
 						time.Sleep(time.Minute) // No session waits any more.
-						if err := errors.Join(reader.Paired.Add(card.ID, state.Terms{}), card.Paired.Add(reader.ID, state.Terms{})); err != nil {
+						if err := errors.Join(reader.Paired.Add(card.ID, store.Terms{}), card.Paired.Add(reader.ID, store.Terms{})); err != nil {
 							t.Fatal(err)
 						}
 					}

@@ -9,9 +9,9 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/dep"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/backoff"
-	"github.com/nfcsecd/nfcsecd/internal/controller"
+	"github.com/nfcsecd/nfcsecd/internal/base/backoff"
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/link/controller"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 

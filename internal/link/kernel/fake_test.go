@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/dep"
-	"github.com/nfcsecd/nfcsecd/internal/controller"
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/link/controller"
 	"github.com/nfcsecd/nfcsecd/llcp"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )

@@ -9,8 +9,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/controller"
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/link/controller"
 	"github.com/nfcsecd/nfcsecd/llcp"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 	"github.com/nfcsecd/nfcsecd/nfcsec"

@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/base/backoff"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )

@@ -5,8 +5,8 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/controller"
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/link/controller"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/mdlayher/socket"
 	"golang.org/x/sys/unix"
 
-	"github.com/nfcsecd/nfcsecd/internal/controller"
+	"github.com/nfcsecd/nfcsecd/internal/link/controller"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 

@@ -3,7 +3,7 @@ package pcsc
 import (
 	"bytes"
 
-	"github.com/nfcsecd/nfcsecd/internal/pcscd"
+	"github.com/nfcsecd/nfcsecd/internal/link/pcscd"
 )
 
 // A reader makes up an ATR for a contactless card, as part 3 of PC/SC says:

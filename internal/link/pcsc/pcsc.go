@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/base/backoff"
 	"github.com/nfcsecd/nfcsecd/internal/link"
-	"github.com/nfcsecd/nfcsecd/internal/pcscd"
+	"github.com/nfcsecd/nfcsecd/internal/link/pcscd"
 )
 
 var hardware = report.Hardware{Driver: "pcscd", Profile: "pcsc", Abilities: "initiator only, with a PN532 board as its card"}

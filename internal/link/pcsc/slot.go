@@ -8,11 +8,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/base/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/base/text"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/isodep"
-	"github.com/nfcsecd/nfcsecd/internal/pcscd"
-	"github.com/nfcsecd/nfcsecd/internal/text"
+	"github.com/nfcsecd/nfcsecd/internal/link/pcscd"
 )
 
 // A slot is the adapter of one reader. One goroutine owns all but its latest state.

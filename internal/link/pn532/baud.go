@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/nfcsecd/nfcsecd/internal/controller"
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/link/controller"
 )
 
 // A baudRate is one that both the chip and termios have a code for.

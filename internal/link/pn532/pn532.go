@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/base/backoff"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 )
 

@@ -20,7 +20,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/nfcsecd/nfcsecd/dep"
-	"github.com/nfcsecd/nfcsecd/internal/broker"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"

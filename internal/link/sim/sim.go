@@ -11,9 +11,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/base/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock"
 	"github.com/nfcsecd/nfcsecd/internal/link"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 )
 

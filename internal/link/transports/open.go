@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/base/backoff"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 )
 

@@ -11,9 +11,9 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/kernel"
 	"github.com/nfcsecd/nfcsecd/internal/link/pcsc"
+	"github.com/nfcsecd/nfcsecd/internal/link/pcscd"
 	"github.com/nfcsecd/nfcsecd/internal/link/pn532"
 	"github.com/nfcsecd/nfcsecd/internal/link/sim"
-	"github.com/nfcsecd/nfcsecd/internal/pcscd"
 )
 
 // A kind is one row of the table.

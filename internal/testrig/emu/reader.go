@@ -10,7 +10,7 @@ import (
 	"os/exec"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/unixsock"
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 	"github.com/nfcsecd/nfcsecd/vm"
 )

@@ -11,14 +11,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/cert"
-	"github.com/nfcsecd/nfcsecd/internal/broker"
-	"github.com/nfcsecd/nfcsecd/internal/broker/access"
-	"github.com/nfcsecd/nfcsecd/internal/broker/monitor"
-	"github.com/nfcsecd/nfcsecd/internal/broker/state"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/access"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/monitor"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
+	"github.com/nfcsecd/nfcsecd/internal/store"
+	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
 )
@@ -30,7 +30,7 @@ const Adapter = "nfc0"
 // zero access.Caller come from root.
 type Device struct {
 	*stack.Stack
-	*state.State
+	*store.State
 	ID       string
 	Settings stack.Settings
 	StateDir string
@@ -83,7 +83,7 @@ func (n ownNoise) Start(p nfcsec.Params) (nfcsec.Handshake, error) {
 }
 
 func (d *Device) start() {
-	stored, err := state.Load(d.StateDir)
+	stored, err := store.Load(d.StateDir)
 	if err != nil {
 		d.t.Fatal(err)
 	}

@@ -17,8 +17,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
-	"github.com/nfcsecd/nfcsecd/internal/unixsock"
 )
 
 // vpcd gives each reader two slots, which listen on consecutive ports.

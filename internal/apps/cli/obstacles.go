@@ -1,0 +1,110 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/trust/names"
+)
+
+const parted = "the devices parted; waiting for the next tap"
+
+// waitFor says what the command waits for, and reports obstacles until stop is called.
+// Without a daemon it says nothing, since the command is about to fail.
+func (a *app) waitFor(ctx context.Context, what string) (stop func()) {
+	if a.isQuiet() {
+		return func() {}
+	}
+	if _, err := a.client.Status(ctx); err == nil {
+		a.say("waiting for " + what + "; hold the devices together")
+	}
+	return a.reportObstacles(ctx)
+}
+
+// reportObstacles prints each new problem that the daemon's status shows, such as a
+// missing adapter, until stop is called.
+func (a *app) reportObstacles(ctx context.Context) (stop func()) {
+	if a.isQuiet() {
+		return func() {}
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	client := a.client
+	var watcher sync.WaitGroup
+	watcher.Go(func() {
+		var seen obstaclesSeen
+		// An error is for the command's own request to report. That may outlast a restart.
+		for delay := restartDelay; ctx.Err() == nil; delay.Sleep(ctx) {
+			for s, err := range client.Watch(ctx) {
+				if err != nil {
+					break
+				}
+				for _, news := range seen.news(s, *cmp.Or(a.met.Load(), &client.Peer), client.Adapter) {
+					a.say(news)
+				}
+			}
+		}
+	})
+	return func() { cancel(); watcher.Wait() }
+}
+
+// obstaclesSeen is what a command has told its user.
+type obstaclesSeen struct {
+	said   []string
+	parted []string // the keys of the sessions that wait
+}
+
+// news returns the obstacles that were not there before, and says when a peer that left is back.
+func (seen *obstaclesSeen) news(s report.Status, wanted, adapter string) (list []string) {
+	now := obstacles(s, wanted)
+	if missing := report.MissingAdapter(adapter, s.Adapters); adapter != "" && missing != "" {
+		now = append(now, missing)
+	}
+	list = slices.DeleteFunc(slices.Clone(now), func(obstacle string) bool { return slices.Contains(seen.said, obstacle) })
+	var waiting []string
+	for _, p := range s.Peers {
+		switch {
+		case !isNamed(p, wanted):
+		case p.State == report.Waiting:
+			waiting = append(waiting, p.Key)
+		case slices.Contains(seen.parted, p.Key):
+			list = append(list, "the devices touch again")
+		}
+	}
+	seen.said, seen.parted = now, waiting
+	return list
+}
+
+// obstacles lists what stands in the way of a request for the peer with the wanted ID,
+// or for any peer if that is empty.
+func obstacles(s report.Status, wanted string) (list []string) {
+	if len(s.Adapters) == 0 {
+		list = append(list, "there is no NFC adapter; plug one in, or run nfcsec doctor")
+	}
+	for _, a := range s.Adapters {
+		if a.Error != "" {
+			list = append(list, fmt.Sprintf("%s: %s", a.Name, a.Error))
+		} else if a.State != "polling" && a.State != "linked" {
+			list = append(list, fmt.Sprintf("%s is %s; run nfcsec doctor", a.Name, a.State))
+		}
+	}
+	list = append(list, s.Problems...)
+	isWanted := func(p report.Peer) bool { return isNamed(p, wanted) }
+	for _, p := range s.Peers {
+		switch {
+		case isWanted(p) && p.State == report.Waiting && !slices.Contains(list, parted):
+			list = append(list, parted)
+		case !isWanted(p) && p.State == report.Linked:
+			list = append(list, "another device is touching: "+describeWithLabel(p))
+		}
+	}
+	return list
+}
+
+// isNamed reports whether a peer is the one that choosePeer has left in --peer.
+func isNamed(p report.Peer, name string) bool {
+	return name == "" || p.ID == name || p.Paired && names.Fold(p.Label) == names.Fold(name)
+}

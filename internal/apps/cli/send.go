@@ -1,0 +1,115 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
+	"github.com/nfcsecd/nfcsecd/internal/apps/files"
+	"github.com/nfcsecd/nfcsecd/socket"
+)
+
+func withServiceFlag(cmd *cobra.Command, name *string) *cobra.Command {
+	cmd.Flags().StringVar(name, "service", "files", "use the service `NAME`")
+	return cmd
+}
+
+func (a *app) sendCommand() *cobra.Command {
+	var service, name string
+	cmd := withServiceFlag(a.withPeerFlags(&cobra.Command{
+		Use: "send PATH...", Short: "Send files and folders to nfcsec receive on the peer", Args: between(1, math.MaxInt), ValidArgsFunction: completeFiles,
+		Long: `It exits 0 only if the peer has stored everything, and its --exec program has
+succeeded. After a break, the same command sends only what is missing. If that
+program had started, it fetches the verdict, and does not run it twice.
+
+A link that is named is followed. Links and special files inside a folder are
+left out, with a warning. The path - is standard input, and needs --name.
+Without --timeout, it fails if a peer that touches is not receiving.`,
+		Example: "  nfcsec send --peer sensor wifi.conf photos\n  tar cz logs | nfcsec send --name logs.tgz -",
+		RunE: func(cmd *cobra.Command, paths []string) error {
+			if cmd.Flags().Changed("name") && name == "" {
+				return badUsage(errors.New("--name is empty; give a file name, or leave it out"))
+			}
+			if err := line.CheckName(service); err != nil {
+				return err
+			}
+			batch, err := files.Scan(paths, name, os.Stdin)
+			if err != nil {
+				return badUsage(err)
+			}
+			for _, path := range batch.LeftOut {
+				a.warn(fmt.Sprintf("leaving out %q, which is a link or a special file", path))
+			}
+			return a.send(cmd, service, batch)
+		},
+	}), &service)
+	cmd.Flags().StringVar(&name, "name", "", "store the one path, which may be a pipe, under `NAME`")
+	return cmd
+}
+
+func (a *app) send(cmd *cobra.Command, service string, batch *files.Batch) error {
+	ticket := batch.TakeTicket(files.StateFolder(), service)
+	defer ticket.Close()
+	sender := &files.Sender{Batch: batch, Progress: a.progress, Notice: a.say, Sent: func(path string) {
+		a.outcome.addPath(path)
+		a.say(fmt.Sprintf("sent %q", path))
+	}}
+	a.warnIfAnyoneWillDo(cmd.Context())
+	defer a.waitFor(cmd.Context(), "a peer that runs nfcsec receive")()
+	conn, err := a.connect(cmd, service, socket.Early{Data: batch.Opening()})
+	if err == nil {
+		ticket.ShownTo(conn.Peer().ID)
+		err = a.sendOn(cmd.Context(), conn, sender)
+	} else {
+		sender.Unanswered(mayHaveArrived(err))
+		err = explainUnanswered(err)
+	}
+	if err == nil {
+		return nil
+	}
+	outlook, safe := sender.Outlook(err)
+	if a.outcome.setRetrySafe(safe); outlook != "" {
+		return fmt.Errorf("%w; %s", err, outlook)
+	}
+	return err
+}
+
+// A reworded error keeps the code and the kind of another.
+type reworded struct {
+	error
+	message string
+}
+
+func (e reworded) Error() string { return e.message }
+func (e reworded) Unwrap() error { return e.error }
+
+// explainUnanswered leaves out the warning about early bytes, of which the sender's outlook says more.
+func explainUnanswered(err error) error {
+	if hasCode(err, fault.UnknownService) {
+		return reworded{err, "the peer is not receiving files; run nfcsec receive there first, or wait for that with --timeout"}
+	}
+	message, _, _ := strings.Cut(plainError(err), fault.MayHaveArrived)
+	return reworded{err, strings.TrimSuffix(strings.TrimSuffix(message, "; the peer "), ", but ")}
+}
+
+func (a *app) sendOn(ctx context.Context, conn *socket.Conn, sender *files.Sender) error {
+	a.connected(conn.Peer())
+	defer context.AfterFunc(ctx, func() { _ = conn.Abort() })()
+	if err := sender.Send(conn); err != nil {
+		_ = conn.Abort()
+		if errors.Is(err, net.ErrClosed) && ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+		return err
+	}
+	closeWithoutWaiting(conn) // The receiver's last note has confirmed every byte.
+	return nil
+}

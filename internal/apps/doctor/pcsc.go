@@ -1,0 +1,105 @@
+package doctor
+
+import (
+	"fmt"
+	"path"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/link/pcscd"
+)
+
+const (
+	editConfig = "sudoedit /etc/nfcsec/nfcsecd.toml && sudo systemctl restart nfcsecd"
+
+	// allowPCSC writes what the package ships in dbus/org.nfcsec.pcscd.rules, ahead of any rule that refuses.
+	allowPCSC = `echo 'polkit.addRule(function(action, subject) { if (subject.user == "nfcsec" && ` +
+		`(action.id == "org.debian.pcsc-lite.access_pcsc" || action.id == "org.debian.pcsc-lite.access_card")) return polkit.Result.YES; });' | ` +
+		`sudo tee /etc/polkit-1/rules.d/00-nfcsecd-pcscd.rules && sudo systemctl restart nfcsecd`
+)
+
+func isDenied(a report.Adapter) bool { return strings.Contains(a.Error, pcscd.ErrDenied.Error()) }
+
+// checkPCSC examines pcscd and its readers, and reports whether there is a contactless one.
+func (e *examination) checkPCSC() (hasReader bool) {
+	needsInstall := !e.uses("pcsc") && e.hasContactlessCCID() && !e.hasPCSCD()
+	if needsInstall {
+		e.noteUnused("pcscd", "a contactless reader is plugged in, and pcscd, which drives it, is not installed; install it, and "+e.addTransport("pcsc"), e.installPCSC())
+	}
+	for _, a := range e.Status.Adapters {
+		if a.Profile == "pcsc" {
+			e.checkPCSCAdapter(a)
+		}
+	}
+	for _, r := range e.Readers {
+		kind := pcscd.KindOf(r.Name)
+		isKernels := strings.Contains(r.Name, "ACR122") && e.usesKernel() && !e.uses("pcsc") // checkReaders reports it.
+		switch hasReader = hasReader || kind == pcscd.Contactless; {
+		case isKernels, slices.ContainsFunc(e.Status.Adapters, func(a report.Adapter) bool { return a.Reader == r.Name || a.Profile == "pcsc" && isDenied(a) }):
+		case kind == pcscd.Contactless && !e.uses("pcsc"):
+			e.noteUnused("reader", fmt.Sprintf("pcscd has the reader %q, and the config lacks it; %s", r.Name, e.addTransport("pcsc")), editConfig)
+		case kind == pcscd.Contactless:
+			e.noteUnused("reader", fmt.Sprintf("pcscd has the reader %q, and the config names others; %s", r.Name, e.addTransport("pcsc:"+r.Name)), editConfig)
+		case kind == pcscd.Unknown && !e.anyAdapterWorks():
+			e.note("reader", fmt.Sprintf("pcscd has the reader %q; if that is contactless, %s", r.Name, e.addTransport("pcsc:"+r.Name)), "")
+		}
+	}
+	return hasReader || needsInstall
+}
+
+// noteUnused is about hardware that the daemon could use. That is a problem only if it has no other.
+func (e *examination) noteUnused(check, what, cure string) {
+	if e.anyAdapterWorks() {
+		cure = ""
+	}
+	e.note(check, what, cure)
+}
+
+func (e *examination) checkPCSCAdapter(a report.Adapter) {
+	switch {
+	case isDenied(a):
+		e.note("permissions", "pcscd refuses the daemon; run it as the service, whose user nfcsec needs a polkit rule", allowPCSC)
+	case a.State != "absent":
+		if a.Reader != "" {
+			e.note("reader", fmt.Sprintf("%s is pcscd's reader %q", a.Name, a.Reader), "")
+		}
+	case !strings.Contains(a.Error, pcscd.ErrAbsent.Error()):
+		e.note("reader", strings.TrimSuffix(a.Error, ", and see nfcsec doctor")+", or install its driver", e.installPCSC())
+	case e.hasPCSCD():
+		e.note("pcscd", "pcscd is installed, and is not running", "sudo systemctl enable --now pcscd.socket")
+	default:
+		e.note("pcscd", "the transport pcsc needs pcscd, which is not installed", e.installPCSC())
+	}
+}
+
+// addTransport says how to add one to the config.
+func (e *examination) addTransport(setting string) string {
+	if kinds := e.Status.Transports; len(kinds) == 0 || slices.Equal(kinds, []string{"llcp"}) {
+		return `put the line transport = ["llcp", ` + strconv.Quote(setting) + `] at the top of the config`
+	}
+	return "add " + strconv.Quote(setting) + " to the config's list transport = [...]"
+}
+
+func (e *examination) hasPCSCD() bool {
+	return len(e.glob("usr/*bin/pcscd")) > 0 || len(e.Readers) > 0 || e.running("pcscd")
+}
+
+func (e *examination) installPCSC() string {
+	if e.isFedora() {
+		return "sudo dnf install pcsc-lite pcsc-lite-ccid && sudo systemctl enable --now pcscd.socket"
+	}
+	return "sudo apt install pcscd libccid"
+}
+
+// hasContactlessCCID looks for a USB device of the smart card class, whose names say that it is
+// contactless, and that no driver of the kernel knows.
+func (e *examination) hasContactlessCCID() bool {
+	const smartCardClass = "0b"
+	return slices.ContainsFunc(e.glob("sys/bus/usb/devices/*:*/bInterfaceClass"), func(file string) bool {
+		device, _, _ := strings.Cut(file, ":")
+		name := fmt.Sprintf("%s [%s]", e.read(device+"/product"), e.read(path.Dir(file)+"/interface"))
+		return e.read(file) == smartCardClass && pcscd.KindOf(name) == pcscd.Contactless && usbDrivers[e.read(device+"/idVendor")+":"+e.read(device+"/idProduct")] == ""
+	})
+}

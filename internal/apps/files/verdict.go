@@ -1,0 +1,108 @@
+package files
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+
+	"github.com/nfcsecd/nfcsecd/internal/base/text"
+)
+
+// ErrProgramFailed matches the error of a send whose files were stored, on both sides.
+var ErrProgramFailed = errors.New("the receiver's program failed")
+
+// A verdictError is the failure of an Apply, in its words.
+type verdictError string
+
+func (e verdictError) Error() string { return string(e) }
+func (verdictError) Unwrap() error   { return ErrProgramFailed }
+
+// errRepeated ends a transfer that has only fetched an earlier success.
+var errRepeated = errors.New("repeated")
+
+// begin takes the first header. If its send has had the program started, begin returns that
+// verdict, with errRepeated for a success.
+func (t *transfer) begin(h header) error {
+	t.version = h.Version
+	if len(h.Ticket) > ticketLen || len(h.Earlier) > maxTickets {
+		return errNotFiles
+	}
+	t.mu.Lock()
+	if t.applying == nil {
+		t.applying = make(chan struct{}, 1)
+	}
+	if t.past = t.memory.of(t.peer, t.Paired); t.Apply != nil && h.Ticket != "" {
+		t.send, t.known = t.past.sendFor(h)
+	}
+	t.mu.Unlock()
+	if len(t.known) > 0 {
+		t.remember(func() {}) // The first note makes the sender forget its earlier tickets.
+	}
+	if err := t.enter(); err != nil {
+		return err
+	}
+	t.mu.Lock()
+	earlier := *cmp.Or(t.send, new(send))
+	t.mu.Unlock()
+	if !earlier.Started {
+		return nil
+	}
+	_ = t.note(note{State: repeated}) // If the sender has gone, it asks again.
+	t.Notice("this send was repeated, so it gets its earlier verdict, and the program does not run again")
+	if earlier.Error != "" {
+		return verdictError(earlier.Error)
+	}
+	return errRepeated
+}
+
+// finish runs the program once everything is stored, for one send at a time.
+func (t *transfer) finish() error {
+	var verdict error
+	if t.Apply != nil {
+		select {
+		case t.applying <- struct{}{}:
+		default:
+			_ = t.note(note{Have: t.have, State: queued}) // The program runs whether or not the sender hears of it.
+			t.applying <- struct{}{}
+		}
+		defer func() { <-t.applying }()
+		if t.ctx.Err() != nil {
+			return context.Cause(t.ctx)
+		}
+		verdict = t.apply()
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.past.rejected = nil; verdict != nil && t.peer != "" {
+		t.past.rejected = maps.Clone(t.replaceable)
+	}
+	return verdict
+}
+
+func (t *transfer) apply() (verdict error) {
+	if t.send != nil {
+		t.remember(func() { t.send.Started, t.send.Error = true, interrupted })
+	}
+	_ = t.note(note{Have: t.have, State: running})
+	var told string
+	if err := t.Apply(t.paths); err != nil {
+		told = text.Clean("the files were stored, but "+err.Error(), maxError)
+		verdict = verdictError(told)
+	}
+	if t.send != nil {
+		t.remember(func() { t.send.Error = told })
+	}
+	return verdict
+}
+
+// takeOver ends other peers' right to correct a file that this one has now sent.
+func (t *transfer) takeOver(below string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, p := range t.memory.Peers {
+		if p != t.past {
+			delete(p.rejected, below)
+		}
+	}
+}

@@ -1,0 +1,130 @@
+package board
+
+import (
+	"cmp"
+	"context"
+	"iter"
+	"slices"
+	"sync"
+
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
+)
+
+// maxJobs is how many requests may wait or be remembered, for a laptop that comes back for its verdict.
+const maxJobs = 16
+
+// A job is one request, and what has come of it so far.
+type job struct {
+	peer, ticket string
+
+	mu      sync.Mutex
+	events  []plan.Event
+	changed chan struct{} // nil once the last event is there
+}
+
+func (j *job) add(e plan.Event) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.events = append(j.events, e)
+	close(j.changed)
+	if j.changed = nil; e.Progress != "" {
+		j.changed = make(chan struct{})
+	}
+}
+
+func (j *job) snapshot() ([]plan.Event, <-chan struct{}) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return j.events, j.changed
+}
+
+func (j *job) isDone() bool {
+	_, changed := j.snapshot()
+	return changed == nil
+}
+
+// follow yields all of the job's events, from the first.
+func (j *job) follow(ctx context.Context) iter.Seq[plan.Event] {
+	return func(yield func(plan.Event) bool) {
+		for next := 0; ctx.Err() == nil; {
+			events, changed := j.snapshot()
+			for ; next < len(events); next++ {
+				if !yield(events[next]) {
+					return
+				}
+			}
+			if changed == nil {
+				return
+			}
+			select {
+			case <-changed:
+			case <-ctx.Done():
+			}
+		}
+	}
+}
+
+// jobFor returns the job with the request's ticket, and starts it if it is new.
+func (b *board) jobFor(peer string, r plan.Request) *job {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if i := slices.IndexFunc(b.jobs, func(j *job) bool { return j.peer == peer && j.ticket == r.Ticket }); i >= 0 {
+		return b.jobs[i]
+	}
+	j := &job{peer: peer, ticket: r.Ticket, changed: make(chan struct{})}
+	if i := slices.IndexFunc(b.jobs, (*job).isDone); len(b.jobs) == maxJobs && i >= 0 {
+		b.jobs = slices.Delete(b.jobs, i, i+1)
+	}
+	if len(b.jobs) == maxJobs {
+		j.add(plan.Event{Failure: &plan.Failure{Code: plan.Failed, Message: "the board is busy with many requests; try again in a few minutes"}})
+		return j
+	}
+	b.jobs = append(b.jobs, j)
+	b.tasks.Go(func() { b.run(j, r) })
+	return j
+}
+
+func (b *board) run(j *job, r plan.Request) {
+	progress := func(text string) { j.add(plan.Event{Progress: text}) }
+	select {
+	case b.working <- struct{}{}:
+	default:
+		progress("waiting for an earlier request to end")
+		b.working <- struct{}{}
+	}
+	defer func() { <-b.working }()
+	last, err := b.carryOut(b.life, j.peer, r, progress)
+	switch {
+	case b.life.Err() != nil: // The laptop asks again once the service is back.
+		return
+	case err != nil:
+		last = plan.Event{Failure: plan.FailureOf(err)}
+		b.log.Warn("request failed", "peer", j.peer, "action", r.Action, "code", last.Failure.Code, "reason", err)
+	default:
+		b.log.Info("request done", "peer", j.peer, "action", r.Action)
+	}
+	j.add(last)
+}
+
+func (b *board) carryOut(ctx context.Context, peer string, r plan.Request, progress func(string)) (last plan.Event, err error) {
+	if may, err := b.mayAsk(ctx, peer); !may { // Another may have become the owner meanwhile.
+		return last, cmp.Or(err, plan.ErrHasOwner)
+	}
+	if err := r.Check(); err != nil {
+		return last, err
+	}
+	switch r.Action {
+	case plan.Scan:
+		last.Networks, err = b.scan(ctx, r.Country, progress)
+	case plan.Apply:
+		last.Result, err = b.apply(ctx, peer, r.Settings, progress)
+	case plan.Reset:
+		if b.current().Owner == "" {
+			return last, plan.Fail(plan.BadSettings, "the board has no owner, so there is nothing to reset")
+		}
+		err = b.reset(ctx)
+	default:
+		err = plan.Fail(plan.BadSettings, "the board's nfcsec-provision is older, and cannot do that; upgrade it")
+	}
+	return last, err
+}

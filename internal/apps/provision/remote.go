@@ -1,0 +1,167 @@
+package provision
+
+import (
+	"bufio"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"syscall"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
+	"github.com/nfcsecd/nfcsecd/internal/base/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
+	"github.com/nfcsecd/nfcsecd/internal/trust/setupcode"
+	"github.com/nfcsecd/nfcsecd/socket"
+)
+
+const (
+	// pairTimeout is how long a board that touches may take to answer a pairing.
+	pairTimeout = 30 * time.Second
+	retryPause  = 500 * time.Millisecond
+)
+
+var errNotTrusted = plan.Fail(plan.Code(socket.ErrNotPaired), "the board has no owner, and does not know this device; give its label")
+
+// A remote is a board, as the laptop sees it. It stays with the first one that answers.
+type remote struct {
+	daemon socket.Client
+	peer   socket.Peer // once it has answered
+}
+
+func distrust(hello plan.Hello) error {
+	if hello.Owned {
+		return plan.ErrHasOwner
+	}
+	return errNotTrusted
+}
+
+// findByLabel waits for the one board that the label pins. No other is sent anything.
+func (r *remote) findByLabel(ctx context.Context, label setupcode.Label) error {
+	for tap, err := range r.daemon.Taps(ctx) {
+		switch {
+		case err != nil:
+			return err
+		case tap.Touching && label.Pins(tap.Peer.ID):
+			r.daemon.Peer = tap.Peer.ID
+			return nil
+		case tap.Touching:
+			say("a device is touching, but it is not the board of this label; still waiting")
+		}
+	}
+	return context.Cause(ctx)
+}
+
+// open returns a channel on which the board has said hello. It waits for a board that is still starting.
+func (r *remote) open(ctx context.Context) (*socket.Conn, *bufio.Reader, plan.Hello, error) {
+	client := r.daemon
+	client.Paired = client.Peer == "" // Without a label or a name, only a board that this device knows will do.
+	for told := false; ; (&backoff.Delay{Min: retryPause, Max: retryPause}).Sleep(ctx) {
+		conn, err := client.Connect(ctx, plan.Service)
+		if err == nil {
+			r.peer, r.daemon.Peer, client.Peer = conn.Peer(), conn.Peer().ID, conn.Peer().ID
+			context.AfterFunc(ctx, func() { _ = conn.Abort() })
+			in := plan.NewReader(conn)
+			var hello plan.Hello
+			if hello, err = plan.Read[plan.Hello](in); err == nil {
+				return conn, in, hello, nil
+			}
+			_ = conn.Abort()
+		}
+		switch {
+		case ctx.Err() != nil:
+			return nil, nil, plan.Hello{}, context.Cause(ctx)
+		case errors.Is(err, socket.ErrUnknownService) && !told:
+			say("the board is touching, but does not offer its set-up yet; waiting, since it may be starting")
+			told = true
+		case !errors.Is(err, socket.ErrUnknownService) && !errors.Is(err, syscall.ECONNRESET):
+			return nil, nil, plan.Hello{}, err
+		}
+	}
+}
+
+func hangUp(conn *socket.Conn) { _ = errors.Join(conn.SetWriteDeadline(time.Now()), conn.Close()) }
+
+func (r *remote) greet(ctx context.Context) (plan.Hello, error) {
+	conn, _, hello, err := r.open(ctx)
+	if err == nil {
+		hangUp(conn)
+	}
+	return hello, err
+}
+
+// pair makes the board and this device know each other, as far as they do not. The board gets no
+// service of this device.
+func (r *remote) pair(ctx context.Context, label setupcode.Label) (plan.Hello, error) {
+	terms := socket.Terms{Allow: string(allow.None)}
+	for {
+		hello, err := r.greet(ctx)
+		switch {
+		case errors.Is(err, socket.ErrNotPaired): // The board's daemon takes only paired peers.
+		case err != nil:
+			return hello, err
+		case hello.Trusted && r.peer.Paired:
+			return hello, nil
+		case hello.Trusted:
+			_, err := r.daemon.Trust(ctx, r.peer.ID, terms)
+			return hello, err
+		case hello.Owned:
+			return hello, plan.ErrHasOwner
+		}
+		refused, client := err != nil, r.daemon
+		client.Timeout = pairTimeout
+		switch _, err := client.PairWithCode(ctx, label.Reveal(), terms, func(problem error) { say(problem.Error()) }); {
+		case err == nil:
+			say("paired with the board")
+		case ctx.Err() == nil && refused && errors.Is(err, socket.ErrTimeout):
+			return hello, fmt.Errorf("the board does not pair, so it seems that %w", plan.ErrHasOwner)
+		case ctx.Err() != nil || !errors.Is(err, socket.ErrTimeout) && !errors.Is(err, socket.ErrUnconfirmed):
+			return hello, err
+		}
+	}
+}
+
+// request returns the board's last event. If the devices part, it asks again at the next touch,
+// with the same ticket.
+func (r *remote) request(ctx context.Context, request plan.Request) (plan.Event, error) {
+	request.Ticket = rand.Text()
+	for shown := 0; ; {
+		conn, in, hello, err := r.open(ctx)
+		if err != nil {
+			return plan.Event{}, err
+		}
+		if err = distrust(hello); hello.Trusted {
+			err = plan.Write(conn, request)
+		}
+		var event plan.Event
+		for seen := 0; err == nil; seen++ {
+			if event, err = plan.Read[plan.Event](in); err != nil || event.Progress == "" {
+				break
+			} else if seen >= shown {
+				say(event.Progress)
+				shown++
+			}
+		}
+		switch hangUp(conn); {
+		case ctx.Err() != nil:
+			return event, context.Cause(ctx)
+		case errors.Is(err, syscall.ECONNRESET), errors.Is(err, io.EOF):
+			say("the board goes on by itself; touch it again for the verdict")
+		case err == nil && event.Failure != nil:
+			return event, event.Failure
+		default:
+			return event, err
+		}
+	}
+}
+
+// reportParting says when the board is lifted, until ctx ends.
+func reportParting(ctx context.Context, daemon socket.Client) {
+	for tap, err := range daemon.Taps(ctx) {
+		if err == nil && !tap.Touching && tap.Peer.ID == daemon.Peer {
+			say("the devices parted; touch the board again to go on")
+		}
+	}
+}

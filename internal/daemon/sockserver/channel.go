@@ -1,0 +1,124 @@
+package sockserver
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
+	"github.com/nfcsecd/nfcsecd/internal/base/unixsock/guarded"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
+)
+
+// accept serves ACCEPT.
+func (c *client) accept(ctx context.Context) error {
+	waiting, stop := c.whilePresent(ctx)
+	ch, err := c.broker.Accept(waiting, c.brokerRequest())
+	if stop(); err != nil {
+		return err
+	}
+	return c.serveChannel(ctx, ch, false)
+}
+
+// meet serves MEET.
+func (c *client) meet(ctx context.Context) error {
+	waiting, stop := c.whilePresent(ctx)
+	ch, err := c.broker.Meet(waiting, c.brokerRequest())
+	if stop(); err != nil {
+		return err
+	}
+	return c.serveChannel(ctx, ch, false, line.Field{Key: "first", Value: line.YesNo(ch.First)})
+}
+
+// serveChannel makes the connection the channel. A client that has left may have left
+// bytes behind, which are still sent.
+func (c *client) serveChannel(ctx context.Context, ch *broker.Channel, tookBytes bool, more ...line.Field) error {
+	if err := c.reply(channelLine(ch, more...)); err != nil && (c.request.Guard || !tookBytes && !c.conn.Unread()) {
+		ch.Abort()
+		return err
+	}
+	ch.Serve(ctx, c.conn, c.request.Guard)
+	return nil
+}
+
+// channelLine is the OK line that grants a channel.
+func channelLine(ch *broker.Channel, more ...line.Field) string {
+	return peerLine(ch.Peer, ch.Peer.StoredLabel(), append([]line.Field{{Key: "channel", Value: ch.Key}}, more...)...)
+}
+
+// peerLine is the OK line that says who is at the other end.
+func peerLine(p broker.Peer, label string, more ...line.Field) string {
+	return line.OK(slices.Concat([]line.Field{
+		{Key: "peer", Value: p.ID},
+		{Key: "paired", Value: line.YesNo(p.Paired)},
+		{Key: "suite", Value: p.Suite},
+		{Key: "adapter", Value: p.Adapter},
+		{Key: "label", Value: label},
+	}, more, []line.Field{{Key: "post_quantum", Value: line.YesNo(p.PostQuantum)}})...)
+}
+
+// closeChannel serves CLOSE.
+func (c *client) closeChannel(context.Context) error {
+	if err := c.broker.CloseChannel(c.caller, c.request.Name, c.request.Refused); err != nil {
+		return err
+	}
+	return c.replyAndClose(line.OK())
+}
+
+// secret serves SECRET.
+func (c *client) secret(ctx context.Context) error {
+	waiting, stop := c.whilePresent(ctx)
+	secret, peer, err := c.broker.Secret(waiting, c.brokerRequest())
+	stop()
+	if err != nil {
+		return err
+	}
+	defer clear(secret)
+	return c.replyAndClose(peerLine(peer, peer.StoredLabel(), line.Field{Key: "secret", Value: hex.EncodeToString(secret)}))
+}
+
+// listen serves LISTEN. Its channels outlive the connection that held the name.
+func (c *client) listen(ctx context.Context) error {
+	l, err := c.broker.Listen(ctx, c.brokerRequest())
+	if err != nil {
+		return err
+	}
+	var channels sync.WaitGroup
+	defer channels.Wait()
+	waiting, stop := c.whilePresent(ctx)
+	for err = c.reply(line.OK()); err == nil; {
+		var ch *broker.Channel
+		if ch, err = l.Accept(waiting); err != nil {
+			break
+		}
+		var conn *guarded.Conn
+		if conn, err = c.handOver(ch); err != nil {
+			ch.Abort()
+			break
+		}
+		channels.Go(func() { ch.Serve(ctx, conn, c.request.Guard) })
+	}
+	l.Close()
+	stop()
+	c.refuse(ctx, err)
+	return nil
+}
+
+// handOver sends the client one end of a new socket pair, and returns the other.
+func (c *client) handOver(ch *broker.Channel) (*guarded.Conn, error) {
+	conn, theirs, err := guarded.Pair(c.request.Guard)
+	if err != nil {
+		return nil, err
+	}
+	defer theirs.Close()
+	_ = c.conn.SetWriteDeadline(time.Now().Add(replyTimeout))
+	if _, _, err = c.conn.Unix().WriteMsgUnix([]byte(channelLine(ch)), unix.UnixRights(int(theirs.Fd())), nil); err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	return conn, nil
+}

@@ -1,0 +1,69 @@
+package sockserver
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/base/backoff"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
+)
+
+// A client that writes its request and some data and leaves at once still gets them
+// delivered, if a peer takes them within orphanGrace.
+const orphanGrace = 5 * time.Second
+
+// An earlyReader reads what a client writes between its CONNECT and the OK.
+type earlyReader struct {
+	*client
+	early broker.Early
+	count int
+	done  bool // there is nothing more to read before the OK
+}
+
+// connect serves CONNECT.
+func (c *client) connect(ctx context.Context) error {
+	reader, request := &earlyReader{client: c}, c.brokerRequest()
+	request.Early = &reader.early
+	for !reader.done && c.conn.Readable() { // What is there already shares a packet with the OPEN.
+		reader.read(ctx)
+	}
+	waiting, cancel := context.WithCancel(ctx)
+	var watcher sync.WaitGroup
+	watcher.Go(func() {
+		defer cancel()
+		reader.readUntilGone(waiting)
+	})
+	ch, err := c.broker.Connect(waiting, request)
+	cancel()
+	if watcher.Wait(); err != nil {
+		return err
+	}
+	return c.serveChannel(ctx, ch, reader.count > 0)
+}
+
+func (r *earlyReader) hasBytes() bool { return r.count > 0 || r.conn.Unread() }
+
+// readUntilGone returns when ctx ends, or when the request is to be given up because
+// its client has left.
+func (r *earlyReader) readUntilGone(ctx context.Context) {
+	for !r.done && ctx.Err() == nil {
+		r.read(ctx)
+	}
+	if r.conn.AwaitHangUp(ctx) && r.hasBytes() && !r.request.Guard {
+		(&backoff.Delay{Min: orphanGrace, Max: orphanGrace}).Sleep(ctx)
+	}
+}
+
+func (r *earlyReader) read(ctx context.Context) {
+	buf := make([]byte, broker.MaxEarly-r.count)
+	n, err := r.conn.ReadContext(ctx, buf)
+	r.count += n
+	r.done = err != nil || r.count == broker.MaxEarly
+	// A client has no guard byte before the OK, so its death reads as end of file. Only a
+	// half-close is sure to be meant.
+	last := errors.Is(err, io.EOF) && (!r.conn.HungUp() || r.count > 0 && !r.request.Guard)
+	r.early.Add(buf[:n], last)
+}

@@ -1,0 +1,97 @@
+package cert
+
+import (
+	"bytes"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+
+	"golang.org/x/crypto/ssh"
+
+	"github.com/nfcsecd/nfcsecd/internal/base/text"
+)
+
+// MaxText is the size of a file that holds certificates.
+const MaxText = 64 << 10
+
+var (
+	// keyStart matches the type of a key or a certificate, and the start of its Base64.
+	keyStart   = regexp.MustCompile(`(?:ssh|ecdsa|sk)-[a-z0-9@.-]+\s+(AAAA)`)
+	base64Word = regexp.MustCompile(`^[A-Za-z0-9+/=]+`)
+
+	privateKey = regexp.MustCompile(`PRIVATE KEY|PuTTY-User-Key-File|"private_key"|b3BlbnNzaC1rZXktdjE`)
+)
+
+// ErrPrivateKey is the error of ParseText for text that must stay secret.
+var ErrPrivateKey = errors.New("this is a private key, which must stay with its owner, and not a certificate" + signAgain)
+
+// IsPrivateKey reports whether a text holds one, in any of the usual forms.
+func IsPrivateKey(text []byte) bool { return privateKey.Match(text) }
+
+// ParseText returns the certificates in a file as people copy it: in any Unicode encoding, with
+// any line ends, with comments, or wrapped by a mail program. No error quotes the text.
+func ParseText(content []byte) (list []*Certificate, _ error) {
+	if len(content) > MaxText {
+		return nil, fmt.Errorf("this has over %d bytes, so it is no certificate", MaxText)
+	}
+	content, _, err := text.ToUTF8(content)
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("this is no certificate: %w", err)
+	case IsPrivateKey(content):
+		return nil, ErrPrivateKey
+	}
+	plain := withoutComments(string(content))
+	for _, match := range keyStart.FindAllStringSubmatchIndex(plain, -1) {
+		c, err := Parse(unwrap(plain[match[2]:]))
+		if err != nil {
+			return nil, err
+		}
+		if !slices.ContainsFunc(list, func(other *Certificate) bool { return bytes.Equal(other.Raw, c.Raw) }) {
+			list = append(list, c)
+		}
+	}
+	if len(list) == 0 {
+		return nil, errors.New("there is no certificate in it" + signAgain)
+	}
+	return list, nil
+}
+
+// ParseOne is ParseText for text that must hold one certificate.
+func ParseOne(content []byte) (*Certificate, error) {
+	list, err := ParseText(content)
+	if err != nil {
+		return nil, err
+	}
+	if len(list) > 1 {
+		return nil, fmt.Errorf("there are %d certificates in it; give one at a time", len(list))
+	}
+	return list[0], nil
+}
+
+// withoutComments also turns every kind of space into a plain one.
+func withoutComments(s string) string {
+	var words []string
+	for _, row := range strings.FieldsFunc(s, func(r rune) bool { return r == '\n' || r == '\r' }) {
+		if row = strings.ReplaceAll(row, "\ufeff", ""); !strings.HasPrefix(strings.TrimSpace(row), "#") {
+			words = append(words, strings.Fields(row)...)
+		}
+	}
+	return strings.Join(words, " ")
+}
+
+// unwrap decodes the Base64 at the start of s, taking as many words as make a whole key.
+func unwrap(s string) (raw []byte) {
+	var encoded string
+	for word := range strings.FieldsSeq(s) {
+		encoded += base64Word.FindString(word)
+		raw, _ = base64.RawStdEncoding.DecodeString(strings.TrimRight(encoded, "=")) // Parse finds any damage.
+		if _, err := ssh.ParsePublicKey(raw); err == nil || len(encoded) > 2*MaxLen {
+			break
+		}
+	}
+	return raw
+}
