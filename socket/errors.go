@@ -66,7 +66,7 @@ func (e *Error) Unwrap() error {
 
 func public(err error) error {
 	if f, ok := errors.AsType[*fault.Error](err); ok {
-		message, advice := fault.SplitAdvice(f.Message)
+		message, advice := fault.SplitAdvice(f.Error())
 		return &Error{string(f.Code), message, advice}
 	}
 	if errors.Is(err, control.ErrNoDaemon) {

@@ -5,17 +5,14 @@ package exchange
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"io"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
 // The answers in an exchange.
 const yes, no, cannotStore = 'y', 'n', 'x'
-
-// The versions of the session protocol that brought each feature.
-const versionWithSetupCodes, versionWithQuickSecret, versionWithTruePairing = 3, 3, 5
 
 // run runs a dialogue on st. If it succeeds, run waits until the peer has every byte. If it
 // fails or ctx ends, st is reset.
@@ -59,5 +56,7 @@ func writeThenRead(st *session.Stream, out []byte, n int) ([]byte, error) {
 }
 
 func exchangeBroken(cause error) error {
-	return fmt.Errorf("the exchange with the peer broke off: %w; try again on both sides", cause)
+	broken := fault.Wrap("the exchange with the peer broke off", cause)
+	broken.Cause += "; try again on both sides"
+	return broken
 }

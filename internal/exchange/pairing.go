@@ -25,12 +25,12 @@ type Pairing struct {
 	Store  func() error
 }
 
-func (p Pairing) isRecent() bool { return p.Stream.Session().Speaks(versionWithTruePairing) }
+func (p Pairing) isRecent() bool { return p.Stream.Carrier().Peer().Can.ConfirmedPairing }
 
 // binding returns what the digits and the proofs are tied to. The session's own binding may
 // lack the initiator's key, so both IDs are added where the peer can do that too.
 func (p Pairing) binding() []byte {
-	s := p.Stream.Session()
+	s := p.Stream.Carrier()
 	if !p.isRecent() {
 		return s.Binding()
 	}

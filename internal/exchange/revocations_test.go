@@ -20,7 +20,7 @@ func setOf(t *testing.T, list []cert.Revocation) cert.Revocations {
 }
 
 func meetingOn(st *session.Stream, o testrig.Owner) Meeting {
-	return Meeting{cert.Owner(o.Key.PublicKey().Marshal()), pairingOn(st).OwnID, st.Session().Peer().ID}
+	return Meeting{cert.Owner(o.Key.PublicKey().Marshal()), pairingOn(st).OwnID, st.Carrier().Peer().ID}
 }
 
 func TestSwapCarriesOnlyWhatIsLacking(t *testing.T) {

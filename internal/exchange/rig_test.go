@@ -26,7 +26,8 @@ type observer struct {
 func (o observer) Incoming(st *session.Stream)      { o.incoming <- st }
 func (observer) Summary(string) []byte              { return nil }
 func (observer) IsPaired(string) bool               { return false }
-func (observer) Expects(*session.Session) bool      { return false }
+func (observer) KindOf(string) session.Kind         { return session.ToProgram }
+func (observer) Expects(session.Carrier) bool       { return false }
 func (observer) OwnID() string                      { return "" }
 func (observer) PairKey(string) (*hybrid.Key, bool) { return nil, false }
 func (observer) KeepPairKey(string, hybrid.Key)     {}
@@ -77,13 +78,13 @@ func streamOn(t *testing.T, air *linktest.Air) (opened, accepted *session.Stream
 	initiator, target := air.Ends()
 	a, b := start(initiator), start(target)
 	t.Cleanup(func() { air.Cut(); running.Wait() })
-	opened, err := (<-a.sessions).(*session.Session).Open("test")
+	opened, err := (<-a.sessions).Open(session.Request{Name: "test"})
 	must(t, err)
 	accepted = <-b.incoming
 	must(t, accepted.Accept())
 	must(t, opened.Accepted(t.Context()))
-	ownIDs.Store(opened, accepted.Session().Peer().ID)
-	ownIDs.Store(accepted, opened.Session().Peer().ID)
+	ownIDs.Store(opened, accepted.Carrier().Peer().ID)
+	ownIDs.Store(accepted, opened.Carrier().Peer().ID)
 	return opened, accepted
 }
 

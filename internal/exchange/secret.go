@@ -100,8 +100,8 @@ func (r *SecretRequest) takeSecret(_ context.Context, st *session.Stream) ([]byt
 
 // PlainSecret agrees a secret with a peer that has no session layer. The SCH's
 // Sender invokes the SSE, unless the peer has already done so.
-func PlainSecret(ctx context.Context, p *session.Plain) ([]byte, error) {
-	secrets := p.Secrets()
+func PlainSecret(ctx context.Context, p session.Carrier) ([]byte, error) {
+	secrets, _ := p.Secrets()
 	agree := secrets.Await
 	if secrets.SCHSender && !secrets.Waiting() {
 		agree = secrets.Invoke

@@ -21,7 +21,7 @@ import (
 // invokes one or guesses, and any other writes zeros.
 type SecretRequest struct {
 	owner      *Secrets
-	session    *session.Session
+	session    session.Carrier
 	oneSSE     chan struct{} // holds a value while an SSE runs; a session's requests share it
 	quickRound bool
 	alone      bool
@@ -37,8 +37,8 @@ type Secrets struct {
 }
 
 // Request starts what can be done before there is a stream. Call Close afterwards.
-func (all *Secrets) Request(ctx context.Context, s *session.Session) *SecretRequest {
-	r := &SecretRequest{owner: all, session: s, oneSSE: make(chan struct{}, 1), quickRound: s.Speaks(versionWithQuickSecret), alone: true, ahead: make(chan secure.Secret)}
+func (all *Secrets) Request(ctx context.Context, s session.Carrier) *SecretRequest {
+	r := &SecretRequest{owner: all, session: s, oneSSE: make(chan struct{}, 1), quickRound: s.Peer().Can.QuickSecret, alone: true, ahead: make(chan secure.Secret)}
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	if i := slices.IndexFunc(all.open, func(other *SecretRequest) bool { return other.session == s }); i >= 0 {

@@ -58,5 +58,5 @@ func TestSecretOutlastsALostHandshake(t *testing.T) {
 
 // agreeStepByStep agrees a secret as with a peer that has no quick round.
 func agreeStepByStep(t *testing.T, st *session.Stream) ([]byte, error) {
-	return (&SecretRequest{session: st.Session(), oneSSE: make(chan struct{}, 1)}).Agree(t.Context(), st)
+	return (&SecretRequest{session: st.Carrier(), oneSSE: make(chan struct{}, 1)}).Agree(t.Context(), st)
 }

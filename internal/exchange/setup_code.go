@@ -19,7 +19,7 @@ func (*WrongCodeError) Error() string {
 }
 
 // HasSetupCodes reports whether the peer can pair by a setup code.
-func HasSetupCodes(s *session.Session) bool { return s.Speaks(versionWithSetupCodes) }
+func HasSetupCodes(s session.Carrier) bool { return s.Peer().Can.SetupCodes }
 
 // ByCode proves the key to the peer, and finishes the stream. Once the peer has proved it too,
 // ByCode calls proved, and then gives the peer time to say its label.

@@ -173,7 +173,7 @@ func (c *conn) planAck(now time.Time, size int, frames []frame) {
 		case frameData:
 			c.pacer.packetsUntilBulk = bulkAfter
 		case frameFin:
-			if !c.session.Speaks(versionWithDelivery) { // The peer's program is waiting for this acknowledgement.
+			if !c.session.Peer().Can.Delivery { // The peer's program is waiting for this acknowledgement.
 				c.ackAt = now
 			}
 		}

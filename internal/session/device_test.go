@@ -89,7 +89,7 @@ func startWithout(o secure.Opening, sch secure.SCH) *conn {
 // open makes a stream in s, which leads to peer.
 func open(t *testing.T, s *Session, peer *device) (local, remote *Stream) {
 	t.Helper()
-	local, err := s.Open("test")
+	local, err := s.Open(Request{Name: "test"})
 	must(t, err)
 	remote = <-peer.incoming
 	must(t, remote.Accept())
@@ -106,8 +106,9 @@ func must(t testing.TB, err error) {
 
 func (d *device) IsPaired(id string) bool { return id != "" && id == d.pairedID }
 
-func (*device) Expects(*Session) bool { return false }
-func (d *device) OwnID() string       { return d.id }
+func (*device) Expects(Carrier) bool { return false }
+func (*device) KindOf(string) Kind   { return ToProgram }
+func (d *device) OwnID() string      { return d.id }
 
 // PairKey has none, so a device exchanges one with its paired peer at each tap.
 func (d *device) PairKey(id string) (*hybrid.Key, bool) { return nil, d.IsPaired(id) }

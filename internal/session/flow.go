@@ -2,7 +2,6 @@ package session
 
 import (
 	"errors"
-	"strings"
 )
 
 const (
@@ -19,6 +18,7 @@ type flow struct {
 	*Stream
 	session *Session
 	id      streamID
+	kind    Kind
 
 	acceptSent bool
 	arrived    uint64 // bytes that the peer has sent
@@ -30,8 +30,8 @@ type flow struct {
 	finSent   bool
 }
 
-func (s *Session) addFlow(side streamID, name string) *flow {
-	f := &flow{session: s, id: s.nextID(side), credit: window}
+func (s *Session) addFlow(side streamID, name string, kind Kind) *flow {
+	f := &flow{session: s, id: s.nextID(side), kind: kind, credit: window}
 	f.Stream = newStream(s, &s.mu, name, f.id.local(), f.react)
 	s.flows[f.id] = f
 	s.opened[side]++
@@ -53,9 +53,9 @@ func (f *flow) react() {
 		f.withdraw()
 	}
 	if reset, ok := errors.AsType[*ResetError](f.err); ok && !reset.ByPeer {
-		s.outbox.queue(numberFrame(frameReset, f.id, uint64(reset.Reason.inVersion(s.version))), atOnce)
+		s.outbox.queue(numberFrame(frameReset, f.id, uint64(reset.Reason.knownTo(s.peer.Can))), atOnce)
 	}
-	inDone := f.stopSent || f.finReceived && s.version < versionWithDelivery
+	inDone := f.stopSent || f.finReceived && !s.peer.Can.Delivery
 	if f.over = f.err != nil || f.accepted && inDone && f.outDone(); f.over {
 		delete(s.flows, f.id)
 		s.open[f.id&1]--
@@ -80,7 +80,7 @@ func (f *flow) queueAnswers() {
 		queue(numberFrame(frameCredit, f.id, due), when)
 	}
 	// An acknowledgement would not confirm delivery: bytes that have arrived can still be discarded.
-	delivered := f.accepted && f.finReceived && len(f.in) == 0 && f.session.version >= versionWithDelivery
+	delivered := f.accepted && f.finReceived && len(f.in) == 0 && f.session.peer.Can.Delivery
 	if (f.stopped || delivered) && !f.stopSent {
 		f.stopSent = true
 		queue(numberFrame(frameStop, f.id, f.read), patientlyIf(!f.stopped && !f.closing))
@@ -95,7 +95,7 @@ func patientlyIf(replyLikely bool) urgency {
 }
 
 // isRequest reports whether the peer opened the stream, and to a program.
-func (f *flow) isRequest() bool { return !f.local && !strings.Contains(f.name, "/") }
+func (f *flow) isRequest() bool { return !f.local && f.kind == ToProgram }
 
 // awaitsEnd reports whether a finished request has a reply that is all unsent and shorter than room,
 // and that lacks only its end.
@@ -129,7 +129,7 @@ func (f *flow) pack(p *packer) bool {
 	f.changed.Broadcast()
 	if len(f.out) == 0 && f.closing {
 		fin := numberFrame(frameFin, f.id, f.written)
-		if f.session.version < versionWithLength {
+		if !f.session.peer.Can.Length {
 			fin.body = nil
 		}
 		f.finSent = p.add(fin)

@@ -11,14 +11,6 @@ import (
 )
 
 const (
-	oldestVersion, version = 1, 5
-
-	versionWithDelivery = 2 // a reader confirms a stream's end with STOP
-	versionWithLength   = 4 // FIN has the stream's length
-	versionWithLinks    = 4 // YIELD, the state unavailable, and offers in the Sender's order
-	versionWithFleets   = 5 // fields in the greeting, SUMMARY, and the reasons from NotAllowed on
-	versionWithPairKeys = 5 // KEY, and a packet in the greeting
-
 	// A greeting repeats this much of the channel binding. nfc-sec-01 does not
 	// authenticate all of its nonces, so only this shows that both sides decrypt alike.
 	checkLen = 8
@@ -112,7 +104,7 @@ func parseGreeting(packet, binding []byte) (g greeting, err error) {
 	for o := range slices.Chunk(rest[:count*offerLen], offerLen) {
 		g.offers = append(g.offers, offer(o))
 	}
-	if g.version >= versionWithFleets {
+	if featuresOf(g.version).Fleets {
 		err = g.parseFields(rest[count*offerLen:])
 	}
 	return g, err

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"slices"
-	"strings"
 	"time"
 )
 
@@ -58,16 +57,23 @@ func (s *Session) pinText() string {
 // needsLink reports whether a program is held up while the session waits. A stream between
 // the daemons that is not yet accepted does not count, since it is opened in every session.
 func (s *Session) needsLink() bool {
-	return s.anyFlow(func(f *flow) bool { return f.accepted || f.local && !strings.Contains(f.name, "/") })
+	return s.anyFlow(func(f *flow) bool { return f.accepted || f.local && f.kind == ToProgram })
 }
 
 // Compare orders sessions in a way that both sides share. The two ends of one are equal.
-func (s *Session) Compare(other *Session) int { return bytes.Compare(s.token[:], other.token[:]) }
+func (s *Session) Compare(other Carrier) int { return bytes.Compare(s.order(), other.order()) }
 
-// CanReplace reports whether s is waiting, and could take over the link of host.
-func (s *Session) CanReplace(host *Session) bool {
+func (s *Session) order() []byte { return s.token[:] }
+
+// CanReplace implements Carrier.
+func (s *Session) CanReplace(host Carrier) bool {
+	hosts, isSession := host.(*Session)
+	return isSession && s.canReplace(hosts)
+}
+
+func (s *Session) canReplace(host *Session) bool {
 	host.mu.Lock()
-	peer, yields := host.peer, host.life.phase == linked && host.version >= versionWithLinks
+	peer, yields := host.peer, host.life.phase == linked && host.peer.Can.Links
 	host.mu.Unlock()
 	defer s.lock()()
 	// An anonymous device that has tapped since, and does not know s, must not learn that it waits.
@@ -83,7 +89,7 @@ func (s *Session) noteOffered(h handshake) {
 // seekLink asks for another session's link, for as long as s waits in this epoch.
 func (s *Session) seekLink(seen epoch, try int) {
 	hosts := slices.DeleteFunc(s.manager.list(), func(host *Session) bool { return !s.CanReplace(host) })
-	slices.SortFunc(hosts, (*Session).Compare) // If both sides ask, they ask for the same link.
+	slices.SortFunc(hosts, func(a, b *Session) int { return a.Compare(b) }) // If both sides ask, they ask for the same link.
 	s.mu.Lock()
 	waits, asks, opener := s.life.epoch == seen, len(hosts) > 0 && s.needsLink(), s.peer.Opener
 	unsure := s.life.phase == unanswered && s.wait.offered == 0

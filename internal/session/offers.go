@@ -92,7 +92,7 @@ func (s *Session) candidateFor(c *conn) (candidate, bool) {
 	o.position.received = s.received
 	mayCome := s.mayUse(c.sch.Adapter)
 	switch {
-	case s.version >= versionWithLinks && (held || !mayCome):
+	case s.peer.Can.Links && (held || !mayCome):
 		o.position.state = unavailable
 	case o.settled && !held:
 		o.position.state = resumable
@@ -108,7 +108,7 @@ func (s *Session) candidateFor(c *conn) (candidate, bool) {
 		o.rank = rankUnanswered
 	}
 	// An older peer cannot be told that a session stays on another adapter.
-	return o, s.life.phase != ended && s.peer.Alike(peerOf(c.sch)) && (mayCome || s.version >= versionWithLinks)
+	return o, s.life.phase != ended && s.peer.Alike(peerOf(c.sch)) && (mayCome || s.peer.Can.Links)
 }
 
 func encodeOffers(sch secure.SCH, candidates []candidate) (offers []offer) {
@@ -169,7 +169,7 @@ func decide(sch secure.SCH, ours []candidate, theirs greeting) (d decision) {
 		}
 	}
 	slices.SortFunc(d.shared, func(a, b match) int {
-		if theirs.version >= versionWithLinks {
+		if featuresOf(theirs.version).Links {
 			return a.order - b.order
 		}
 		// With two local adapters linked, both ends share a token; break the tie by role.

@@ -48,7 +48,7 @@ func TestDecide(t *testing.T) {
 
 func TestBothSidesChooseTheSameOfSeveralSessions(t *testing.T) {
 	offered := map[bool][]token{true: {{2}, {1}, {3}}, false: {{3}, {1}, {2}}} // by whether the Sender offers them
-	for peerVersion, want := range map[byte]token{versionWithLinks - 1: {1}, versionWithLinks: {2}} {
+	for peerVersion, want := range map[byte]token{4 - 1: {1}, 4: {2}} {
 		for _, sender := range []bool{true, false} {
 			var ours []candidate
 			theirs := greeting{version: peerVersion}

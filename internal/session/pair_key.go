@@ -48,7 +48,7 @@ func (c *conn) proposeKey() {
 
 // agreeOnKey takes the stored key if both greetings name it. Otherwise it starts an exchange if either wants one.
 func (c *conn) agreeOnKey(now time.Time, theirs greeting) error {
-	c.possible = c.sch.PeerKey != nil && theirs.version >= versionWithPairKeys
+	c.possible = c.sch.PeerKey != nil && featuresOf(theirs.version).PairKeys
 	c.agreed = c.possible && (c.greeting.wantsKey || theirs.wantsKey)
 	own, _ := hex.DecodeString(c.manager.observer.OwnID()) // It is well formed.
 	senders, recipients := slices.Concat(own, c.greeting.nonce), slices.Concat(c.sch.PeerKey, theirs.nonce)
@@ -118,19 +118,11 @@ func (s *Session) lacksKey() bool {
 // peer can have one.
 func (s *Session) NeedPairKey() {
 	defer s.lock()()
-	if !s.needsKey && s.canHaveKey() {
+	if !s.needsKey && s.peer.CanHavePairKey() {
 		s.needsKey = true
 		s.outbox.signal()
 	}
 }
-
-// CanHavePairKey reports whether the peer has an ID, and is not too old.
-func (s *Session) CanHavePairKey() bool {
-	defer s.lock()()
-	return s.canHaveKey()
-}
-
-func (s *Session) canHaveKey() bool { return s.peer.ID != "" && s.version >= versionWithPairKeys }
 
 // WithPairKey returns an SSE's secret as programs get it, and destroys the given one. If the session
 // needs a pair key, the secret depends on it, and there is none while the key is missing.

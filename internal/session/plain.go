@@ -1,6 +1,7 @@
 package session
 
 import (
+	"bytes"
 	"errors"
 	"sync"
 	"time"
@@ -14,11 +15,15 @@ const PlainName = "plain"
 // plainBuffer is how much waits for the program before the link is no longer read.
 const plainBuffer = 256 << 10
 
-var errPlainOverrun = errors.New("the program stopped reading, and --plain cannot ask the peer to wait")
+var (
+	errPlainOverrun = errors.New("the program stopped reading, and --plain cannot ask the peer to wait")
+	errPlainOpen    = errors.New("a peer with no session layer has only one stream")
+)
 
 // A Plain is the carrier for a peer that has no session layer. Each ENC holds bytes of
 // one stream, which can only end in an error. It lasts as long as its SCH.
 type Plain struct {
+	noFrames
 	manager *Manager
 	sch     secure.SCH
 	peer    Peer
@@ -39,8 +44,34 @@ func (p *Plain) Err() error {
 	return p.err
 }
 
-// Secrets returns those of the SCH.
-func (p *Plain) Secrets() *secure.Secrets { return p.sch.Secrets }
+// Open implements Carrier. It always fails, since the one stream comes as an incoming one.
+func (*Plain) Open(Request) (*Stream, error) { return nil, errPlainOpen }
+
+// KeepOn implements Carrier. A Plain never leaves its adapter.
+func (*Plain) KeepOn(_ string, start func() (*Stream, error)) (*Stream, error) { return start() }
+
+// Binding implements Carrier.
+func (p *Plain) Binding() []byte { return p.sch.Binding }
+
+// Secrets implements Carrier. A Plain has no next SCH.
+func (p *Plain) Secrets() (*secure.Secrets, <-chan struct{}) { return p.sch.Secrets, nil }
+
+// Compare implements Carrier.
+func (p *Plain) Compare(other Carrier) int { return bytes.Compare(p.order(), other.order()) }
+
+func (p *Plain) order() []byte { return p.sch.Binding }
+
+// noFrames is the part of Carrier that takes the frames of a session, for a peer that has none.
+type noFrames struct{}
+
+func (noFrames) TakesEarlyBytes() bool                       { return false }
+func (noFrames) AwaitsAnswer() bool                          { return false }
+func (noFrames) CanReplace(Carrier) bool                     { return false }
+func (noFrames) SendLabel(string)                            {}
+func (noFrames) SendSummary([]byte)                          {}
+func (noFrames) PeerSummary() []byte                         { return nil }
+func (noFrames) NeedPairKey()                                {}
+func (noFrames) WithPairKey(sse secure.Secret) secure.Secret { return sse }
 
 // A plainConn is a Plain as the secure layer sees it.
 type plainConn struct{ *Plain }

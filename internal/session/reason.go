@@ -1,6 +1,6 @@
 package session
 
-import "cmp"
+import "github.com/nfcsecd/nfcsecd/internal/api/fault"
 
 // A Reason is the body of a RESET frame.
 type Reason uint64
@@ -25,9 +25,9 @@ const (
 // ForLackOfTrust reports whether r is NotPaired, or one of its kinds.
 func (r Reason) ForLackOfTrust() bool { return r == NotPaired || r >= NotAllowed && r <= Revoked }
 
-// inVersion returns the closest reason that a version of the protocol has.
-func (r Reason) inVersion(v byte) Reason {
-	if r.ForLackOfTrust() && v < versionWithFleets {
+// knownTo returns the closest reason that a peer with these features knows.
+func (r Reason) knownTo(can Features) Reason {
+	if r.ForLackOfTrust() && !can.Fleets {
 		return NotPaired
 	}
 	return r
@@ -39,19 +39,27 @@ type ResetError struct {
 	ByPeer bool
 }
 
-var peersReasons = map[Reason]string{
-	NotPaired:      "the peer is no longer paired with this device; run nfcsec pair on both",
-	ServiceRefused: "the peer's local service refused the connection; start that service on the peer",
-	ProgramDied:    "the peer's program failed, or was stopped, before it closed the channel",
-	DaemonStopping: "the peer's daemon stopped",
-	NotAllowed:     "the peer knows this device, but does not allow it this service; run nfcsec allow on the peer, or get a certificate that lists it",
-	Expired:        "the peer says that this device's certificate has expired; get a new one from the fleet's owner, or check the peer's clock",
-	Revoked:        "the peer says that the fleet's owner has revoked this device's certificate; ask the owner for a new one",
+var peersReasons = map[Reason]*fault.Error{
+	NotPaired: fault.New(fault.Failed, "the peer is no longer paired with this device").
+		Advise("run nfcsec pair on both"),
+	ServiceRefused: fault.New(fault.Failed, "the peer's local service refused the connection; start that service on the peer"),
+	ProgramDied:    fault.New(fault.Failed, "the peer's program failed, or was stopped, before it closed the channel"),
+	DaemonStopping: fault.New(fault.Failed, "the peer's daemon stopped"),
+	NotAllowed: fault.New(fault.Failed, "the peer knows this device, but does not allow it this service").
+		Advise("run nfcsec allow on the peer, or get a certificate that lists it"),
+	Expired: fault.New(fault.Failed, "the peer says that this device's certificate has expired; get a new one from the fleet's owner, or check the peer's clock"),
+	Revoked: fault.New(fault.Failed, "the peer says that the fleet's owner has revoked this device's certificate; ask the owner for a new one"),
 }
 
-func (e *ResetError) Error() string {
-	if e.ByPeer {
-		return cmp.Or(peersReasons[e.Reason], "the peer reset the channel")
+func (e *ResetError) Error() string { return e.Unwrap().Error() }
+
+// Unwrap returns the reset as a program is told of it.
+func (e *ResetError) Unwrap() error {
+	switch {
+	case !e.ByPeer:
+		return fault.New(fault.Failed, "the channel was reset on this side")
+	case peersReasons[e.Reason] != nil:
+		return peersReasons[e.Reason]
 	}
-	return "the channel was reset on this side"
+	return fault.New(fault.Failed, "the peer reset the channel")
 }

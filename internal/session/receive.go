@@ -67,7 +67,7 @@ func (s *Session) handleOpen(id streamID, name string, e *events) error {
 	if id != s.nextID(0) || name == "" || len(name) > maxName {
 		return violation("bad OPEN")
 	}
-	f := s.addFlow(0, name)
+	f := s.addFlow(0, name, s.manager.observer.KindOf(name))
 	if f.sealed = s.hybrid.Ready(); s.open[0] > MaxStreams {
 		f.fail(&ResetError{Reason: TooMany})
 	} else {
@@ -92,7 +92,7 @@ func (f *flow) handle(in frame) error {
 		if f.arrived += uint64(len(in.body)); !f.stopped {
 			f.in = append(f.in, in.body...)
 		}
-	case in.typ == frameFin && f.session.version < versionWithLength:
+	case in.typ == frameFin && !f.session.peer.Can.Length:
 		f.finReceived = true
 	default:
 		n, err := in.number()
@@ -137,7 +137,7 @@ func (s *Session) acknowledge(count uint8) error {
 			case f == nil:
 			case sent.typ == frameData:
 				f.acknowledged += uint64(len(sent.body))
-			case sent.typ == frameFin && s.version < versionWithDelivery:
+			case sent.typ == frameFin && !s.peer.Can.Delivery:
 				f.finConfirmed = true
 				f.afterChange()
 			}

@@ -53,14 +53,14 @@ func (s *Session) attach(c *conn, event lifeEvent, seen epoch, peerReceived uint
 	if !next.step(event, seen) || !s.mayUse(c.sch.Adapter) {
 		return change, errRestartHandshake
 	}
-	if s.life.answered() && s.canHaveKey() && !c.possible {
+	if s.life.answered() && s.peer.CanHavePairKey() && !c.possible {
 		return change, violation("it has resumed a session with an older version")
 	}
 	if err := s.acknowledge(peerReceived); err != nil {
 		return change, err
 	}
 	if !s.life.answered() {
-		change, s.version = Began, min(version, theirs.version)
+		change, s.peer.Can = Began, featuresOf(theirs.version)
 		s.peer.Loopback = hmac.Equal(theirs.nonce, s.manager.markedNonce(theirs.nonce[:nonceLen/2]))
 	}
 	s.summary, s.peerSummary = c.greeting.summary, bytes.Clone(theirs.summary)
@@ -73,7 +73,7 @@ func (s *Session) attach(c *conn, event lifeEvent, seen epoch, peerReceived uint
 	c.session, c.epoch, c.wake, c.linkedAt = s, s.life.epoch, s.outbox.restart(), time.Now()
 	s.announced, s.hybrid = true, &c.hybrid
 	s.needsKey, s.peer.PostQuantum = c.possible && (s.needsKey || c.agreed), s.peer.PostQuantum || c.agreed
-	if s.version < versionWithLength {
+	if !s.peer.Can.Length {
 		s.outbox.dropLengths()
 	}
 	return change, nil

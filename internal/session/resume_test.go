@@ -240,7 +240,7 @@ func TestBrokenStreamIsNotSentAgain(t *testing.T) {
 		losing.Store(true)
 		_, err := x.Write([]byte("private"))
 		x.CloseWrite()
-		unseen, openErr := x.Session().Open("private")
+		unseen, openErr := x.Session().Open(Request{Name: "private"})
 		must(t, errors.Join(err, openErr))
 		parted()
 		x.Reset(Aborted)

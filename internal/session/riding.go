@@ -40,7 +40,7 @@ func (c *conn) boardRequest() {
 		return
 	}
 	s.mu.Lock()
-	s.version, s.announced, s.knownToPeer, s.needsKey, s.sch = version, true, true, true, c.sch
+	s.peer.Can, s.announced, s.knownToPeer, s.needsKey, s.sch = featuresOf(version), true, true, true, c.sch
 	wake := s.outbox.restart()
 	s.mu.Unlock()
 	c.manager.observer.Changed(s, Proposed)
@@ -58,7 +58,7 @@ func (c *conn) boardRequest() {
 func (c *conn) boardAnswer() {
 	s := c.session
 	room, unsendable := c.roomToRide()
-	if !s.Speaks(versionWithPairKeys) || room < minRide {
+	if !s.Peer().Can.PairKeys || room < minRide {
 		return
 	}
 	if !s.lacksKey() {

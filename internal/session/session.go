@@ -9,7 +9,6 @@ import (
 	"bytes"
 	"errors"
 	"slices"
-	"strings"
 	"sync"
 
 	"github.com/nfcsecd/nfcsecd/internal/secure"
@@ -42,7 +41,6 @@ type Session struct {
 
 	mu          sync.Mutex // also guards every Stream of the session
 	life        lifecycle
-	version     byte  // the lower of the two sides', once the peer has answered
 	peer        Peer  // its Waiting and Proposed are not kept here, but in life
 	err         error // why the session ended
 	knownToPeer bool  // the peer has the session too, or will offer it at the next tap
@@ -88,12 +86,6 @@ func (s *Session) Err() error {
 // Binding returns the channel binding of the session's first SCH.
 func (s *Session) Binding() []byte { return s.binding }
 
-// Speaks reports whether both sides have at least this version of the protocol.
-func (s *Session) Speaks(version byte) bool {
-	defer s.lock()()
-	return s.version >= version
-}
-
 // Secrets returns those of the latest SCH, and a channel that closes at the next.
 func (s *Session) Secrets() (_ *secure.Secrets, relinked <-chan struct{}) {
 	defer s.lock()()
@@ -112,7 +104,7 @@ func (s *Session) SendLabel(label string) {
 // SendSummary tells a linked peer what the next greeting would, unless it has been told.
 func (s *Session) SendSummary(summary []byte) {
 	defer s.lock()()
-	if s.life.phase == linked && s.version >= versionWithFleets && !bytes.Equal(summary, s.summary) {
+	if s.life.phase == linked && s.peer.Can.Fleets && !bytes.Equal(summary, s.summary) {
 		s.summary = summary
 		s.outbox.queue(frame{typ: frameSummary, body: summary}, patiently)
 	}
@@ -135,7 +127,7 @@ func (s *Session) TakesEarlyBytes() bool {
 // AwaitsAnswer reports whether this side has opened a stream for a program, and the peer has not answered.
 func (s *Session) AwaitsAnswer() bool {
 	defer s.lock()()
-	return s.anyFlow(func(f *flow) bool { return f.local && !f.accepted && !strings.HasPrefix(f.name, "fleet/") })
+	return s.anyFlow(func(f *flow) bool { return f.local && !f.accepted && f.kind != BetweenDaemons })
 }
 
 func (s *Session) anyFlow(is func(*flow) bool) bool {
@@ -147,25 +139,23 @@ func (s *Session) anyFlow(is func(*flow) bool) bool {
 	return false
 }
 
-// Open asks the peer for a stream to the named service. [Stream.Accepted] waits
-// for the answer.
-func (s *Session) Open(name string) (*Stream, error) { return s.OpenWith(name, nil, false) }
-
-// OpenWith is Open, Write and, with last, CloseWrite, so that they share a packet. It
-// does not block, and data may be up to [SendBuffer] bytes long.
-func (s *Session) OpenWith(name string, data []byte, last bool) (*Stream, error) {
+// Open implements Carrier.
+func (s *Session) Open(r Request) (*Stream, error) {
 	defer s.lock()()
 	switch {
 	case s.err != nil:
 		return nil, s.err
-	case name == "" || len(name) > maxName:
+	case r.Name == "" || len(r.Name) > maxName:
 		return nil, errors.New("bad service name")
 	case s.open[1] == MaxStreams:
 		return nil, ErrTooManyStreams
 	}
-	f := s.addFlow(1, name)
-	f.out, f.written, f.closing, f.sealed = slices.Clone(data), uint64(len(data)), last, s.needsKey
-	s.outbox.queue(frame{frameOpen, f.id, []byte(name)}, atOnce)
+	f := s.addFlow(1, r.Name, r.Kind)
+	f.out = slices.Clone(r.Data)
+	f.written = uint64(len(r.Data))
+	f.closing = r.Last
+	f.sealed = s.needsKey
+	s.outbox.queue(frame{frameOpen, f.id, []byte(r.Name)}, atOnce)
 	s.outbox.schedule(f)
 	return f.Stream, nil
 }

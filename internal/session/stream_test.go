@@ -135,7 +135,7 @@ func TestStreamLimit(t *testing.T) {
 		for range MaxStreams {
 			last, _ = open(t, s, b)
 		}
-		if _, err := s.Open("one-more"); !errors.Is(err, ErrTooManyStreams) {
+		if _, err := s.Open(Request{Name: "one-more"}); !errors.Is(err, ErrTooManyStreams) {
 			t.Errorf("Open = %v", err)
 		}
 		last.Reset(Aborted)

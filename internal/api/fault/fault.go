@@ -6,9 +6,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"regexp"
-	"slices"
-	"strings"
+	"math"
+
+	"github.com/nfcsecd/nfcsecd/internal/base/text"
 )
 
 // A Code is the word after ERR.
@@ -31,55 +31,108 @@ const (
 	Failed         Code = "failed"
 )
 
-// An Error is a code, and a message that names the cause and the cure.
+// Advice is a cure that names a command or a flag. It is for whoever runs those, and not for the
+// users of an app, so the Go client keeps it apart, in its errors' chains.
+type Advice string
+
+func (a Advice) Error() string { return string(a) }
+
+// An Error says why a request failed. Code decides by its fields, and never by its words.
+// An Error is never changed; its methods return copies.
 type Error struct {
-	Code    Code
-	Message string
+	Code   Code
+	Cause  string // what went wrong, with any cure that names no command
+	Advice Advice // may be empty
+
+	// MayHaveArrived says that the peer's program may have acted on the request, so that
+	// sending it again could do the same thing twice.
+	MayHaveArrived bool
+
+	wrapped error
 }
 
-func (e *Error) Error() string { return e.Message }
+// New returns an Error with no advice.
+func New(code Code, cause string) *Error { return &Error{Code: code, Cause: cause} }
 
-// New returns an *Error.
-func New(code Code, message string) error { return &Error{code, message} }
-
-// Quoting returns an *Error whose message is format with text, which a peer or
+// Quoting returns an Error whose cause is format with text, which a peer or
 // a user chose, quoted in place of its one %q.
-func Quoting(code Code, format, text string) error {
+func Quoting(code Code, format, text string) *Error {
 	return New(code, fmt.Sprintf(format, text))
 }
 
-// From gives any error a code.
+// From returns the first Error in err's chain, or else gives err a code. Words that fmt.Errorf
+// has put round an Error are lost, so add those with [Wrap].
 func From(err error) *Error {
 	if e, ok := errors.AsType[*Error](err); ok {
 		return e
 	}
 	if errors.Is(err, context.Canceled) {
-		return &Error{Cancelled, "the request was cancelled, or the daemon is stopping"}
+		return &Error{Code: Cancelled, Cause: "the request was cancelled, or the daemon is stopping", wrapped: err}
 	}
-	return &Error{Failed, err.Error()}
+	return &Error{Code: Failed, Cause: err.Error(), wrapped: err}
 }
 
-// MayHaveArrived is part of the message of each error after which the peer's program may have
-// acted on a request's early bytes.
-const MayHaveArrived = "may have got the first bytes"
+// Wrap returns err with what was being done before its cause.
+func Wrap(what string, err error) *Error {
+	e := *From(err)
+	e.Cause = what + ": " + e.Cause
+	e.wrapped = err
+	return &e
+}
 
-// Advice is the part of a message that names a command or a flag. It is for whoever runs those,
-// and not for the users of an app, so the Go client keeps it apart, in its errors' chains.
-type Advice string
+// As returns err with another code.
+func As(code Code, err error) *Error {
+	e := *From(err)
+	e.Code = code
+	e.wrapped = err
+	return &e
+}
 
-func (a Advice) Error() string { return string(a) }
+// InDoubt returns err as the failure of a request that may have arrived.
+func InDoubt(err error) *Error {
+	e := *From(err)
+	e.MayHaveArrived = true
+	e.wrapped = err
+	return &e
+}
 
-var namesCommand = regexp.MustCompile(`\bnfcsec [a-z]|start nfcsecd|(^|\s)--[a-z]|the group nfcsec`)
+// MayHaveArrived reports whether the peer's program may have acted on the request that failed with err.
+func MayHaveArrived(err error) bool {
+	e, ok := errors.AsType[*Error](err)
+	return ok && e.MayHaveArrived
+}
 
-// SplitAdvice cuts a message before the first clause, after the cause, that names a command.
-func SplitAdvice(message string) (string, Advice) {
-	clauses := strings.Split(message, "; ")
-	for i := 1; i < len(clauses); i++ {
-		if namesCommand.MatchString(clauses[i]) {
-			warnings := slices.DeleteFunc(slices.Clone(clauses[i:]), func(c string) bool { return !strings.Contains(c, MayHaveArrived) })
-			advice := slices.DeleteFunc(slices.Clone(clauses[i:]), func(c string) bool { return slices.Contains(warnings, c) })
-			return strings.Join(append(clauses[:i:i], warnings...), "; "), Advice(strings.Join(advice, "; "))
-		}
+// Is reports whether err has the code.
+func Is(err error, code Code) bool { return err != nil && From(err).Code == code }
+
+// Advise returns e with this advice.
+func (e *Error) Advise(advice Advice) *Error {
+	advised := *e
+	advised.Advice = advice
+	return &advised
+}
+
+func (e *Error) Unwrap() error { return e.wrapped }
+
+func (e *Error) Error() string { return e.Words(math.MaxInt) }
+
+// The clients of release 0.3.0 search a message for arrivalPhrase, so its words cannot change.
+const (
+	arrivalPhrase  = "may have got the first bytes"
+	arrivalWarning = "the peer " + arrivalPhrase + "; check there before you send them again"
+)
+
+// Words returns the message for people: the cause, the warning that the request may have
+// arrived, and the advice. The message is one line of printable text, of at most limit bytes.
+// The advice is shortened first, then the cause, and the warning never.
+func (e *Error) Words(limit int) string {
+	var warning string
+	if e.MayHaveArrived {
+		warning = "; " + arrivalWarning
 	}
-	return message, ""
+	message := text.Clean(e.Cause, limit-len(warning)) + warning
+	if e.Advice != "" {
+		message += text.Clean("; "+string(e.Advice), limit-len(message))
+	}
+	return message
 }

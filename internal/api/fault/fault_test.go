@@ -13,7 +13,7 @@ func TestEveryErrorGetsACode(t *testing.T) {
 		fmt.Errorf("wrapped: %w", context.Canceled):   Cancelled,
 		errors.New("anything"):                        Failed,
 	} {
-		if got := From(err); got.Code != want || got.Message == "" {
+		if got := From(err); got.Code != want || got.Error() == "" {
 			t.Errorf("%v gave %+v", err, got)
 		}
 	}

@@ -35,7 +35,8 @@ func OK(fields ...Field) string {
 // Err returns the line that refuses a request.
 func Err(err error) string {
 	f := fault.From(err)
-	return text.Clean(fmt.Sprintf("ERR %s %s", f.Code, f.Message), MaxLen-1) + "\n"
+	start := fmt.Sprintf("ERR %s ", f.Code)
+	return start + f.Words(MaxLen-len(start)-len("\n")) + "\n"
 }
 
 // Waiting returns a line that tells a client what is wrong while its request goes on.

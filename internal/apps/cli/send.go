@@ -96,7 +96,7 @@ func explainUnanswered(err error) error {
 	if hasCode(err, fault.UnknownService) {
 		return reworded{err, "the peer is not receiving files; run nfcsec receive there first, or wait for that with --timeout"}
 	}
-	message, _, _ := strings.Cut(plainError(err), fault.MayHaveArrived)
+	message, _, _ := strings.Cut(plainError(err), fault.ArrivalPhrase)
 	return reworded{err, strings.TrimSuffix(strings.TrimSuffix(message, "; the peer "), ", but ")}
 }
 

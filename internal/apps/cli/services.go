@@ -49,7 +49,7 @@ func connectInTime(ctx context.Context, client socket.Client, name string, early
 // mayHaveArrived reports whether the peer's program may have acted on the early bytes of a
 // request that has failed.
 func mayHaveArrived(err error) bool {
-	return err != nil && strings.Contains(err.Error(), fault.MayHaveArrived)
+	return err != nil && strings.Contains(err.Error(), fault.ArrivalPhrase)
 }
 
 // clientUntil returns a client that waits until the deadline, or for ever if there is no timeout.

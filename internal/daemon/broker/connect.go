@@ -44,14 +44,14 @@ func (m sessionMode) connect(ctx context.Context, r Request) (c *Channel, err er
 
 // explainUnanswered warns of early bytes whose fate is unknown, since the peer has not refused them.
 func explainUnanswered(err error, s *session.Session) error {
-	const warning = fault.MayHaveArrived + "; check there before you send them again"
+	const warning = fault.ArrivalPhrase + "; check there before you send them again"
 	switch ended, f := s.Err(), fault.From(err); {
 	case ended != nil && errors.Is(err, ended):
 		return fmt.Errorf("the peer did not answer (%w), but %s", err, warning)
 	case errors.As(err, new(peersRefusal)):
 		return err
 	default:
-		return fault.New(f.Code, f.Message+"; the peer "+warning)
+		return fault.New(f.Code, f.Error()+"; the peer "+warning)
 	}
 }
 

@@ -54,9 +54,9 @@ func (e *Early) open(s *session.Session, name string) (*session.Stream, error) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if !s.TakesEarlyBytes() {
-		return s.Open(name)
+		return s.Open(session.Request{Name: name})
 	}
-	st, err := s.OpenWith(name, e.held, e.last)
+	st, err := s.Open(session.Request{Name: name, Data: e.held, Last: e.last})
 	if err == nil {
 		e.stream, e.passed, e.held, e.sent = st, e.held, nil, len(e.held) > 0
 	}

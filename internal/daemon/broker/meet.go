@@ -14,8 +14,6 @@ const (
 	// The side that opened such a stream writes goAhead once it has taken the stream as its
 	// channel. Until then it could still take another, on a second link.
 	goAhead = 'y'
-
-	versionWithMeet = 5
 )
 
 var errNoMeet = fault.New(fault.Failed, "the peer's nfcsecd is older, and cannot meet; upgrade it, or listen on one side and connect on the other")
@@ -50,7 +48,7 @@ func (m plainMode) meetProgram(ctx context.Context, r Request) (*Channel, error)
 
 func (m sessionMode) meetProgram(ctx context.Context, r Request) (c *Channel, err error) {
 	err = m.withPeer(ctx, r, func(ctx context.Context, carrier session.Carrier) error {
-		if !carrier.(*session.Session).Speaks(versionWithMeet) {
+		if !carrier.(*session.Session).Peer().Can.Meet {
 			return errNoMeet
 		}
 		st, err := m.meet(ctx, r, carrier, meetPrefix+r.Name)

@@ -130,7 +130,9 @@ func (m *meeting) mayAccept(s *session.Session) bool {
 }
 
 func (m *meeting) open(ctx context.Context, s *session.Session) error {
-	st, err := m.useStream(m.request, s, func() (*session.Stream, error) { return s.Open(m.name) })
+	st, err := m.useStream(m.request, s, func() (*session.Stream, error) {
+		return s.Open(session.Request{Name: m.name, Kind: session.Rendezvous})
+	})
 	if err != nil {
 		return err
 	}

@@ -18,8 +18,7 @@ const (
 
 	// Only a session's opener opens pairingName. So the other side opens this, which is never
 	// accepted, to show that its user wants to pair.
-	wishName          = "pair/wanted"
-	versionWithWishes = 5
+	wishName = "pair/wanted"
 
 	// answerTimeout is how long the two users have to compare the codes.
 	answerTimeout = 2 * time.Minute
@@ -98,8 +97,8 @@ func (b *Broker) checkPairable(r Request, p session.Peer) error {
 // meetToPair returns a stream that the peer has chosen too. No try starts again after this,
 // since each would give a device in the middle another guess at the code.
 func (b *Broker) meetToPair(ctx context.Context, r Request, c session.Carrier) (*session.Stream, error) {
-	if s := c.(*session.Session); !s.Peer().Opener && s.Speaks(versionWithWishes) {
-		if wish, err := s.Open(wishName); err == nil {
+	if s := c.(*session.Session); !s.Peer().Opener && s.Peer().Can.Wishes {
+		if wish, err := s.Open(session.Request{Name: wishName, Kind: session.Rendezvous}); err == nil {
 			defer wish.Reset(session.Aborted)
 		}
 	}

@@ -41,7 +41,7 @@ func (b *Broker) followPairKey(s *session.Session) {
 // checkPostQuantum refuses a peer that can have no pair key, if the settings require one.
 func (b *Broker) checkPostQuantum(c session.Carrier) error {
 	switch s, isSession := c.(*session.Session); {
-	case !b.settings.Load().RequirePostQuantum || isSession && s.CanHavePairKey():
+	case !b.settings.Load().RequirePostQuantum || isSession && s.Peer().CanHavePairKey():
 		return nil
 	case c.Peer().ID == "":
 		return errNoHybrid

@@ -4,6 +4,7 @@ import (
 	"context"
 	"log/slog"
 	"slices"
+	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/session"
@@ -15,6 +16,16 @@ func (b *Broker) Observer() session.Observer { return observer{b} }
 type observer struct{ *Broker }
 
 func (o observer) Incoming(st *session.Stream) { o.mode.incoming(st) }
+
+func (observer) KindOf(name string) session.Kind {
+	switch {
+	case strings.HasPrefix(name, "fleet/"):
+		return session.BetweenDaemons
+	case strings.Contains(name, "/"):
+		return session.Rendezvous
+	}
+	return session.ToProgram
+}
 
 func (o observer) IsPaired(id string) bool { return o.trust.Knows(id) }
 

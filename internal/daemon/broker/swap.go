@@ -23,7 +23,7 @@ func (b *Broker) startSwap(s *session.Session, v *visit, f sharedFleet) {
 	if pair[0] == pair[1] || pair == v.compared[f.Owner] || !bothShown || v.swapping || v.started == maxExchanges {
 		return
 	}
-	st, err := s.OpenWith(revocationsName, f.ours.Hint[:], false)
+	st, err := s.Open(session.Request{Name: revocationsName, Kind: session.BetweenDaemons, Data: f.ours.Hint[:]})
 	if err != nil {
 		return
 	}

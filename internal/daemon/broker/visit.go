@@ -111,7 +111,7 @@ func (b *Broker) followFleets(s *session.Session) {
 		case f.theirs.Peers == f.ours.Own:
 			delete(v.shown, owner)
 		case v.shown[owner] != f.ours.Own && v.started < maxExchanges:
-			if _, err := s.OpenWith(certificateName, f.fleet.Own.Raw, true); err == nil {
+			if _, err := s.Open(session.Request{Name: certificateName, Kind: session.BetweenDaemons, Data: f.fleet.Own.Raw, Last: true}); err == nil {
 				v.shown[owner], v.started = f.ours.Own, v.started+1
 			}
 		}

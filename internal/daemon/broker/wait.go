@@ -41,7 +41,7 @@ func (b *Broker) withPeer(ctx context.Context, r Request, try attempt) error {
 			stop()
 		}
 		switch {
-		case err == nil, strings.Contains(err.Error(), fault.MayHaveArrived):
+		case err == nil, strings.Contains(err.Error(), fault.ArrivalPhrase):
 			return err
 		case lastRefusal != nil && fault.From(err).Code == fault.Timeout:
 			return lastRefusal
@@ -109,7 +109,7 @@ func (b *Broker) findPeer(r Request) (_ session.Carrier, refusal error) {
 }
 
 // Expects reports whether a request that waits for a tap is about to take s.
-func (o observer) Expects(s *session.Session) bool {
+func (o observer) Expects(s session.Carrier) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for p := range o.pending {

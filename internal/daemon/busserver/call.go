@@ -131,7 +131,7 @@ func busError(err error) *dbus.Error {
 	for word := range strings.SplitSeq(string(f.Code), "-") {
 		name += strings.ToUpper(word[:1]) + word[1:]
 	}
-	return dbus.NewError(name, []any{strings.ToValidUTF8(f.Message, "\ufffd")})
+	return dbus.NewError(name, []any{f.Error()})
 }
 
 // callMethod calls a method of another program, and waits no longer than ctx allows.
