@@ -48,6 +48,10 @@ type Error struct {
 	// sending it again could do the same thing twice.
 	MayHaveArrived bool
 
+	// MayYetMeet goes with UnknownPeer. It says that the name can only be that of a fleet's
+	// member that this device has not met, so a request may wait for that member.
+	MayYetMeet bool
+
 	wrapped error
 }
 

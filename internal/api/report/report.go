@@ -69,6 +69,10 @@ type Peer struct {
 	WantsToPair bool   `json:"wants_to_pair"`   // its user waits to compare digits
 	Allow       string `json:"allow,omitempty"` // the services that it may open, if it is paired
 	State       string `json:"state"`
+
+	// Admitted is the daemon's verdict on the peer for a request that demands nothing of its own.
+	// It is false for a peer that the daemon's settings, such as require_paired, keep out.
+	Admitted bool `json:"admitted"`
 }
 
 // A Pairing is one entry of the answer to PEERS.
@@ -102,7 +106,8 @@ type Channel struct {
 	Service  string `json:"service"`
 	Peer     string `json:"peer"`
 	State    string `json:"state"`
-	Reason   string `json:"reason,omitempty"` // why it broke
+	Reason   string `json:"reason,omitempty"` // why it broke, with any advice
+	Advice   string `json:"advice,omitempty"` // the end of Reason after "; ", if that names a command
 	Sent     uint64 `json:"sent"`
 	Received uint64 `json:"received"`
 
