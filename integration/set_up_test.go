@@ -103,7 +103,7 @@ func TestSetUpReachesOnlyTheBoardOfTheLabel(t *testing.T) {
 	received := w.standInBoard(w.b)
 	settings(strings.Repeat("7", 64)) // The device that touches has read this label.
 	posed := w.run(w.a, "nfcsec-provision", "set-up", "--settings", "settings").endInput()
-	posed.tells("it is not the board of this label")
+	posed.tells("it is not the board of this setup label")
 	if w.must(posed.cmd.Process.Kill()); strings.Contains(w.b.Log(), "channel opened") {
 		t.Error("a device with another ID was sent something")
 	}
@@ -132,14 +132,14 @@ func TestSetUpRefusesMistakesBeforeTheTouch(t *testing.T) {
 		"ssh_key = ''\nnetwork = 'x'":         "an empty ssh_key",
 		"ssid = 'x'":                          "line 1: unknown key",
 		"network = Home":                      "straight quotes",
-		"network = 'a'\nnetwork = 'b'":        "a key comes twice",
+		"network = 'a'\nnetwork = 'b'":        `line 2: "network" is set twice`,
 		"network = 'a'\npassword = 'sEcReT'":  "the password has 6 bytes",
-		"network = 'a'\npassword = 12345678":  "settings",
+		"network = 'a'\npassword = 12345678":  "line 2: bad value for password",
 		"label = '" + label[:29] + "'":        "bare setup code",
 		"label = '" + label[1:] + "'":         "39 letters and digits",
 		"ssh_key = 'settings'":                "line 1 is no public ssh key",
 		"country = 'Germany'":                 "give its two letters",
-		"label = '" + label + "'\npeer = 'x'": "both a label and a peer",
+		"label = '" + label + "'\npeer = 'x'": "both a setup label and a peer",
 		"# nothing":                           "has no settings",
 	} {
 		w.writeFile("settings", content, 0o600)

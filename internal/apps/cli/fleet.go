@@ -5,7 +5,6 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"slices"
 	"strconv"
@@ -19,6 +18,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/base/text"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
 	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 	"github.com/nfcsecd/nfcsecd/internal/trust/names"
@@ -26,9 +26,9 @@ import (
 
 func (a *app) fleetCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "fleet", Short: "Let all devices of one owner know each other, with no pairing",
-		Long: `The owner signs a certificate for each device with an ordinary ssh key. It gives
-the device a name, and the list of services that it may open on the others.`,
+		Use: "fleet", Short: "Let all devices under one fleet key know each other, with no pairing",
+		Long: `The fleet key is an ordinary ssh key, which signs a certificate for each device. That
+gives the device a name, and the list of services that it may open on the others.`,
 		Args: refuseUnknownCommand, SuggestionsMinimumDistance: 2,
 		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
@@ -37,7 +37,7 @@ the device a name, and the list of services that it may open on the others.`,
 }
 
 func withKeyFlag(cmd *cobra.Command, path *string) *cobra.Command {
-	cmd.Flags().StringVar(path, "key", "", "the owner's ssh `KEY`: a private key's file, or the public key's if ssh-agent has it")
+	cmd.Flags().StringVar(path, "key", "", "the fleet `KEY`: a private ssh key's file, or the public key's if ssh-agent has it")
 	_, _ = cmd.MarkFlagRequired("key"), cmd.RegisterFlagCompletionFunc("key", completeFiles)
 	return cmd
 }
@@ -64,7 +64,7 @@ func signCommand() *cobra.Command {
 				}
 				t.Expires = t.Signed.Add(span)
 			}
-			return withOwnersKey(key, func(signer ssh.Signer) error {
+			return withFleetKey(cmd.Context(), key, func(signer ssh.Signer) error {
 				c, err := cert.Sign(t, signer)
 				if err == nil {
 					_, err = fmt.Println(c)
@@ -104,9 +104,9 @@ func readCertificate(arg string) (*cert.Certificate, error) {
 	if _, err := os.Stat(arg); err != nil && (strings.Contains(arg, "AAAA") || strings.Contains(arg, "PRIVATE KEY")) {
 		return cert.ParseOne([]byte(arg))
 	}
-	content, err := readSmallFile(arg, cert.MaxText)
+	content, err := text.ReadFile(arg, cert.MaxText)
 	if err != nil {
-		return nil, fmt.Errorf("cannot read the certificate: %w", err)
+		return nil, fmt.Errorf("cannot read the certificate: %q: %w", arg, err)
 	}
 	defer clear(content)
 	c, err := cert.ParseOne(content)
@@ -116,23 +116,11 @@ func readCertificate(arg string) (*cert.Certificate, error) {
 	return c, nil
 }
 
-// readSmallFile reads a file, or standard input for -, to one byte beyond the limit.
-func readSmallFile(path string, limit int64) (content []byte, err error) {
-	in := os.Stdin
-	if path != "-" {
-		if in, err = os.Open(path); err != nil {
-			return nil, err
-		}
-		defer in.Close()
-	}
-	return io.ReadAll(io.LimitReader(in, limit+1))
-}
-
 func (a *app) joinCommand() *cobra.Command {
 	var keep bool
 	cmd := &cobra.Command{
-		Use: "join CERT", Short: "Make a certificate this device's, and its signer this device's owner", Args: exactly(1), ValidArgsFunction: firstArgument(completeFiles),
-		Long: certificateHelp + "\nIt replaces the certificate and the owner that the device has.",
+		Use: "join CERT", Short: "Make a certificate this device's, and trust the fleet key that signed it", Args: exactly(1), ValidArgsFunction: firstArgument(completeFiles),
+		Long: certificateHelp + "\nIt replaces the certificate and the fleet key that the device has.",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			c, err := readCertificate(args[0])
 			if err == nil {
@@ -144,13 +132,13 @@ func (a *app) joinCommand() *cobra.Command {
 			return err
 		},
 	}
-	cmd.Flags().BoolVar(&keep, "keep", false, "stay in the present owner's fleet too, until the next join")
+	cmd.Flags().BoolVar(&keep, "keep", false, "stay in the present fleet too, until the next join")
 	return cmd
 }
 
 func (a *app) leaveCommand() *cobra.Command {
 	return &cobra.Command{
-		Use: "leave", Short: "Remove this device's certificates, and stop trusting their owners", Args: exactly(0),
+		Use: "leave", Short: "Remove this device's certificates, and stop trusting their fleet keys", Args: exactly(0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			err := a.client.LeaveFleets(cmd.Context())
 			if err == nil {
@@ -171,7 +159,7 @@ func (a *app) revokeCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			err = withOwnersKey(key, func(signer ssh.Signer) error {
+			err = withFleetKey(cmd.Context(), key, func(signer ssh.Signer) error {
 				r, err := cert.Revoke(c, time.Now(), signer)
 				if err == nil {
 					_, err = control.Ask(cmd.Context(), a.client.Path, line.Request{Verb: line.Fleet, Name: "revoke", Interactive: a.client.Interactive, Early: base64.StdEncoding.EncodeToString(r.Raw) + "\n"})
@@ -193,7 +181,7 @@ func (a *app) warnIfStillTrusted(ctx context.Context, c *cert.Certificate) {
 	case i >= 0 && list[i].Owner == "":
 		printMessage("that device is also paired with this one, which no revocation changes; run nfcsec unpair " + c.ID)
 	case i >= 0:
-		printMessage("that device has a later certificate, or one of another owner, which still holds; revoke that too")
+		printMessage("that device has a later certificate, or one of another fleet, which still holds; revoke that too")
 	}
 }
 
@@ -209,7 +197,7 @@ func (a *app) mayYetMeet(ctx context.Context, name string) bool {
 
 func (a *app) fleetStatusCommand() *cobra.Command {
 	return a.withJSONFlag(&cobra.Command{
-		Use: "status", Short: "Show this device's owner and certificate", Args: exactly(0),
+		Use: "status", Short: "Show this device's fleet key and certificate", Args: exactly(0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			list, err := a.client.Fleets(cmd.Context())
 			if err != nil {
@@ -230,14 +218,14 @@ func (a *app) fleetStatusCommand() *cobra.Command {
 func printFleets(list []report.Fleet) error {
 	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
 	if len(list) == 0 {
-		fmt.Fprintln(w, "owner\tnone; see nfcsec fleet --help")
+		fmt.Fprintln(w, "fleet key\tnone; see nfcsec fleet --help")
 	}
 	for _, f := range list {
 		until := "never expires"
 		if !f.Expires.IsZero() {
 			until = fmt.Sprintf("ends %s (here it is %s)", f.Expires.Format(time.RFC3339), f.Now.Format(time.RFC3339))
 		}
-		fmt.Fprintf(w, "owner\t%s\nname\t%q\nmay open\t%s\ncertificate\t%s, %s\n", f.Owner, f.Name, f.Allow, f.State, until)
+		fmt.Fprintf(w, "fleet key\t%s\nname\t%q\nmay open\t%s\ncertificate\t%s, %s\n", f.Owner, f.Name, f.Allow, f.State, until)
 		fmt.Fprintf(w, "devices met\t%d\nrevocations\t%d\n", f.Members, f.Revocations)
 	}
 	return w.Flush()

@@ -131,8 +131,8 @@ func (a *app) resetCommand() *cobra.Command {
 	cmd := a.withMaxTime(&cobra.Command{
 		Use: "reset", Short: "Make a board ready for its next owner", Args: exactly(0),
 		Long: `It removes the board's pairings, fleets, Wi-Fi networks and ssh keys, and makes its
-label work again. Run it as root on the board, or with --peer on the owner's laptop.
-It reads y or n from standard input.`,
+setup label work again. Run it as root on the board, or with --peer on the owner's
+laptop. It reads y or n from standard input.`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			remote, what := cmd.Flags().Changed("peer"), "this machine"
 			if remote {
@@ -151,7 +151,7 @@ It reads y or n from standard input.`,
 				err = board.ResetHere(cmd.Context())
 			}
 			if err == nil {
-				say("the board is reset, and its label works again")
+				say("the board is reset, and its setup label works again")
 			}
 			return err
 		},

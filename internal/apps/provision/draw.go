@@ -15,7 +15,7 @@ import (
 // drawLabel writes an SVG of the QR code with the text below it. Its unit is one square of the code.
 func drawLabel(path, text string) error {
 	if !strings.EqualFold(filepath.Ext(path), ".svg") {
-		return fmt.Errorf("the label is drawn as SVG; give --draw a name that ends in .svg, and not %q", path)
+		return fmt.Errorf("the setup label is drawn as SVG; give --draw a name that ends in .svg, and not %q", path)
 	}
 	code, err := qr.Encode(text, qr.Q, qr.Auto)
 	if err != nil {

@@ -92,7 +92,7 @@ func (im image) check(userName string) (warnings []string, _ error) {
 		warnings = append(warnings, "the image's /etc/nfcsec/nfcsecd.toml names no transport, so only the kernel's NFC adapters will work; for a PN532, see docs/pn532.md")
 	}
 	if im.has(board.CodeFile) {
-		warnings = append(warnings, "the image was prepared before, and its earlier label no longer works")
+		warnings = append(warnings, "the image was prepared before, and its earlier setup label no longer works")
 	}
 	return warnings, nil
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"os/user"
@@ -16,10 +15,11 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/pelletier/go-toml/v2"
 	"github.com/spf13/pflag"
 
 	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
+	"github.com/nfcsecd/nfcsecd/internal/base/text"
+	"github.com/nfcsecd/nfcsecd/internal/base/tomlfile"
 	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 	"github.com/nfcsecd/nfcsecd/internal/trust/setupcode"
 )
@@ -28,89 +28,62 @@ const maxInputFile = 64 << 10
 
 // options are set-up's flags, and the keys of its file. A flag wins.
 type options struct {
-	Label    string        `toml:"label"`
-	Peer     string        `toml:"peer"`
-	Country  string        `toml:"country"`
-	Network  string        `toml:"network"`
-	Password plan.Password `toml:"password"`
-	Hidden   bool          `toml:"hidden"`
-	HostName string        `toml:"host_name"`
-	SSHKey   stringOrList  `toml:"ssh_key"`
+	Label    string
+	Peer     string
+	Country  string
+	Network  string
+	Password plan.Password
+	Hidden   bool
+	HostName string
+	SSHKey   []string
 
 	file, labelFile, passwordFile string
 }
 
 const fileKeys = "label, peer, country, network, password, hidden, host_name and ssh_key"
 
-// A stringOrList takes one string as a list of one.
-type stringOrList []string
-
-func (l *stringOrList) UnmarshalText(text []byte) error {
-	*l = append(*l, string(text))
-	return nil
-}
-
 func (o *options) addFlags(f *pflag.FlagSet) {
 	f.StringVar(&o.file, "settings", "", "read the settings from the TOML `FILE`, which has the keys "+fileKeys)
-	f.StringVar(&o.labelFile, "label-file", "", "read the text of the board's label from `FILE`; - is standard input")
+	f.StringVar(&o.labelFile, "label-file", "", "read the text of the setup label from `FILE`; - is standard input")
 	f.StringVar(&o.Peer, "peer", "", "change the `BOARD` with this name or ID, which was set up before")
 	f.StringVar(&o.Country, "country", "", "the two-letter `CODE` of the country that the board is in")
 	f.StringVar(&o.Network, "network", "", "join the Wi-Fi network `NAME`")
 	f.StringVar(&o.passwordFile, "password-file", "", "read that network's password from `FILE`; - is standard input")
 	f.BoolVar(&o.Hidden, "hidden", false, "that network does not announce its name; this is usually found out")
 	f.StringVar(&o.HostName, "host-name", "", "call the board `NAME`")
-	f.StringArrayVar((*[]string)(&o.SSHKey), "ssh-key", nil, "admit the public keys in `FILE`, and no others; may be repeated (default on a new board ~/.ssh/id_*.pub)")
+	f.StringArrayVar(&o.SSHKey, "ssh-key", nil, "admit the public keys in `FILE`, and no others; may be repeated (default on a new board ~/.ssh/id_*.pub)")
 }
 
-// readInput reads a small file, or standard input for -.
+// readInput reads a small file, or standard input for -. No error quotes the path, which may be the secret itself.
 func readInput(what, path string) (string, error) {
-	in := os.Stdin
-	if path != "-" {
-		var err error
-		if in, err = os.Open(path); err != nil { // The path is not quoted, in case it is the secret itself.
-			return "", fmt.Errorf("cannot read the file with %s: %w; name a file, since other users can see a command line", what, errors.Unwrap(err))
-		}
-		defer in.Close()
+	content, err := text.ReadFile(path, maxInputFile)
+	if errors.Is(err, fs.ErrNotExist) {
+		return "", fmt.Errorf("cannot read the file with %s: %w; name a file, since other users can see a command line", what, err)
 	}
-	content, err := io.ReadAll(io.LimitReader(in, maxInputFile+1))
-	switch {
-	case err != nil:
-		return "", fmt.Errorf("cannot read the file with %s: %w", what, errors.Unwrap(err))
-	case len(content) > maxInputFile:
-		return "", fmt.Errorf("the file with %s has over %d bytes; name another", what, maxInputFile)
-	}
-	plain, err := plan.ReadText(content)
 	if err != nil {
-		return "", fmt.Errorf("the file with %s: %w", what, err)
+		return "", fmt.Errorf("cannot read the file with %s: %w", what, err)
 	}
-	return plain, nil
+	return string(content), nil
 }
 
 // readFile fills in what the flags have left out. No error quotes a value.
 func (o *options) readFile(flags *pflag.FlagSet) error {
-	plain, err := readInput("the settings", o.file)
+	content, err := readInput("the settings", o.file)
 	if err != nil {
 		return err
 	}
 	var stored options
-	err = toml.NewDecoder(strings.NewReader(plain)).DisallowUnknownFields().Decode(&stored)
-	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
-		line, _ := unknown.Errors[0].Position()
-		return fmt.Errorf("%q, line %d: unknown key; the keys are %s", o.file, line, fileKeys)
-	} else if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
-		line, _ := bad.Position()
-		return fmt.Errorf(`%q, line %d: a key comes twice, or this is not TOML; write key = "value" with straight quotes, or 'value' if it has a backslash`, o.file, line)
-	} else if err != nil {
-		return fmt.Errorf(`%q: a key comes twice, or has a value of the wrong kind; write each once, and its text in quotes`, o.file)
+	if err := tomlfile.Walk([]byte(content), stored.set); err != nil {
+		return fmt.Errorf("%q, %w", o.file, err)
 	}
 	if reflect.ValueOf(stored).IsZero() {
 		return fmt.Errorf("%q has no settings; the keys are %s", o.file, fileKeys)
 	}
-	if key := emptyKey(plain); key != "" {
-		return fmt.Errorf("%q has an empty %s; give a value, or leave the key out", o.file, key)
-	}
 	o.Label, o.Password = stored.Label, stored.Password
-	o.Peer, o.Country, o.Network, o.HostName = cmp.Or(o.Peer, stored.Peer), cmp.Or(o.Country, stored.Country), cmp.Or(o.Network, stored.Network), cmp.Or(o.HostName, stored.HostName)
+	o.Peer = cmp.Or(o.Peer, stored.Peer)
+	o.Country = cmp.Or(o.Country, stored.Country)
+	o.Network = cmp.Or(o.Network, stored.Network)
+	o.HostName = cmp.Or(o.HostName, stored.HostName)
 	if !flags.Changed("hidden") {
 		o.Hidden = stored.Hidden
 	}
@@ -122,20 +95,34 @@ func (o *options) readFile(flags *pflag.FlagSet) error {
 	return nil
 }
 
-// emptyKey returns a key of valid settings that has no value, as when a template's variable was
-// not set, or "". An empty password is that of an open network.
-func emptyKey(settings string) string {
-	const absent = "absent"
-	o := options{Label: absent, Peer: absent, Country: absent, Network: absent, HostName: absent, SSHKey: stringOrList{absent}}
-	_ = toml.Unmarshal([]byte(settings), &o) // The caller has read them once.
-	keys := []string{"label", "peer", "country", "network", "host_name"}
-	if i := slices.Index([]string{o.Label, o.Peer, strings.TrimSpace(o.Country), o.Network, o.HostName}, ""); i >= 0 {
-		return keys[i]
+// set takes one entry of the settings file. It refuses an empty value, which a template gives for a
+// variable that is not set. Only the password may be empty, for an open network.
+func (o *options) set(entry tomlfile.Entry) (err error) {
+	texts := map[string]*string{
+		"label": &o.Label, "peer": &o.Peer, "country": &o.Country,
+		"network": &o.Network, "password": (*string)(&o.Password), "host_name": &o.HostName,
 	}
-	if len(o.SSHKey) == 0 || slices.Contains(o.SSHKey, "") {
-		return "ssh_key"
+	key := strings.ToLower(entry.Name())
+	var empty bool
+	switch field := texts[key]; {
+	case key == "hidden":
+		o.Hidden, err = entry.Bool()
+	case key == "ssh_key":
+		o.SSHKey, err = entry.List()
+		empty = len(o.SSHKey) == 0 || slices.Contains(o.SSHKey, "")
+	case field != nil && !entry.IsHeader:
+		*field, err = entry.Text()
+		empty = *field == "" || key == "country" && strings.TrimSpace(*field) == ""
+	default:
+		return errors.New("unknown key; the keys are " + fileKeys)
 	}
-	return ""
+	if err != nil {
+		return fmt.Errorf("bad value for %s: %w", key, err)
+	}
+	if empty && key != "password" {
+		return fmt.Errorf("there is an empty %s; give a value, or leave the key out", key)
+	}
+	return nil
 }
 
 // isKeyText reports whether a value of ssh_key is a key itself, and not a path.
@@ -199,7 +186,7 @@ func (o *options) load(flags *pflag.FlagSet) (label *setupcode.Label, s plan.Set
 		err = o.readFile(flags)
 	}
 	if o.labelFile != "" && err == nil {
-		o.Label, err = readInput("the label", o.labelFile)
+		o.Label, err = readInput("the setup label", o.labelFile)
 	}
 	if o.passwordFile != "" && err == nil {
 		o.Password, err = readPassword(o.passwordFile)
@@ -212,7 +199,7 @@ func (o *options) load(flags *pflag.FlagSet) (label *setupcode.Label, s plan.Set
 		return nil, s, err
 	}
 	if label != nil && o.Peer != "" {
-		return nil, s, errors.New("both a label and a peer are given; the label alone says which board is meant")
+		return nil, s, errors.New("both a setup label and a peer are given; the setup label alone says which board is meant")
 	}
 	s = plan.Settings{Country: strings.ToUpper(strings.TrimSpace(o.Country)), Network: []byte(o.Network), Password: o.Password, Hidden: o.Hidden, HostName: o.HostName}
 	if s.Keys, err = readKeys(o.SSHKey); err != nil {

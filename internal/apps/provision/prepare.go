@@ -28,11 +28,11 @@ var fleetFlags = []string{"key", "name", "allow", "valid"}
 func (a *app) prepareCommand() *cobra.Command {
 	var user, drawing string
 	cmd := &cobra.Command{
-		Use: "prepare ROOT", Short: "Give a board's image its own identity, and print its label", Args: exactly(1),
+		Use: "prepare ROOT", Short: "Give a board's image its own identity, and print its setup label", Args: exactly(1),
 		Long: `ROOT is where the image's root file system is mounted. Run it once for each board.
 It removes the ssh host keys and the machine ID of an earlier boot, enables the
-services, and turns ssh logins by password off. Whoever reads the label can become
-the board's owner, until someone has.`,
+services, and turns ssh logins by password off. Whoever reads the setup label can
+become the board's owner, until someone has.`,
 		Example: "  sudo nfcsec-provision prepare /mnt/image --draw label.svg",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			var signing []string
@@ -49,12 +49,12 @@ the board's owner, until someone has.`,
 	}
 	f := cmd.Flags()
 	f.StringVar(&user, "user", "", "give the ssh keys to the account `NAME` (default the one with ID 1000)")
-	f.StringVar(&drawing, "draw", "", "also draw the label, with a QR code, as SVG in `FILE`")
-	f.String("key", "", "make the board a member of the fleet that this ssh `KEY` owns")
+	f.StringVar(&drawing, "draw", "", "also draw the setup label, with a QR code, as SVG in `FILE`")
+	f.String("key", "", "make the board a member of the fleet that has this fleet `KEY`")
 	f.String("name", "", "the board's `NAME` in that fleet")
 	f.String("allow", "", "the `LIST` of services that it may open in that fleet (default none)")
 	f.String("valid", "", "let its certificate expire after `TIME` (default never)")
-	f.BoolVar(&a.json, "json", false, "print the ID, the label and any certificate as one line of JSON")
+	f.BoolVar(&a.json, "json", false, "print the ID, the setup label and any certificate as one line of JSON")
 	return cmd
 }
 

@@ -23,7 +23,7 @@ const (
 	retryPause  = 500 * time.Millisecond
 )
 
-var errNotTrusted = plan.Fail(plan.Code(socket.ErrNotPaired), "the board has no owner, and does not know this device; give its label")
+var errNotTrusted = plan.Fail(plan.Code(socket.ErrNotPaired), "the board has no owner, and does not know this device; give its setup label")
 
 // A remote is a board, as the laptop sees it. It stays with the first one that answers.
 type remote struct {
@@ -48,7 +48,7 @@ func (r *remote) findByLabel(ctx context.Context, label setupcode.Label) error {
 			r.daemon.Peer = tap.Peer.ID
 			return nil
 		case tap.Touching:
-			say("a device is touching, but it is not the board of this label; still waiting")
+			say("a device is touching, but it is not the board of this setup label; still waiting")
 		}
 	}
 	return context.Cause(ctx)

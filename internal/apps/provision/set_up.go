@@ -46,8 +46,8 @@ func (a *app) setUpCommand() *cobra.Command {
 	cmd := a.withMaxTime(&cobra.Command{
 		Use: "set-up", Short: "Give the board that this device touches its Wi-Fi, its name and your ssh key", Args: exactly(0),
 		Long: `On a terminal it asks for what is missing, and offers the networks that the board
-sees. A new board needs its label, and root on this device to pair with it. After
-that, the same command changes what it is given, with no label.
+sees. A new board needs its setup label, and root on this device to pair with it.
+After that, the same command changes what it is given, with no setup label.
 
 You may lift the laptop while the board joins, and touch it again for the verdict.`,
 		Example: "  sudo nfcsec-provision set-up\n  nfcsec-provision set-up --peer sensor --network Office --password-file office.txt",
@@ -87,14 +87,14 @@ func (s *setUp) run(ctx context.Context) error {
 	}
 	if s.label != nil && s.settings.HostName != "" {
 		if _, err := s.daemon.SetLabel(ctx, s.board.peer.ID, s.settings.HostName); err != nil && len(hello.Fleets) == 0 {
-			say("the board keeps its earlier label on this device, since " + err.Error())
+			say("the board keeps its earlier name on this device, since " + err.Error())
 		}
 	}
 	if result.Unpaired > 0 {
 		say(fmt.Sprintf("other devices had paired with the board before you, and have been removed: %d", result.Unpaired))
 	}
-	for _, owner := range hello.Fleets {
-		say(fmt.Sprintf("the board is in the fleet of %s, whose members keep what their certificates allow", owner))
+	for _, fleetKey := range hello.Fleets {
+		say(fmt.Sprintf("the board is in the fleet of %s, whose members keep what their certificates allow", fleetKey))
 	}
 	return s.print(result)
 }
@@ -106,7 +106,7 @@ func (s *setUp) beforeTheTouch(ctx context.Context) error {
 		return err
 	}
 	if s.label == nil && s.board.daemon.Peer == "" && s.mayAsk {
-		err = askUntilValid(ctx, "The board's label, or nothing if you have set it up before:", false, func(typed string) error {
+		err = askUntilValid(ctx, "The board's setup label, or nothing if you have set it up before:", false, func(typed string) error {
 			label, err := setupcode.ParseLabel(typed)
 			if err == nil {
 				s.label = &label
@@ -120,7 +120,7 @@ func (s *setUp) beforeTheTouch(ctx context.Context) error {
 	case err != nil:
 		return err
 	case s.label == nil && len(known) == 0 && s.board.daemon.Peer == "":
-		return plan.Fail(plan.BadSettings, "this device knows no board yet; give the label with --label-file")
+		return plan.Fail(plan.BadSettings, "this device knows no board yet; give the setup label with --label-file")
 	case isNew && len(s.settings.Network) == 0 && !s.mayAsk:
 		return plan.Fail(plan.BadSettings, "a new board needs a network; give --network, or run this in a terminal")
 	case isNew:

@@ -1,5 +1,5 @@
-// Package text keeps what a peer or a user wrote from acting on a terminal, a
-// log or a protocol line.
+// Package text reads the small text files that users give, and keeps what a peer or a user wrote
+// from acting on a terminal, a log or a protocol line.
 package text
 
 import (

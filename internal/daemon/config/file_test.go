@@ -9,6 +9,9 @@ import (
 	"unicode/utf16"
 
 	"github.com/google/go-cmp/cmp"
+
+	"github.com/nfcsecd/nfcsecd/internal/base/text"
+	"github.com/nfcsecd/nfcsecd/internal/base/tomlfile"
 )
 
 const sample = `# A comment
@@ -48,7 +51,7 @@ func TestEverySavedFormReadsAlike(t *testing.T) {
 	for name, content := range map[string]string{
 		"clean": sample, "BOM": "\ufeff" + sample, "CRLF": crlf, "no last newline": strings.TrimSpace(sample),
 		"UTF-16LE": asUTF16("\ufeff"+crlf, binary.LittleEndian), "UTF-16BE": asUTF16("\ufeff"+sample, binary.BigEndian),
-		"UTF-16 unmarked": asUTF16(sample, binary.LittleEndian), "flag's spelling": strings.Replace(sample, "state_dir", "state-dir", 1),
+		"flag's spelling": strings.Replace(sample, "state_dir", "state-dir", 1),
 	} {
 		if got, err := load(t, content); err != nil || !cmp.Equal(got, want) {
 			t.Errorf("%s: %v\n%s", name, err, cmp.Diff(want, got))
@@ -97,6 +100,8 @@ func TestMistakesNameTheirLine(t *testing.T) {
 		`suite = "nfc-sec-03"`:              "line 3: the suite nfc-sec-03 is not implemented",
 		`name = "a\u001b[2J"`:               "line 3: bad name",
 		"name = \"K\xfcche\"":               "line 3: the text is neither",
+		"n\x00a\x00":                        "line 3: the text has a zero byte, as UTF-16 with no byte-order mark",
+		"[[reserve]]":                       "line 3: unknown table",
 		"name = \"open":                     "line 3: this is not TOML",
 		"[daemon]":                          "line 3: unknown table",
 		"state_dir = 'a'\nstate-dir = 'b'":  "line 4: \"state_dir\" is set twice",
@@ -126,9 +131,12 @@ func FuzzFile(f *testing.F) {
 	f.Add([]byte(sample))
 	f.Fuzz(func(t *testing.T, content []byte) {
 		c := Default()
-		r := reader{config: &c, settings: c.Flags(), seen: map[string]bool{}}
-		if err := r.read(content); err == nil && c.checkEach() != nil || err != nil && r.line < 1 {
-			t.Errorf("%q gave %+v, %v at line %d", content, c, err, r.line)
+		plain, err := text.Decode(content)
+		if err == nil {
+			err = tomlfile.Walk(plain, reader{&c, c.Flags()}.apply)
+		}
+		if err == nil && c.checkEach() != nil || err != nil && !strings.HasPrefix(err.Error(), "line ") {
+			t.Errorf("%q gave %+v, %v", content, c, err)
 		}
 	})
 }

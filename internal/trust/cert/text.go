@@ -26,18 +26,18 @@ var (
 )
 
 // ErrPrivateKey is the error of ParseText for text that must stay secret.
-var ErrPrivateKey = errors.New("this is a private key, which must stay with its owner, and not a certificate" + signAgain)
+var ErrPrivateKey = errors.New("this is a private key, which must stay where it is, and not a certificate" + signAgain)
 
 // IsPrivateKey reports whether a text holds one, in any of the usual forms.
 func IsPrivateKey(text []byte) bool { return privateKey.Match(text) }
 
-// ParseText returns the certificates in a file as people copy it: in any Unicode encoding, with
+// ParseText returns the certificates in a file as people copy it: in UTF-8 or UTF-16, with
 // any line ends, with comments, or wrapped by a mail program. No error quotes the text.
 func ParseText(content []byte) (list []*Certificate, _ error) {
 	if len(content) > MaxText {
 		return nil, fmt.Errorf("this has over %d bytes, so it is no certificate", MaxText)
 	}
-	content, _, err := text.ToUTF8(content)
+	content, err := text.Decode(content)
 	switch {
 	case err != nil:
 		return nil, fmt.Errorf("this is no certificate: %w", err)
@@ -75,8 +75,8 @@ func ParseOne(content []byte) (*Certificate, error) {
 // withoutComments also turns every kind of space into a plain one.
 func withoutComments(s string) string {
 	var words []string
-	for _, row := range strings.FieldsFunc(s, func(r rune) bool { return r == '\n' || r == '\r' }) {
-		if row = strings.ReplaceAll(row, "\ufeff", ""); !strings.HasPrefix(strings.TrimSpace(row), "#") {
+	for row := range strings.Lines(strings.ReplaceAll(s, "\ufeff", "")) {
+		if !strings.HasPrefix(strings.TrimSpace(row), "#") {
 			words = append(words, strings.Fields(row)...)
 		}
 	}

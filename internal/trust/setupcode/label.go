@@ -44,13 +44,13 @@ func ParseLabel(typed string) (Label, error) {
 	s := normalise(typed)
 	switch n := utf8.RuneCountInString(s); {
 	case n == codeLen:
-		return Label{}, errors.New("this is a bare setup code, which does not say which board is meant; give the whole label or, for a board that has only a code, use nfcsec pair --code-file")
+		return Label{}, errors.New("this is a bare setup code, which does not say which board is meant; give the whole setup label or, for a board that has only a code, use nfcsec pair --code-file")
 	case n != labelLen:
-		return Label{}, fmt.Errorf("the label has %d letters and digits, and not %d; give its text alone", n, labelLen)
+		return Label{}, fmt.Errorf("the setup label has %d letters and digits, and not %d; give its text alone", n, labelLen)
 	}
 	l := Label{Code{s[:randomLen]}, s[codeLen:][:pinLen]}
 	if len(s) != labelLen || normalise(l.Text()) != s {
-		return Label{}, errors.New("the label has a typing mistake; copy it exactly")
+		return Label{}, errors.New("the setup label has a typing mistake; copy it exactly")
 	}
 	return l, nil
 }

@@ -20,16 +20,16 @@ const maxKeyLen, maxComment = 3000, 100
 var ssh2Block = regexp.MustCompile(`(?s)-+ ?BEGIN SSH2 PUBLIC KEY ?-+\s*\n(.*?)-+ ?END SSH2 PUBLIC KEY ?-+`)
 
 // ParseKeys returns the public ssh keys in a file, each as one line for authorized_keys. It
-// takes any Unicode encoding and line end, comments, and PuTTY's form. No error quotes the file.
+// takes UTF-8 or UTF-16, any line end, comments, and PuTTY's form. No error quotes the file.
 func ParseKeys(content []byte) (keys []string, _ error) {
-	plain, err := ReadText(content)
+	content, err := text.Decode(content)
 	switch {
 	case err != nil:
 		return nil, err
-	case cert.IsPrivateKey([]byte(plain)):
+	case cert.IsPrivateKey(content):
 		return nil, errors.New("this is a private key, which must stay where it is; give the public one, whose file ends in .pub")
 	}
-	plain = ssh2Block.ReplaceAllStringFunc(plain, func(block string) string {
+	plain := ssh2Block.ReplaceAllStringFunc(string(content), func(block string) string {
 		return fromSSH2(ssh2Block.FindStringSubmatch(block)[1]) + strings.Repeat("\n", strings.Count(block, "\n"))
 	})
 	for i, line := range strings.Split(plain, "\n") {
@@ -49,12 +49,6 @@ func ParseKeys(content []byte) (keys []string, _ error) {
 		return nil, errors.New("there is no key in it; ssh-keygen -t ed25519 makes one")
 	}
 	return keys, nil
-}
-
-// ReadText returns a file's text as UTF-8, with LF at the ends of its lines.
-func ReadText(content []byte) (string, error) {
-	content, _, err := text.ToUTF8(content)
-	return strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(content)), err
 }
 
 // fromSSH2 leaves out the headers, whose lines have a colon and may be continued by a backslash.

@@ -27,7 +27,7 @@ type Hello struct {
 	// These are only for such a peer.
 	Settled bool     `json:"settled,omitempty"` // a set-up has been completed
 	Country string   `json:"country,omitempty"`
-	Fleets  []string `json:"fleets,omitempty"` // their owners
+	Fleets  []string `json:"fleets,omitempty"` // the fingerprints of their fleet keys
 }
 
 // An Action is what a Request asks for.

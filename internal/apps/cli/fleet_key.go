@@ -2,6 +2,7 @@ package cli
 
 import (
 	"bytes"
+	"context"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -11,26 +12,23 @@ import (
 
 	"golang.org/x/crypto/ssh"
 	"golang.org/x/crypto/ssh/agent"
-	"golang.org/x/term"
 
+	"github.com/nfcsecd/nfcsecd/internal/base/prompt"
 	"github.com/nfcsecd/nfcsecd/internal/base/text"
 )
 
 const maxKeyFile = 64 << 10
 
-// withOwnersKey calls use with the key in a file. If the file is public, is on a token or has a
+// withFleetKey calls use with the key in a file. If the file is public, is on a token or has a
 // passphrase, the key is taken from ssh-agent; failing that, the passphrase is asked for.
-func withOwnersKey(path string, use func(ssh.Signer) error) error {
+func withFleetKey(ctx context.Context, path string, use func(ssh.Signer) error) error {
 	if strings.Contains(path, "PRIVATE KEY") {
 		return errors.New("--key takes the name of a file, since other users can see a command line")
 	}
-	raw, err := readSmallFile(path, maxKeyFile)
+	content, err := text.ReadFile(path, maxKeyFile)
 	if err != nil {
-		return fmt.Errorf("cannot read the owner's key: %w; ssh-keygen -t ed25519 makes one", err)
+		return fmt.Errorf("cannot read the fleet key %q: %w; ssh-keygen -t ed25519 makes one", path, err)
 	}
-	defer clear(raw)
-	content, _, _ := text.ToUTF8(raw) // What is not text is no key either.
-	content = bytes.ReplaceAll(bytes.ReplaceAll(content, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
 	defer clear(content)
 	signer, err := ssh.ParsePrivateKey(content)
 	if err == nil {
@@ -44,12 +42,13 @@ func withOwnersKey(path string, use func(ssh.Signer) error) error {
 	}
 	switch _, isCertificate := public.(*ssh.Certificate); {
 	case isLocked:
-		if signer, err = unlock(path, content); err != nil {
+		signer, err = unlock(ctx, path, content)
+		if err != nil {
 			return err
 		}
 		return use(signer)
 	case isCertificate:
-		return fmt.Errorf("%q is a certificate; give --key the owner's key", path)
+		return fmt.Errorf("%q is a certificate; give --key the fleet key", path)
 	case public != nil:
 		return fmt.Errorf("ssh-agent does not have the key of %q, or cannot be reached; run ssh-add, keep SSH_AUTH_SOCK under sudo, or give the private key's file", path)
 	case bytes.HasPrefix(content, []byte("PuTTY-")):
@@ -64,7 +63,7 @@ func publicHalf(path string, content []byte, locked *ssh.PassphraseMissingError)
 		return locked.PublicKey
 	}
 	if bytes.Contains(content, []byte("PRIVATE KEY")) {
-		content, _ = readSmallFile(path+".pub", maxKeyFile)
+		content, _ = text.ReadFile(path+".pub", maxKeyFile)
 	}
 	key, _, _, _, _ := ssh.ParseAuthorizedKey(content)
 	return key
@@ -88,36 +87,21 @@ func signerInAgent(public ssh.PublicKey) (_ ssh.Signer, done func()) {
 	return nil, nil
 }
 
-func unlock(path string, content []byte) (ssh.Signer, error) {
+func unlock(ctx context.Context, path string, content []byte) (ssh.Signer, error) {
 	terminal, err := os.OpenFile("/dev/tty", os.O_RDWR, 0)
 	if err != nil {
 		return nil, fmt.Errorf("%q has a passphrase, and there is no terminal to ask on; run ssh-add for it first", path)
 	}
 	defer terminal.Close()
-	passphrase, err := readHidden(terminal, fmt.Sprintf("passphrase for %q", path))
+	passphrase, err := prompt.Hidden(ctx, terminal, terminal, fmt.Sprintf("nfcsec: passphrase for %q: ", path))
 	if err != nil {
 		return nil, err
 	}
-	defer clear(passphrase)
-	signer, err := ssh.ParsePrivateKeyWithPassphrase(content, passphrase)
-	if errors.Is(err, x509.IncorrectPasswordError) || len(passphrase) == 0 {
+	signer, err := ssh.ParsePrivateKeyWithPassphrase(content, []byte(passphrase))
+	if errors.Is(err, x509.IncorrectPasswordError) || passphrase == "" {
 		return nil, fmt.Errorf("that is not the passphrase of %q", path)
 	} else if err != nil {
 		return nil, fmt.Errorf("%q is of a kind that only ssh-agent can use; run ssh-add for it first", path)
 	}
 	return signer, nil
-}
-
-// readHidden asks without echo. Ctrl-C ends it, and leaves the terminal as it was.
-func readHidden(terminal *os.File, question string) ([]byte, error) {
-	before, err := term.MakeRaw(int(terminal.Fd()))
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = term.Restore(int(terminal.Fd()), before) }()
-	answer, err := term.NewTerminal(terminal, "").ReadPassword("nfcsec: " + question + ": ")
-	if err != nil && !errors.Is(err, term.ErrPasteIndicator) {
-		return nil, errors.New("no answer was given")
-	}
-	return []byte(answer), nil
 }
