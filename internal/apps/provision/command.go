@@ -121,7 +121,7 @@ func (a *app) serveCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
 			defer stop()
-			return board.Serve(ctx, a.daemon, slog.New(slog.NewTextHandler(os.Stderr, nil)))
+			return board.Serve(ctx, board.ThisMachine(), a.daemon, slog.New(slog.NewTextHandler(os.Stderr, nil)))
 		},
 	}
 }
@@ -137,7 +137,7 @@ laptop. It reads y or n from standard input.`,
 			remote, what := cmd.Flags().Changed("peer"), "this machine"
 			if remote {
 				what = strconv.Quote(peer)
-			} else if _, err := os.Stat("/" + board.CodeFile); err != nil {
+			} else if !board.ThisMachine().Has(board.CodeFile) {
 				return errors.New("this machine is no prepared board, or you are not root; to reset a board by touch, name it with --peer")
 			}
 			answer, _ := ask(cmd.Context(), fmt.Sprintf("remove every pairing, Wi-Fi network and ssh key from %s? [y/n]", what), false) // No answer is a no.
@@ -148,7 +148,7 @@ laptop. It reads y or n from standard input.`,
 			if remote {
 				err = a.resetByTouch(cmd.Context(), peer)
 			} else {
-				err = board.ResetHere(cmd.Context())
+				err = board.ThisMachine().Reset(cmd.Context())
 			}
 			if err == nil {
 				say("the board is reset, and its setup label works again")

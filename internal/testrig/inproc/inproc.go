@@ -46,7 +46,7 @@ type Device struct {
 // NewDevice starts a device with the suite noise, and stops it when t ends.
 func NewDevice(t testing.TB, label string, options ...func(*stack.Config, *stack.Settings)) *Device {
 	t.Helper()
-	d := &Device{t: t, StateDir: dirInMemory(t)}
+	d := &Device{t: t, StateDir: DirInMemory(t)}
 	d.config = stack.Config{Log: slog.New(slog.DiscardHandler), Monitor: new(monitor.Hub)}
 	d.Settings = stack.Settings{Settings: broker.Settings{Label: label, Role: link.Auto, Resume: 30 * time.Second}, Suites: []nfcsec.Suite{ownNoise{d}}}
 	for _, option := range options {
@@ -57,9 +57,9 @@ func NewDevice(t testing.TB, label string, options ...func(*stack.Config, *stack
 	return d
 }
 
-// dirInMemory returns a new folder that is removed when t ends, in memory if the machine allows.
+// DirInMemory returns a new folder that is removed when t ends, in memory if the machine allows.
 // The search starts thousands of devices, and on a disk it spends most of its time in fsync.
-func dirInMemory(t testing.TB) string {
+func DirInMemory(t testing.TB) string {
 	t.Helper()
 	dir, err := os.MkdirTemp("/dev/shm", "nfcsecd-test-") //nolint:usetesting // TempDir cannot choose the file system.
 	if err != nil {

@@ -6,10 +6,7 @@ import (
 	"fmt"
 	"os"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
-	"github.com/nfcsecd/nfcsecd/internal/apps/provision/wifi"
 )
 
 // readyRadio finds the Wi-Fi device, and switches it on once the board has a country.
@@ -17,11 +14,12 @@ func (b *board) readyRadio(ctx context.Context, country string, progress func(st
 	if err := b.wifi.FindDevice(ctx); err != nil {
 		return err
 	}
-	if country = cmp.Or(country, b.current().Country, wifi.Country()); country == "" {
+	country = cmp.Or(country, b.current().Country, b.machine.Country())
+	if country == "" {
 		return plan.Fail(plan.NoCountry, "the board does not know its country, and may not use its radio without; give it with --country")
 	}
 	progress("switching the radio on for " + country)
-	if err := wifi.SetCountry(ctx, country); err != nil {
+	if err := b.machine.SetCountry(ctx, country); err != nil {
 		return err
 	}
 	return b.wifi.SwitchOn(ctx)
@@ -30,7 +28,7 @@ func (b *board) readyRadio(ctx context.Context, country string, progress func(st
 // revertCountry undoes a country that was tried and not stored, since it may lack the working network's channel.
 func (b *board) revertCountry(ctx context.Context) {
 	if country := b.current().Country; country != "" {
-		_ = wifi.SetCountry(context.WithoutCancel(ctx), country) // It was taken before.
+		_ = b.machine.SetCountry(context.WithoutCancel(ctx), country) // It was taken before.
 	}
 }
 
@@ -50,7 +48,7 @@ func (b *board) apply(ctx context.Context, peer string, s plan.Settings, progres
 	if !before.Settled && (len(s.Network) == 0 || len(s.Keys) == 0) {
 		return nil, plan.Fail(plan.BadSettings, "the board is not set up yet, and needs a network and an ssh key; give --network and --ssh-key")
 	}
-	user, err := FindUser(os.DirFS("/"), before.User)
+	user, err := FindUser(os.DirFS(b.machine.Root), before.User)
 	if err == nil {
 		err = user.CheckLogin()
 	}
@@ -67,7 +65,7 @@ func (b *board) apply(ctx context.Context, peer string, s plan.Settings, progres
 	if b.wifi.FindDevice(ctx) == nil {
 		result.Addresses = b.wifi.Addresses(ctx)
 	}
-	unix.Sync()
+	b.machine.Sync()
 	return result, b.change(func(s *State) { s.Settled = true })
 }
 
@@ -79,7 +77,7 @@ func (b *board) joinAndClaim(ctx context.Context, peer string, s plan.Settings, 
 	if err := b.readyRadio(ctx, s.Country, progress); err != nil {
 		return 0, err
 	}
-	keepCountry := func(state *State) { state.Country = cmp.Or(s.Country, state.Country, wifi.Country()) }
+	keepCountry := func(state *State) { state.Country = cmp.Or(s.Country, state.Country, b.machine.Country()) }
 	if len(s.Network) == 0 {
 		return 0, b.change(keepCountry)
 	}
@@ -99,18 +97,19 @@ func (b *board) joinAndClaim(ctx context.Context, peer string, s plan.Settings, 
 
 func (b *board) openLogin(ctx context.Context, user User, s plan.Settings, result *plan.Result, progress func(string)) (err error) {
 	if s.HostName != "" {
-		if err := setHostName(ctx, b.bus, s.HostName); err != nil {
+		if err := b.setHostName(ctx, s.HostName); err != nil {
 			return fmt.Errorf("its host name was not set: %w", err)
 		}
 	}
-	result.HostName, _ = os.Hostname() // It is only shown.
+	result.HostName, _ = b.machine.HostName() // It is only shown.
 	if len(s.Keys) > 0 {
-		if err := user.setKeys(s.Keys); err != nil {
+		if err := user.setKeys(b.machine.Root, s.Keys); err != nil {
 			return fmt.Errorf("the ssh keys were not stored: %w", err)
 		}
 	}
 	progress("starting sshd")
-	if result.HostKey, err = startSSH(ctx); err != nil {
+	result.HostKey, err = b.machine.startSSH(ctx)
+	if err != nil {
 		return fmt.Errorf("sshd did not start: %w", err)
 	}
 	return nil

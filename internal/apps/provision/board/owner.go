@@ -9,8 +9,6 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
 	"github.com/nfcsecd/nfcsecd/internal/base/durable"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
@@ -18,7 +16,7 @@ import (
 )
 
 // mayAsk reports whether a peer may make a request now. Once there is an owner, a device that has
-// only paired by the label may not, even if that pairing was stored at the last moment.
+// only paired by the setup label may not, even if that pairing was stored at the last moment.
 func (b *board) mayAsk(ctx context.Context, id string) (bool, error) {
 	peers, err := b.daemon.TrustedPeers(ctx)
 	i := slices.IndexFunc(peers, func(p socket.TrustedPeer) bool { return p.ID == id })
@@ -29,7 +27,7 @@ func (b *board) mayAsk(ctx context.Context, id string) (bool, error) {
 	return s.Owner == "" || s.Owner == id || inFleet || s.Settled && peers[i].Allow != plan.Service, nil
 }
 
-// startPairing lets whoever proves the label use this service, and no other.
+// startPairing lets whoever proves the setup label use this service, and no other.
 func (b *board) startPairing() {
 	if b.stopPairing != nil {
 		return
@@ -39,11 +37,13 @@ func (b *board) startPairing() {
 	b.stopPairing = func() { cancel(); <-stopped; b.stopPairing = nil }
 	b.tasks.Go(func() {
 		defer close(stopped)
-		for delay := retryDelay; ctx.Err() == nil; delay.Sleep(ctx) {
-			if _, err := b.daemon.PairWithCode(ctx, b.code, socket.Terms{Allow: plan.Service}, nil); err == nil {
+		for delay := retryDelay; ctx.Err() == nil; {
+			_, err := b.daemon.PairWithCode(ctx, b.code, socket.Terms{Allow: plan.Service}, nil)
+			if err == nil {
 				delay.Reset()
 			} else if ctx.Err() == nil {
-				b.log.Warn("not pairing by the label", "error", err)
+				b.log.Warn("not pairing by the setup label", "error", err)
+				delay.Sleep(ctx)
 			}
 		}
 	})
@@ -80,19 +80,19 @@ func (b *board) excludeOthers(ctx context.Context, owner string) (unpaired int, 
 	return unpaired, err
 }
 
-// reset removes all that an owner has given the board. The identity stays, since the label pins it.
+// reset removes all that an owner has given the board. The identity stays, since the setup label pins it.
 func (b *board) reset(ctx context.Context) error {
-	if err := durable.WriteFile("/"+ResetFile, []byte{}); err != nil {
+	if err := durable.WriteFile(b.machine.path(ResetFile), []byte{}); err != nil {
 		return err
 	}
 	_, unpairErr := b.excludeOthers(ctx, "")
-	err := errors.Join(unpairErr, b.daemon.LeaveFleets(ctx), closeSSH(ctx, b.current().User), b.wifi.ForgetAll(ctx))
+	err := errors.Join(unpairErr, b.daemon.LeaveFleets(ctx), b.machine.closeSSH(ctx, b.current().User), b.wifi.ForgetAll(ctx))
 	if err == nil {
-		unix.Sync()
+		b.machine.Sync()
 		err = b.change(func(s *State) { *s = NewState(s.User) })
 	}
 	if err == nil {
-		err = durable.Remove("/" + ResetFile)
+		err = durable.Remove(b.machine.path(ResetFile))
 	}
 	if err != nil {
 		return fmt.Errorf("the reset is not complete, and goes on when the board restarts: %w", err)
@@ -102,18 +102,18 @@ func (b *board) reset(ctx context.Context) error {
 	return nil
 }
 
-// ResetHere has the service reset this machine, and waits for that. The work is the service's,
+// Reset has the service reset the machine, and waits for that. The work is the service's,
 // since this command's own network is about to go.
-func ResetHere(ctx context.Context) error {
-	if err := durable.WriteFile("/"+ResetFile, []byte{}); err != nil {
+func (m Machine) Reset(ctx context.Context) error {
+	if err := durable.WriteFile(m.path(ResetFile), []byte{}); err != nil {
 		return err
 	}
-	if err := withSystemd(ctx, func(s systemd) error { return s.restart(ctx, Unit) }); err != nil {
+	if err := m.withSystemd(func(s systemd) error { return s.restart(ctx, Unit) }); err != nil {
 		return err
 	}
 	const limit = time.Minute
 	for deadline, delay := time.Now().Add(limit), retryDelay; time.Now().Before(deadline) && ctx.Err() == nil; delay.Sleep(ctx) {
-		if _, err := os.Stat("/" + ResetFile); errors.Is(err, os.ErrNotExist) {
+		if _, err := os.Stat(m.path(ResetFile)); errors.Is(err, os.ErrNotExist) {
 			return nil
 		}
 	}

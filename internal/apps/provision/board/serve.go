@@ -1,8 +1,8 @@
 // Package board is nfcsec-provision serve.
 //
-// A board has no owner at first. It then pairs with whoever proves its label, for this service
-// alone. The first of those whose set-up succeeds becomes the owner: all others are unpaired, and
-// the label stops working until a reset.
+// A board has no owner at first. It then pairs with whoever proves its setup label, for this
+// service alone. The first of those whose set-up succeeds becomes the owner: all others are unpaired, and
+// the setup label stops working until a reset.
 package board
 
 import (
@@ -33,17 +33,18 @@ const (
 var retryDelay = backoff.Delay{Min: 200 * time.Millisecond, Max: 2 * time.Second}
 
 type board struct {
-	log    *slog.Logger
-	daemon socket.Client
-	bus    *dbus.Conn
-	wifi   *wifi.Manager
-	code   string
+	machine Machine
+	log     *slog.Logger
+	daemon  socket.Client
+	bus     *dbus.Conn
+	wifi    *wifi.Manager
+	code    string
 
 	life    context.Context // of the service
 	working chan struct{}   // holds a value while a job runs
 	tasks   sync.WaitGroup
 
-	stopPairing func() // nil unless the label works; only a job changes it
+	stopPairing func() // nil unless the setup label works; only a job changes it
 
 	mu    sync.Mutex
 	state State
@@ -51,10 +52,10 @@ type board struct {
 }
 
 // Serve runs until ctx ends.
-func Serve(ctx context.Context, daemon socket.Client, log *slog.Logger) error {
-	b := &board{log: log, daemon: daemon, life: ctx, working: make(chan struct{}, 1)}
-	code, codeErr := os.ReadFile("/" + CodeFile)
-	stored, stateErr := os.ReadFile("/" + StateFile)
+func Serve(ctx context.Context, machine Machine, daemon socket.Client, log *slog.Logger) error {
+	b := &board{machine: machine, log: log, daemon: daemon, life: ctx, working: make(chan struct{}, 1)}
+	code, codeErr := os.ReadFile(b.machine.path(CodeFile))
+	stored, stateErr := os.ReadFile(b.machine.path(StateFile))
 	if err := cmp.Or(codeErr, stateErr); err != nil {
 		return fmt.Errorf("this is no prepared board, or this is not root (%w); run nfcsec-provision prepare on its image", err)
 	}
@@ -62,11 +63,12 @@ func Serve(ctx context.Context, daemon socket.Client, log *slog.Logger) error {
 	if b.state, err = ParseState(stored); err != nil {
 		return err
 	}
-	if b.bus, err = dbus.ConnectSystemBus(); err != nil {
+	b.bus, err = machine.DialBus()
+	if err != nil {
 		return fmt.Errorf("cannot reach the system bus: %w", err)
 	}
 	defer b.bus.Close()
-	b.code, b.wifi = string(code), wifi.New(b.bus)
+	b.code, b.wifi = string(code), wifi.New(b.bus, machine.Sync)
 	if err := b.recover(ctx); err != nil {
 		return err
 	}
@@ -83,7 +85,7 @@ func Serve(ctx context.Context, daemon socket.Client, log *slog.Logger) error {
 // recover finishes what a power cut has interrupted.
 func (b *board) recover(ctx context.Context) error {
 	_ = b.wifi.DropTrials(ctx) // If NetworkManager has only just started, there are none.
-	if _, err := os.Stat("/" + ResetFile); err == nil {
+	if b.machine.Has(ResetFile) {
 		return b.reset(ctx)
 	}
 	switch s := b.current(); {
@@ -101,7 +103,7 @@ func (b *board) restoreCountry(ctx context.Context) {
 	for delay := (backoff.Delay{Min: time.Second, Max: time.Minute}); ctx.Err() == nil; delay.Sleep(ctx) {
 		b.working <- struct{}{}
 		country := b.current().Country
-		done := country == "" || wifi.SetCountry(ctx, country) == nil
+		done := country == "" || b.machine.SetCountry(ctx, country) == nil
 		if <-b.working; done {
 			return
 		}
@@ -162,7 +164,7 @@ func (b *board) hello(ctx context.Context, peer socket.Peer) (h plan.Hello, err 
 	if h.Trusted, err = b.mayAsk(ctx, peer.ID); !h.Trusted {
 		return h, err
 	}
-	h.Settled, h.Country = s.Settled, cmp.Or(s.Country, wifi.Country())
+	h.Settled, h.Country = s.Settled, cmp.Or(s.Country, b.machine.Country())
 	fleets, err := b.daemon.Fleets(ctx)
 	for _, f := range fleets {
 		h.Fleets = append(h.Fleets, f.Owner)

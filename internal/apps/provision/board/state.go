@@ -62,7 +62,7 @@ func (b *board) change(edit func(*State)) error {
 	if edit(&next); next == b.current() {
 		return nil
 	}
-	if err := durable.WriteFile("/"+StateFile, next.Encode()); err != nil {
+	if err := durable.WriteFile(b.machine.path(StateFile), next.Encode()); err != nil {
 		return fmt.Errorf("the board cannot store its settings: %w; check its card", err)
 	}
 	b.mu.Lock()

@@ -7,15 +7,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"time"
 
 	units "github.com/coreos/go-systemd/v22/dbus"
-	"github.com/godbus/dbus/v5"
 	"golang.org/x/crypto/ssh"
 )
 
@@ -29,8 +27,8 @@ const (
 
 type systemd struct{ *units.Conn }
 
-func withSystemd(ctx context.Context, use func(systemd) error) error {
-	conn, err := units.NewSystemConnectionContext(ctx)
+func (m Machine) withSystemd(use func(systemd) error) error {
+	conn, err := units.NewConnection(m.DialBus)
 	if err != nil {
 		return fmt.Errorf("cannot reach systemd: %w", err)
 	}
@@ -60,23 +58,21 @@ func awaitJob(ctx context.Context, unit string, begin func(context.Context, stri
 	}
 }
 
-// sshUnit returns the name that this distribution gives it.
-func sshUnit() string {
-	for _, folder := range []string{"/usr/lib", "/lib"} {
-		if _, err := os.Stat(folder + "/systemd/system/ssh.service"); err == nil {
-			return "ssh.service"
-		}
+// sshUnit returns the name that the distribution gives sshd's unit.
+func (m Machine) sshUnit() string {
+	if m.Has("usr/lib/systemd/system/ssh.service") || m.Has("lib/systemd/system/ssh.service") {
+		return "ssh.service"
 	}
 	return "sshd.service"
 }
 
 // startSSH makes the host keys that are missing, has sshd run from now on, and returns the key that
 // a client will be shown.
-func startSSH(ctx context.Context) (hostKey string, _ error) {
-	if out, err := exec.CommandContext(ctx, "ssh-keygen", "-A").CombinedOutput(); err != nil {
-		return "", fmt.Errorf("ssh-keygen made no host keys (%w): %.200q", err, out)
+func (m Machine) startSSH(ctx context.Context) (hostKey string, _ error) {
+	if err := m.MakeHostKeys(ctx); err != nil {
+		return "", err
 	}
-	public, err := os.ReadFile("/etc/ssh/ssh_host_ed25519_key.pub")
+	public, err := os.ReadFile(m.path("etc/ssh/ssh_host_ed25519_key.pub"))
 	if err != nil {
 		return "", err
 	}
@@ -84,26 +80,28 @@ func startSSH(ctx context.Context) (hostKey string, _ error) {
 	if err != nil {
 		return "", errors.New("its host key is damaged; remove /etc/ssh/ssh_host_* from the board's card")
 	}
-	return strings.TrimSpace(string(ssh.MarshalAuthorizedKey(key))), withSystemd(ctx, func(s systemd) error {
-		if _, _, err := s.EnableUnitFilesContext(ctx, []string{sshUnit()}, false, true); err != nil {
+	return strings.TrimSpace(string(ssh.MarshalAuthorizedKey(key))), m.withSystemd(func(s systemd) error {
+		if _, _, err := s.EnableUnitFilesContext(ctx, []string{m.sshUnit()}, false, true); err != nil {
 			return err
 		}
-		return s.restart(ctx, sshUnit())
+		return s.restart(ctx, m.sshUnit())
 	})
 }
 
 // closeSSH stops sshd for good, and removes the user's keys and the host's.
-func closeSSH(ctx context.Context, userName string) error {
-	err := withSystemd(ctx, func(s systemd) error {
-		_, err := s.DisableUnitFilesContext(ctx, []string{sshUnit()}, false)
-		return cmp.Or(err, awaitJob(ctx, sshUnit(), s.StopUnitContext))
+func (m Machine) closeSSH(ctx context.Context, userName string) error {
+	err := m.withSystemd(func(s systemd) error {
+		_, disableErr := s.DisableUnitFilesContext(ctx, []string{m.sshUnit()}, false)
+		stopErr := awaitJob(ctx, m.sshUnit(), s.StopUnitContext)
+		return cmp.Or(disableErr, stopErr)
 	})
-	if user, findErr := FindUser(os.DirFS("/"), userName); findErr == nil {
-		err = errors.Join(err, user.setKeys(nil))
+	root := os.DirFS(m.Root)
+	if user, findErr := FindUser(root, userName); findErr == nil {
+		err = errors.Join(err, user.setKeys(m.Root, nil))
 	}
-	files, _ := filepath.Glob("/" + HostKeys) // The pattern is well formed.
+	files, _ := fs.Glob(root, HostKeys) // The pattern is well formed.
 	for _, file := range files {
-		err = errors.Join(err, os.Remove(file))
+		err = errors.Join(err, os.Remove(m.path(file)))
 	}
 	return err
 }
@@ -111,14 +109,14 @@ func closeSSH(ctx context.Context, userName string) error {
 // ownName matches the line of /etc/hosts in which Debian names the machine.
 var ownName = regexp.MustCompile(`(?m)^127\.0\.1\.1[ \t].*$`)
 
-func setHostName(ctx context.Context, bus *dbus.Conn, name string) error {
+func (b *board) setHostName(ctx context.Context, name string) error {
 	const hostnamed = "org.freedesktop.hostname1"
 	ctx, cancel := context.WithTimeout(ctx, unitTimeout)
 	defer cancel()
-	if err := bus.Object(hostnamed, "/org/freedesktop/hostname1").CallWithContext(ctx, hostnamed+".SetStaticHostname", 0, name, false).Err; err != nil {
+	if err := b.bus.Object(hostnamed, "/org/freedesktop/hostname1").CallWithContext(ctx, hostnamed+".SetStaticHostname", 0, name, false).Err; err != nil {
 		return err
 	}
-	hosts, err := os.OpenFile("/etc/hosts", os.O_RDWR, 0)
+	hosts, err := os.OpenFile(b.machine.path("etc/hosts"), os.O_RDWR, 0)
 	if err != nil {
 		return nil //nolint:nilerr // Not every system has that file.
 	}

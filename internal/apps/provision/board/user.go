@@ -49,9 +49,9 @@ func (u User) CheckLogin() error {
 }
 
 // setKeys replaces the user's ssh keys. The user controls the home folder, so no link may lead out of it.
-func (u User) setKeys(keys []string) error {
+func (u User) setKeys(root string, keys []string) error {
 	const folder, file, temporary = ".ssh", ".ssh/authorized_keys", ".ssh/authorized_keys.new"
-	home, err := os.OpenRoot(u.home)
+	home, err := os.OpenRoot(path.Join(root, u.home))
 	if err != nil {
 		return err
 	}

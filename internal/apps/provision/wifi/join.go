@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/godbus/dbus/v5"
-	"golang.org/x/sys/unix"
 
 	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
 )
@@ -173,6 +172,6 @@ func (t *Trial) Keep(ctx context.Context) error {
 	if err := m.call(ctx, t.path, profileInterface+".Update2", t.profile.asKept(), toDisk, properties{}).Err; err != nil {
 		return err
 	}
-	unix.Sync() // NetworkManager does not wait for the disk.
+	m.sync() // NetworkManager does not wait for the disk.
 	return m.remove(ctx, func(path dbus.ObjectPath, p profile) bool { return path != t.path && p.name() == keptName })
 }

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"strings"
 	"time"
 
 	"github.com/godbus/dbus/v5"
@@ -42,13 +41,14 @@ type properties = map[string]dbus.Variant
 // A Manager is a connection to NetworkManager.
 type Manager struct {
 	bus    *dbus.Conn
+	sync   func()
 	device dbus.ObjectPath // once FindDevice has succeeded
 
 	lastHidden []byte // the name of the network that was last found to be hidden
 }
 
-// New uses the system bus.
-func New(bus *dbus.Conn) *Manager { return &Manager{bus: bus} }
+// New returns a Manager. The function sync must wait until NetworkManager's files are on disk.
+func New(bus *dbus.Conn, sync func()) *Manager { return &Manager{bus: bus, sync: sync} }
 
 func (m *Manager) call(ctx context.Context, path dbus.ObjectPath, method string, args ...any) *dbus.Call {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
@@ -56,7 +56,7 @@ func (m *Manager) call(ctx context.Context, path dbus.ObjectPath, method string,
 	call := m.bus.Object(busName, path).CallWithContext(ctx, method, 0, args...)
 	switch refusal, _ := errors.AsType[dbus.Error](call.Err); {
 	case call.Err == nil:
-	case strings.HasSuffix(refusal.Name, ".ServiceUnknown"), strings.HasSuffix(refusal.Name, ".NameHasNoOwner"):
+	case refusal.Name == "org.freedesktop.DBus.Error.ServiceUnknown", refusal.Name == "org.freedesktop.DBus.Error.NameHasNoOwner":
 		call.Err = errors.New("NetworkManager is not running on the board; enable it in the image")
 	case errors.Is(call.Err, context.DeadlineExceeded):
 		call.Err = fmt.Errorf("NetworkManager did not answer within %v; restart the board", callTimeout)

@@ -1,0 +1,171 @@
+package boardtest
+
+import (
+	"context"
+	"crypto/ed25519"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/godbus/dbus/v5"
+	"golang.org/x/crypto/ssh"
+
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision/board"
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
+	"github.com/nfcsecd/nfcsecd/socket"
+)
+
+// What every Machine has.
+const (
+	User     = "admin" // the account that gets the ssh keys
+	Address  = "192.0.2.7"
+	Network  = "Home" // with WPA2
+	Password = "correct horse"
+
+	OpenNetwork = "Cafe"
+)
+
+// A Machine is a board without its daemon: a root folder, and a stand-in for the kernel,
+// NetworkManager, systemd and hostnamed.
+type Machine struct {
+	Root string
+
+	t testing.TB
+
+	mu       sync.Mutex
+	peers    []*busPeer
+	failing  string // a method of the bus
+	country  string
+	hostName string
+	sshRuns  bool
+	profiles map[dbus.ObjectPath]profile
+	active   dbus.ObjectPath // the profile in use
+	counter  int64           // numbers the scans, profiles and jobs
+}
+
+// NewMachine gives a folder the account User, which has the ID of whoever runs the test.
+func NewMachine(t testing.TB, root string) *Machine {
+	m := &Machine{Root: root, t: t, hostName: "stock", profiles: map[dbus.ObjectPath]profile{}, active: "/"}
+	m.Write("etc/passwd", fmt.Sprintf("%s:x:%d:%d::/home/%[1]s:/bin/sh\n", User, os.Getuid(), os.Getgid()))
+	m.Write("etc/hosts", "127.0.0.1\tlocalhost\n127.0.1.1\tstock\n")
+	must(t, os.MkdirAll(filepath.Join(root, "home", User), 0o700))
+	must(t, os.MkdirAll(filepath.Join(root, "etc/ssh"), 0o700))
+	return m
+}
+
+// Write replaces a file below the root.
+func (m *Machine) Write(name, content string) {
+	m.t.Helper()
+	path := filepath.Join(m.Root, name)
+	must(m.t, os.MkdirAll(filepath.Dir(path), 0o700))
+	must(m.t, os.WriteFile(path, []byte(content), 0o600))
+}
+
+// Read returns a file below the root, or "" if there is none.
+func (m *Machine) Read(name string) string {
+	content, _ := os.ReadFile(filepath.Join(m.Root, name))
+	return string(content)
+}
+
+// Serve starts the real service, and returns once it listens. It runs until stop is called, or the test ends.
+func (m *Machine) Serve(daemon socket.Client) (stop func()) {
+	m.t.Helper()
+	ctx, cancel := context.WithCancelCause(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() {
+		err := board.Serve(ctx, m.forService(), daemon, slog.New(slog.NewTextHandler(m.t.Output(), nil)))
+		cancel(err)
+	})
+	stop = func() {
+		cancel(nil)
+		running.Wait()
+	}
+	m.t.Cleanup(stop)
+	err := await(ctx, daemon, func(s socket.Status) bool { return slices.Contains(s.Services, plan.Service) })
+	if err != nil {
+		m.t.Fatalf("the service does not listen: %v, %v", err, context.Cause(ctx))
+	}
+	return stop
+}
+
+func (m *Machine) forService() board.Machine {
+	return board.Machine{
+		Root:    m.Root,
+		DialBus: m.dialBus,
+		Country: func() string { return m.System().Country },
+		SetCountry: func(_ context.Context, country string) error {
+			m.mu.Lock()
+			defer m.mu.Unlock()
+			m.country = country
+			return nil
+		},
+		HostName:     func() (string, error) { return m.System().HostName, nil },
+		MakeHostKeys: m.makeHostKey,
+		Sync:         func() {},
+	}
+}
+
+const hostKeyFile = "etc/ssh/ssh_host_ed25519_key.pub"
+
+func (m *Machine) makeHostKey(context.Context) error {
+	if m.Read(hostKeyFile) != "" {
+		return nil
+	}
+	return os.WriteFile(filepath.Join(m.Root, hostKeyFile), []byte(newKey()), 0o600)
+}
+
+// newKey returns a public ssh key, as a line of authorized_keys with no line end.
+func newKey() string {
+	public, _, _ := ed25519.GenerateKey(nil) // The system's randomness does not fail.
+	key, _ := ssh.NewPublicKey(public)       // Package ssh knows Ed25519.
+	return strings.TrimSpace(string(ssh.MarshalAuthorizedKey(key)))
+}
+
+// A System is what the service has made of a Machine.
+type System struct {
+	Country, HostName string
+	Networks          []string // those that NetworkManager has, sorted
+	Joined            string   // the network in use
+	SSHRuns           bool
+	Keys, HostKey     string // the content of User's authorized_keys, and sshd's public key
+}
+
+// System returns the present one.
+func (m *Machine) System() System {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	s := System{
+		Country: m.country, HostName: m.hostName, Joined: m.profiles[m.active].network(), SSHRuns: m.sshRuns,
+		Keys: m.Read("home/" + User + "/.ssh/authorized_keys"), HostKey: m.Read(hostKeyFile),
+	}
+	for _, p := range m.profiles {
+		s.Networks = append(s.Networks, p.network())
+	}
+	slices.Sort(s.Networks)
+	return s
+}
+
+// Fail makes every call of a method on the bus fail, such as "StopUnit", until Fail is called again.
+// That ends a request at the step where a power cut could.
+func (m *Machine) Fail(method string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.failing = method
+}
+
+// losePower forgets what is only in memory.
+func (m *Machine) losePower() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.country = ""
+	for path, p := range m.profiles {
+		if !p.onDisk {
+			delete(m.profiles, path)
+		}
+	}
+}
