@@ -28,7 +28,7 @@ func searchWithout(t *testing.T, test, file, cure, replacement string) (out []by
 
 // Without the rule, the programs' frames are sent while the key exchange is under way.
 func TestSearchFindsFramesWithoutThePairKey(t *testing.T) {
-	out, err := searchWithout(t, "TestSearchOfKeyExchanges", "internal/session/conn.go", "if c.awaitsKey() {\n\t\tpack =", "if c.hybrid.Sending() {\n\t\tpack =")
+	out, err := searchWithout(t, "TestSearchOfKeyExchanges", "internal/session/conn.go", "if c.session.key.awaited() {\n\t\tpack =", "if c.hybrid.Sending() {\n\t\tpack =")
 	if err == nil || !regexp.MustCompile(`(?s)first exchange:.*renewal:.*lost on the initiator:.*lost on the target:.*under a key without the pair key`).Match(out) {
 		t.Errorf("the search found nothing (%v):\n%s", err, out)
 	}

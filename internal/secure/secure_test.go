@@ -3,10 +3,12 @@ package secure
 import (
 	"context"
 	"errors"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
@@ -93,5 +95,13 @@ func TestFloodGaugeAllowsABurstAndThenASteadyRate(t *testing.T) {
 	}
 	if g.charge(later); !g.overflows(later) {
 		t.Error("one more did not")
+	}
+}
+
+func TestASuiteMismatchCarriesItsCureAsAdvice(t *testing.T) {
+	e := &endpoint{Config: Config{Suites: []nfcsec.Suite{sec01.New()}}}
+	got := fault.From(e.explain(&nfcsec.SuiteError{Offered: 2}, nfcsec.Idle))
+	if !strings.Contains(string(got.Advice), "--suite") || strings.Contains(got.Cause, "--suite") {
+		t.Errorf("the cause is %q, and the advice %q", got.Cause, got.Advice)
 	}
 }

@@ -83,7 +83,7 @@ type Peer struct {
 
 	Loopback bool // the other end is another adapter of this daemon
 	// Proposed says that the peer has proved its ID, and has not yet greeted. Only a request that
-	// can ride in the handshake has a use for such a carrier.
+	// can travel in the handshake has a use for such a carrier.
 	Proposed bool
 	// PostQuantum says that both sides send the programs' frames only under their pair key.
 	PostQuantum bool

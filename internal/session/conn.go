@@ -7,6 +7,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/secure"
+	"github.com/nfcsecd/nfcsecd/internal/secure/hybrid"
 )
 
 const (
@@ -31,6 +32,7 @@ type conn struct {
 	manager   *Manager
 	handshake handshake
 	sch       secure.SCH
+	hybrid    hybrid.Channel // once there is a session, its lock guards this
 
 	// These apply until the peer's greeting has come.
 	greeting     greeting
@@ -44,9 +46,8 @@ type conn struct {
 	wake     <-chan struct{}
 	linkedAt time.Time
 
-	heard time.Time
-	pacer pacer
-	keying
+	heard   time.Time
+	pacer   pacer
 	unacked int       // link frames received and not acknowledged
 	ackAt   time.Time // when to acknowledge them
 
@@ -121,7 +122,7 @@ func (c *conn) receivePacket(now time.Time, packet []byte) error {
 	}
 	c.gotRequest = slices.ContainsFunc(frames, func(f frame) bool { return f.typ == frameOpen || f.typ == frameFin })
 	happened, err := c.apply(now, packet[0], frames, sealed)
-	c.session.notifyObserver(happened)
+	happened.tell(c.manager.observer, c.session)
 	if len(frames) > 0 {
 		c.planAck(now, len(packet), frames)
 	}
@@ -139,25 +140,19 @@ func (c *conn) apply(now time.Time, ack uint8, frames []frame, sealed bool) (e e
 	}
 	s.knownToPeer = true
 	if len(frames) > 0 {
-		s.received++
+		s.streams.received++
 	}
 	// Frames come first: with version 1, the ack of a FIN means success, which a
 	// RESET in the same packet must prevent.
 	for _, f := range frames {
-		forSession := sealed
-		if !sealed {
-			forSession, err = c.receiveUnsealed(now, f, &e)
-		}
-		if forSession {
-			err = s.handle(f, &e)
-		}
+		err = s.handle(f, sealed, &e)
 		if err != nil {
-			_ = s.acknowledge(ack) // Even with BYE, the ack may finish a stream.
+			_ = s.streams.acknowledge(ack) // Even with BYE, the ack may finish a stream.
 			return e, err
 		}
 	}
-	err = s.acknowledge(ack)
-	c.pacer.acked(now, s.outbox.packetsInFlight())
+	err = s.streams.acknowledge(ack)
+	c.pacer.acked(now, s.streams.outbox.packetsInFlight())
 	return e, err
 }
 
@@ -165,7 +160,8 @@ func (c *conn) planAck(now time.Time, size int, frames []frame) {
 	if c.unacked == 0 {
 		c.ackAt = now.Add(ackDelay)
 	}
-	if c.unacked += c.pacer.linkFrames(size); c.unacked >= ackEvery {
+	c.unacked += c.pacer.linkFrames(size)
+	if c.unacked >= ackEvery {
 		c.ackAt = now
 	}
 	for _, f := range frames {
@@ -196,10 +192,11 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 	if err := c.checkAttached(); err != nil {
 		return nil, err
 	}
-	if err := c.followNeed(now); err != nil {
+	err := s.key.advance(now)
+	if err != nil {
 		return nil, err
 	}
-	if s.leaving && (!s.outbox.hasControl() || c.awaitsKey()) {
+	if s.leaving && (!s.streams.outbox.hasControl() || s.key.awaited()) {
 		return nil, errLeaving
 	}
 	acknowledging := c.unacked > 0 && (flush || !now.Before(c.ackAt))
@@ -207,7 +204,7 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 		return nil, nil
 	}
 	linkFrames := c.pacer.linkFramesPerPacket()
-	if c.awaitsKey() && c.sch.LockStep { // The link's speed is not known yet, and each packet costs two trips.
+	if s.key.awaited() && c.sch.LockStep { // The link's speed is not known yet, and each packet costs two trips.
 		linkFrames = usualLinkFrames
 	}
 	return c.nextPacket(now, c.sch.Capacity(linkFrames), c.sch.Unsendable, acknowledging), nil
@@ -216,18 +213,19 @@ func (c *conn) Next(now time.Time, flush bool) ([]byte, error) {
 // nextPacket returns one of up to size bytes, or nil. The session's lock must be held.
 func (c *conn) nextPacket(now time.Time, size int, unsendable link.Lengths, acknowledging bool) []byte {
 	s, sealed := c.session, c.hybrid.Ready()
-	s.outbox.releaseCredit(acknowledging)
+	s.streams.outbox.releaseCredit(acknowledging)
 	frames := c.pack(now, size-1, acknowledging)
 	if len(frames) == 0 && !acknowledging {
 		return nil
 	}
 	c.unacked = 0
-	packet := encodePacket(s.received, frames, unsendable)
+	packet := encodePacket(s.streams.received, frames, unsendable)
 	if len(frames) == 0 {
 		return packet
 	}
-	s.outbox.sent(frames)
-	if c.pacer.sent(now, len(packet)); sealed {
+	s.streams.outbox.sent(frames)
+	c.pacer.sent(now, len(packet))
+	if sealed {
 		c.hybrid.Seal(packet[1:])
 	}
 	return packet
@@ -245,16 +243,16 @@ func encodePacket(ack uint8, frames []frame, unsendable link.Lengths) []byte {
 // holds reports whether all that there is to send can wait for company. The session's
 // lock must be held.
 func (c *conn) holds(now time.Time, mustSend bool) bool {
-	if c.awaitsKey() {
+	if c.session.key.awaited() {
 		c.heldUntil = time.Time{}
 		return false
 	}
 	until := now
 	switch {
 	case mustSend:
-	case c.session.outbox.canWait():
+	case c.session.streams.outbox.canWait():
 		until = now.Add(holdTime)
-	case c.session.outbox.awaitsEnd(c.sch.FrameData):
+	case c.session.streams.outbox.awaitsEnd(c.sch.FrameData):
 		until = now.Add(endHold)
 	}
 	if c.heldUntil.IsZero() || until.Before(c.heldUntil) {
@@ -263,7 +261,7 @@ func (c *conn) holds(now time.Time, mustSend bool) bool {
 	if now.Before(c.heldUntil) {
 		return true
 	}
-	c.session.outbox.hurry()
+	c.session.streams.outbox.hurry()
 	c.heldUntil = time.Time{}
 	return false
 }
@@ -272,9 +270,9 @@ func (c *conn) pack(now time.Time, size int, acknowledging bool) []frame {
 	if c.pacer.full(acknowledging) || c.hybrid.Mute() {
 		return nil
 	}
-	pack := c.session.outbox.pack
-	if c.awaitsKey() {
-		pack = c.packKey
+	pack := c.session.streams.outbox.pack
+	if c.session.key.awaited() {
+		pack = c.session.key.pack
 	}
 	if frames := pack(size); len(frames) > 0 {
 		return frames

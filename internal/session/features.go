@@ -21,6 +21,8 @@ type Features struct {
 	ConfirmedPairing bool // a pairing covers both IDs, and each side says that it has stored the other
 }
 
+func speaks(peersVersion byte) bool { return peersVersion >= oldestVersion }
+
 // featuresOf returns what this side can do with a peer of the given version.
 func featuresOf(peersVersion byte) Features {
 	return Features{

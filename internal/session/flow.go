@@ -1,89 +1,56 @@
 package session
 
-import (
-	"errors"
-)
+import "errors"
 
-const (
-	// window is the credit that each direction of a stream starts with, and so
-	// the most that waits for a stalled reader.
-	window = 16 << 10
-
-	maxCredit = 1 << 30
-)
-
-// A flow is a session's side of a stream. It turns what the program does into frames.
-// The session's lock guards it.
+// A flow joins a stream to a session's frames, in both directions. The session's lock guards it.
 type flow struct {
-	*Stream
-	session *Session
-	id      streamID
-	kind    Kind
-
-	acceptSent bool
-	arrived    uint64 // bytes that the peer has sent
-	credited   uint64 // bytes read that were given back as credit
-	stopSent   bool
-
-	credit    int  // bytes that this side may still send
-	scheduled bool // in outbox.ready
-	finSent   bool
+	stream *Stream
+	mux    *mux
+	id     streamID
+	kind   Kind
 }
-
-func (s *Session) addFlow(side streamID, name string, kind Kind) *flow {
-	f := &flow{session: s, id: s.nextID(side), kind: kind, credit: window}
-	f.Stream = newStream(s, &s.mu, name, f.id.local(), f.react)
-	s.flows[f.id] = f
-	s.opened[side]++
-	s.open[side]++
-	return f
-}
-
-// room is how many bytes the peer may still send.
-func (f *flow) room() int { return window - int(f.arrived-f.credited) }
 
 // react follows each change of the stream, and removes one that has broken or finished. A
 // stream that nobody has accepted stays, so that it still counts against the peer's limit.
 func (f *flow) react() {
-	s := f.session
-	if f.err == nil {
+	st, can := f.stream, *f.mux.can
+	if st.err == nil {
 		f.queueAnswers()
-		s.outbox.schedule(f)
+		f.mux.outbox.schedule(f)
 	} else {
 		f.withdraw()
 	}
-	if reset, ok := errors.AsType[*ResetError](f.err); ok && !reset.ByPeer {
-		s.outbox.queue(numberFrame(frameReset, f.id, uint64(reset.Reason.knownTo(s.peer.Can))), atOnce)
+	if reset, ok := errors.AsType[*ResetError](st.err); ok && !reset.ByPeer {
+		f.mux.outbox.queue(numberFrame(frameReset, f.id, uint64(reset.Reason.knownTo(can))), atOnce)
 	}
-	inDone := f.stopSent || f.finReceived && !s.peer.Can.Delivery
-	if f.over = f.err != nil || f.accepted && inDone && f.outDone(); f.over {
-		delete(s.flows, f.id)
-		s.open[f.id&1]--
-		s.outbox.unschedule(f)
+	inDone := st.in.stopSent || st.in.ended && !can.Delivery
+	st.over = st.err != nil || st.accepted() && inDone && st.out.done()
+	if st.over {
+		f.mux.remove(f)
 	}
 }
 
 // queueAnswers queues the ACCEPT, CREDIT and STOP that are due. An answer waits for the
 // program's reply if one is likely.
 func (f *flow) queueAnswers() {
-	queue := f.session.outbox.queue
-	if f.accepted && !f.local && !f.acceptSent {
-		f.acceptSent = true
-		queue(frame{typ: frameAccept, stream: f.id}, patientlyIf(len(f.in) > 0 || f.finReceived))
+	st, in, queue := f.stream, &f.stream.in, f.mux.outbox.queue
+	if st.acceptance == acceptDue {
+		st.acceptance = accepted
+		queue(frame{typ: frameAccept, stream: f.id}, patientlyIf(len(in.unread) > 0 || in.ended))
 	}
-	if due := f.read - f.credited; due >= window/2 && !f.finReceived {
+	if due := in.read - in.credited; due >= window/2 && !in.ended {
 		when := atOnce
-		if f.room() >= window/4 {
+		if in.room() >= window/4 {
 			when = withAnother
 		}
-		f.credited = f.read
+		in.credited = in.read
 		queue(numberFrame(frameCredit, f.id, due), when)
 	}
 	// An acknowledgement would not confirm delivery: bytes that have arrived can still be discarded.
-	delivered := f.accepted && f.finReceived && len(f.in) == 0 && f.session.peer.Can.Delivery
-	if (f.stopped || delivered) && !f.stopSent {
-		f.stopSent = true
-		queue(numberFrame(frameStop, f.id, f.read), patientlyIf(!f.stopped && !f.closing))
+	delivered := st.accepted() && in.drained() && f.mux.can.Delivery
+	if (in.abandoned || delivered) && !in.stopSent {
+		in.stopSent = true
+		queue(numberFrame(frameStop, f.id, in.read), patientlyIf(!in.abandoned && st.out.end == stillWriting))
 	}
 }
 
@@ -95,44 +62,91 @@ func patientlyIf(replyLikely bool) urgency {
 }
 
 // isRequest reports whether the peer opened the stream, and to a program.
-func (f *flow) isRequest() bool { return !f.local && f.kind == ToProgram }
+func (f *flow) isRequest() bool { return !f.stream.local && f.kind == ToProgram }
+
+// awaitsReply reports whether a request still lacks its ACCEPT, or a reply that is likely.
+func (f *flow) awaitsReply() bool {
+	st := f.stream
+	asked := st.in.arrived > 0 || st.in.ended
+	replied := st.out.written > 0 || st.out.end != stillWriting
+	return f.isRequest() && (!st.accepted() || asked && !replied)
+}
 
 // awaitsEnd reports whether a finished request has a reply that is all unsent and shorter than room,
 // and that lacks only its end.
 func (f *flow) awaitsEnd(room int) bool {
-	return f.isRequest() && f.finReceived && !f.closing && len(f.out) > 0 && len(f.out) < room && uint64(len(f.out)) == f.written
+	out := &f.stream.out
+	shortAndUnsent := len(out.unsent) > 0 && len(out.unsent) < room && uint64(len(out.unsent)) == out.written
+	return f.isRequest() && f.stream.in.ended && out.end == stillWriting && shortAndUnsent
 }
 
 func (f *flow) withdraw() {
-	if f.local || f.written > 0 || f.finSent {
-		f.session.outbox.withdraw(f.id)
+	if st := f.stream; st.local || st.out.written > 0 || st.out.end >= endSent {
+		f.mux.outbox.withdraw(f.id)
 	}
 }
 
-func (f *flow) sendable() bool {
-	if f.outDone() {
-		return false
-	}
-	if len(f.out) > 0 {
-		return f.credit > 0
-	}
-	return f.closing && !f.finSent
-}
-
-// pack adds what f can send. It reports false if the packet had no room.
+// pack adds what the stream can send. It reports false if the packet had no room.
 func (f *flow) pack(p *packer) bool {
-	if !f.sendable() {
+	out := &f.stream.out
+	if !out.sendable() {
 		return true
 	}
-	n := p.addData(f.id, f.out[:min(len(f.out), f.credit)])
-	f.out, f.credit = f.out[n:], f.credit-n
-	f.changed.Broadcast()
-	if len(f.out) == 0 && f.closing {
-		fin := numberFrame(frameFin, f.id, f.written)
-		if !f.session.peer.Can.Length {
+	n := p.addData(f.id, out.unsent[:min(len(out.unsent), out.credit)])
+	out.unsent = out.unsent[n:]
+	out.credit -= n
+	f.stream.changed.Broadcast()
+	if len(out.unsent) == 0 && out.end == endQueued {
+		fin := numberFrame(frameFin, f.id, out.written)
+		if !f.mux.can.Length {
 			fin.body = nil
 		}
-		f.finSent = p.add(fin)
+		if p.add(fin) {
+			out.end = endSent
+		}
 	}
-	return n > 0 || f.finSent
+	return n > 0 || out.end == endSent
+}
+
+// handle takes a frame that the peer has sent for this stream.
+func (f *flow) handle(received frame) error {
+	st := f.stream
+	switch typ := received.typ; {
+	case typ == frameAccept:
+		if !st.local || st.accepted() {
+			return violation("ACCEPT out of place")
+		}
+		st.acceptance = accepted
+	case st.in.ended && (typ == frameData || typ == frameFin):
+		return violation("DATA or FIN after FIN")
+	case typ == frameData:
+		if len(received.body) > st.in.room() {
+			return violation("DATA beyond the credit")
+		}
+		st.in.add(received.body)
+	case typ == frameFin && !f.mux.can.Length:
+		st.in.ended = true
+	default:
+		return f.handleNumber(received)
+	}
+	return nil
+}
+
+func (f *flow) handleNumber(received frame) error {
+	n, err := received.number()
+	if err != nil {
+		return err
+	}
+	switch received.typ {
+	case frameFin:
+		return f.stream.in.end(n)
+	case frameCredit:
+		return f.stream.out.addCredit(n)
+	case frameStop:
+		f.stream.out.stop(n)
+		f.withdraw()
+	case frameReset:
+		f.stream.fail(&ResetError{Reason: Reason(n), ByPeer: true})
+	}
+	return nil
 }

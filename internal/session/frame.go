@@ -35,13 +35,16 @@ const (
 // ErrProtocol reports a peer that broke the session protocol.
 var ErrProtocol = errors.New("the peer broke the session protocol")
 
+var errFrameCut = violation("a frame is cut short")
+
 func violation(what string) error { return fmt.Errorf("%w: %s", ErrProtocol, what) }
 
 // A streamID is twice a stream's number, plus one if this side opened it. On
 // the wire "this side" is the frame's sender, so IDs survive a change of roles.
 type streamID uint64
 
-func (id streamID) local() bool { return id&1 == 1 }
+// reversed returns the ID by which the other side knows the stream.
+func (id streamID) reversed() streamID { return id ^ 1 }
 
 type frame struct {
 	typ    frameType
@@ -76,28 +79,47 @@ func appendFrames(b []byte, frames []frame) []byte {
 func parseFrames(b []byte) ([]frame, error) {
 	var frames []frame
 	for len(b) > 0 {
-		id, rest, ok := cutUvarint(b[1:])
-		length := uint64(len(rest))
-		if ok && b[0]&hasLength != 0 {
-			length, rest, ok = cutUvarint(rest)
-			ok = ok && length < uint64(len(rest))
+		f, rest, err := cutFrame(b)
+		if err != nil {
+			return nil, err
 		}
-		if !ok {
-			return nil, violation("a frame is cut short")
-		}
-		frames = append(frames, frame{frameType(b[0] &^ hasLength), streamID(id), rest[:length]})
-		b = rest[length:]
+		frames = append(frames, f)
+		b = rest
 	}
 	return frames, nil
 }
 
-// cutUvarint takes a number in its shortest encoding from the front of b.
-func cutUvarint(b []byte) (v uint64, rest []byte, ok bool) {
-	v, n := binary.Uvarint(b)
-	if n != uvarintLen(v) {
-		return 0, nil, false
+func cutFrame(b []byte) (f frame, rest []byte, err error) {
+	id, rest, err := cutUvarint(b[1:])
+	f = frame{frameType(b[0] &^ hasLength), streamID(id), rest}
+	if err != nil || b[0]&hasLength == 0 {
+		return f, nil, err
 	}
-	return v, b[n:], true
+	length, rest, err := cutUvarint(rest)
+	switch {
+	case err != nil:
+		return f, nil, err
+	case length > uint64(len(rest)):
+		return f, nil, errFrameCut
+	case length == uint64(len(rest)):
+		return f, nil, violation("a packet's last frame has a length")
+	}
+	f.body = rest[:length]
+	return f, rest[length:], nil
+}
+
+// cutUvarint takes a number in its shortest encoding from the front of b.
+func cutUvarint(b []byte) (v uint64, rest []byte, _ error) {
+	v, n := binary.Uvarint(b)
+	switch {
+	case n == 0:
+		return 0, nil, errFrameCut
+	case n < 0:
+		return 0, nil, violation("a number has over 64 bits")
+	case n != uvarintLen(v):
+		return 0, nil, violation("a number is not in its shortest form")
+	}
+	return v, b[n:], nil
 }
 
 func numberFrame(typ frameType, id streamID, n uint64) frame {
@@ -106,11 +128,11 @@ func numberFrame(typ frameType, id streamID, n uint64) frame {
 
 // number reads a body that is one number.
 func (f frame) number() (uint64, error) {
-	v, rest, ok := cutUvarint(f.body)
-	if !ok || len(rest) > 0 {
-		return 0, violation("a frame has a bad number")
+	v, rest, err := cutUvarint(f.body)
+	if len(rest) > 0 {
+		return 0, violation("a frame has bytes after its number")
 	}
-	return v, nil
+	return v, err
 }
 
 // A packer fills one packet.

@@ -5,8 +5,10 @@ import (
 	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
+	"fmt"
 	"slices"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
@@ -19,6 +21,12 @@ const (
 	proofLen  = 16
 	offerLen  = proofLen + 2
 	maxOffers = 4
+	headLen   = 1 + checkLen + nonceLen + 1 // all that comes before the offers
+)
+
+var (
+	errNoGreeting  = fault.From(violation("its first packet is no greeting")).Advise("use --plain on both sides or on neither")
+	errGreetingCut = violation("its greeting is cut short")
 )
 
 // A greeting is each side's first packet in an SCH.
@@ -31,7 +39,7 @@ type greeting struct {
 	wantsKey bool
 	keyName  []byte
 	unheard  []secure.Name // handshakes that ended before this side, their Recipient, had a greeting
-	packet   []byte        // the first, if it rides in the handshake
+	packet   []byte        // the first, if it travels in the handshake
 }
 
 // After its offers, a greeting has fields, each with a type and a length.
@@ -92,14 +100,17 @@ func (g greeting) encode(binding []byte) []byte {
 
 // parseGreeting ignores the fields that a later version has added.
 func parseGreeting(packet, binding []byte) (g greeting, err error) {
-	const head = 1 + checkLen + nonceLen + 1
-	if len(packet) < head || packet[0] < oldestVersion || !bytes.HasPrefix(packet[1:], binding[:checkLen]) {
-		return g, violation("its first packet is no greeting; use --plain on both sides or on neither")
+	checked := len(packet) > checkLen && bytes.HasPrefix(packet[1:], binding[:checkLen])
+	err = checkGreetingsForm(packet)
+	switch {
+	case !checked && err != nil:
+		return g, errNoGreeting
+	case !checked:
+		return g, violation("the check in its greeting does not match the channel binding")
+	case err != nil:
+		return g, err
 	}
-	count, rest := int(packet[head-1]), packet[head:]
-	if count > maxOffers || len(rest) < count*offerLen {
-		return g, violation("its greeting is cut short")
-	}
+	count, rest := int(packet[headLen-1]), packet[headLen:]
 	g.version, g.nonce = packet[0], packet[1+checkLen:][:nonceLen]
 	for o := range slices.Chunk(rest[:count*offerLen], offerLen) {
 		g.offers = append(g.offers, offer(o))
@@ -110,6 +121,22 @@ func parseGreeting(packet, binding []byte) (g greeting, err error) {
 	return g, err
 }
 
+// checkGreetingsForm looks at a greeting up to the end of its offers, apart from the check.
+func checkGreetingsForm(packet []byte) error {
+	if len(packet) < headLen {
+		return errGreetingCut
+	}
+	switch count := int(packet[headLen-1]); {
+	case !speaks(packet[0]):
+		return violation(fmt.Sprintf("its greeting has version %d", packet[0]))
+	case count > maxOffers:
+		return violation(fmt.Sprintf("its greeting has %d offers, and the most is %d", count, maxOffers))
+	case len(packet) < headLen+count*offerLen:
+		return errGreetingCut
+	}
+	return nil
+}
+
 func (g *greeting) parseFields(b []byte) error {
 	for ; len(b) > 0 && b[0] != fieldEnd; b = b[2+int(b[1]):] {
 		if b[0] == fieldPacket {
@@ -117,7 +144,7 @@ func (g *greeting) parseFields(b []byte) error {
 			return nil
 		}
 		if len(b) < 2 || len(b) < 2+int(b[1]) {
-			return violation("its greeting is cut short")
+			return errGreetingCut
 		}
 		switch value := b[2:][:b[1]]; b[0] {
 		case fieldSummary:

@@ -3,9 +3,11 @@ package session
 import (
 	"bytes"
 	"errors"
+	"strings"
 	"testing"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/secure"
 	"github.com/nfcsecd/nfcsecd/internal/secure/hybrid"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
@@ -32,10 +34,35 @@ func FuzzGreeting(f *testing.F) {
 		switch {
 		case parseErr == nil && (err != nil && len(g.packet) == 0 || c.session == nil):
 			t.Errorf("%x began no session: %v", packet, err)
-		case parseErr == nil && g.wantsKey && (!c.awaitsKey() || len(c.session.flows) > 0):
+		case parseErr == nil && g.wantsKey && (c.session.key.state != keyAgreed || c.hybrid.Ready() || len(c.session.streams.flows) > 0):
 			t.Errorf("%x got past the key exchange", packet)
 		case parseErr != nil && len(packet) > 0 && (!errors.Is(err, ErrProtocol) || c.session != nil):
 			t.Errorf("%x was not refused: %v", packet, err)
 		}
 	})
+}
+
+func TestARefusedGreetingNamesItsCause(t *testing.T) {
+	good := greeting{version: version, nonce: make([]byte, nonceLen)}
+	with := func(change func(*greeting)) []byte {
+		g := good
+		change(&g)
+		return g.encode(someBinding)
+	}
+	for want, packet := range map[string][]byte{
+		"no greeting":    []byte("what a program wrote on a peer with --plain"),
+		"does not match": good.encode(make([]byte, bindingLen)),
+		"has 5 offers":   with(func(g *greeting) { g.offers = make([]offer, 5) }),
+		"has version 0":  with(func(g *greeting) { g.version = 0 }),
+		"cut short":      with(func(g *greeting) { g.offers = make([]offer, 1) })[:headLen+1],
+	} {
+		_, err := parseGreeting(packet, someBinding)
+		if !errors.Is(err, ErrProtocol) || !strings.Contains(err.Error(), want) {
+			t.Fatalf("got %v, want %q", err, want)
+		}
+		advice := string(fault.From(err).Advice)
+		if strings.Contains(advice, "--plain") != (want == "no greeting") {
+			t.Errorf("%q has the advice %q", want, advice)
+		}
+	}
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"slices"
 	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 // Two devices may have several links at once, each with its own session. When one is lost,
@@ -18,8 +20,22 @@ const (
 // ErrMoved is KeepOn's error for a session that is on another adapter.
 var ErrMoved = errors.New("the peer has moved to another adapter")
 
-// KeepOn calls start, which opens or accepts a stream. Unless adapter is empty, the session
-// uses no other adapter until that stream has ended.
+// A place is where a session runs, or last ran.
+type place struct {
+	sch      secure.SCH
+	relinked chan struct{} // closed when the session comes to another SCH
+	pinning  int           // calls of KeepOn that are under way
+}
+
+func (p *place) moveTo(sch secure.SCH) {
+	if p.relinked != nil {
+		close(p.relinked)
+	}
+	p.sch = sch
+	p.relinked = make(chan struct{})
+}
+
+// KeepOn implements Carrier.
 func (s *Session) KeepOn(adapter string, start func() (*Stream, error)) (*Stream, error) {
 	if adapter == "" {
 		return start()
@@ -29,18 +45,19 @@ func (s *Session) KeepOn(adapter string, start func() (*Stream, error)) (*Stream
 		s.mu.Unlock()
 		return nil, ErrMoved
 	}
-	s.pinning++
+	s.place.pinning++
 	s.mu.Unlock()
 	st, err := start()
 	defer s.lock()()
-	if s.pinning--; err == nil {
+	s.place.pinning--
+	if err == nil {
 		st.pinned = true
 	}
 	return st, err
 }
 
 func (s *Session) pinned() bool {
-	return s.pinning > 0 || s.anyFlow(func(f *flow) bool { return f.pinned })
+	return s.place.pinning > 0 || s.streams.has(func(f *flow) bool { return f.stream.pinned })
 }
 
 func (s *Session) mayUse(adapter string) bool { return adapter == s.peer.Adapter || !s.pinned() }
@@ -54,30 +71,23 @@ func (s *Session) pinText() string {
 	return ""
 }
 
-// needsLink reports whether a program is held up while the session waits. A stream between
-// the daemons that is not yet accepted does not count, since it is opened in every session.
-func (s *Session) needsLink() bool {
-	return s.anyFlow(func(f *flow) bool { return f.accepted || f.local && f.kind == ToProgram })
-}
-
-// Compare orders sessions in a way that both sides share. The two ends of one are equal.
+// Compare implements Carrier.
 func (s *Session) Compare(other Carrier) int { return bytes.Compare(s.order(), other.order()) }
 
-func (s *Session) order() []byte { return s.token[:] }
+func (s *Session) order() []byte { return s.origin.token[:] }
 
 // CanReplace implements Carrier.
-func (s *Session) CanReplace(host Carrier) bool {
-	hosts, isSession := host.(*Session)
-	return isSession && s.canReplace(hosts)
-}
-
-func (s *Session) canReplace(host *Session) bool {
+func (s *Session) CanReplace(other Carrier) bool {
+	host, isSession := other.(*Session)
+	if !isSession {
+		return false
+	}
 	host.mu.Lock()
 	peer, yields := host.peer, host.life.phase == linked && host.peer.Can.Links
 	host.mu.Unlock()
 	defer s.lock()()
 	// An anonymous device that has tapped since, and does not know s, must not learn that it waits.
-	related := s.peer.Alike(peer) && (peer.ID != "" || host.born <= max(s.wait.since, s.wait.offered))
+	related := s.peer.Alike(peer) && (peer.ID != "" || host.origin.handshake <= max(s.wait.since, s.wait.offered))
 	return s.life.waits() && s.knownToPeer && yields && related && s.Compare(host) != 0 && s.mayUse(peer.Adapter)
 }
 
@@ -91,7 +101,7 @@ func (s *Session) seekLink(seen epoch, try int) {
 	hosts := slices.DeleteFunc(s.manager.list(), func(host *Session) bool { return !s.CanReplace(host) })
 	slices.SortFunc(hosts, func(a, b *Session) int { return a.Compare(b) }) // If both sides ask, they ask for the same link.
 	s.mu.Lock()
-	waits, asks, opener := s.life.epoch == seen, len(hosts) > 0 && s.needsLink(), s.peer.Opener
+	waits, asks, opener := s.life.epoch == seen, len(hosts) > 0 && s.streams.needsLink(), s.peer.Opener
 	unsure := s.life.phase == unanswered && s.wait.offered == 0
 	if waits && asks {
 		s.wait.want()
@@ -106,11 +116,12 @@ func (s *Session) seekLink(seen epoch, try int) {
 	}
 	host := hosts[try%len(hosts)]
 	host.mu.Lock()
-	o, hostsEpoch := s.token.offer(host.sch.Binding, opener, host.sch.Sender, position{}), host.life.epoch
+	o, hostsEpoch := s.origin.token.offer(host.place.sch.Binding, opener, host.place.sch.Sender, position{}), host.life.epoch
 	if !unsure {
-		host.outbox.queue(frame{typ: frameYield, body: o[:]}, atOnce)
+		host.streams.outbox.queue(frame{typ: frameYield, body: o[:]}, atOnce)
 	}
-	if host.mu.Unlock(); unsure { // Only new greetings tell whether the peer has the session at all.
+	host.mu.Unlock()
+	if unsure { // Only new greetings tell whether the peer has the session at all.
 		host.suspend(hostsEpoch, errRestartHandshake)
 	}
 }
@@ -124,11 +135,11 @@ func (w *wait) want() {
 // yieldsTo reports whether c is to give its link up to the session that the peer names.
 func (c *conn) yieldsTo(now time.Time, named offer) bool {
 	c.session.mu.Lock()
-	keeps := c.session.needsLink() && now.Sub(c.linkedAt) < turnTime
+	keeps := c.session.streams.needsLink() && now.Sub(c.linkedAt) < turnTime
 	c.session.mu.Unlock()
 	return !keeps && slices.ContainsFunc(c.manager.list(), func(s *Session) bool {
 		defer s.lock()()
-		_, i := s.token.find([]offer{named}, c.sch.Binding, !s.peer.Opener, !c.sch.Sender)
+		_, i := s.origin.token.find([]offer{named}, c.sch.Binding, !s.peer.Opener, !c.sch.Sender)
 		if i < 0 || !s.life.waits() || !s.mayUse(c.sch.Adapter) {
 			return false
 		}

@@ -71,10 +71,9 @@ func peerOf(sch secure.SCH) Peer {
 func (m *Manager) propose(c *conn, t token) *Session {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	s := &Session{
-		manager: m, binding: c.sch.Binding, born: c.handshake, name: c.sch.Name, done: make(chan struct{}),
-		token: t, peer: m.newPeer(c.sch), flows: map[streamID]*flow{},
-	}
+	s := &Session{manager: m, peer: m.newPeer(c.sch), done: make(chan struct{})}
+	s.origin = origin{token: t, binding: c.sch.Binding, handshake: c.handshake, name: c.sch.Name}
+	s.streams = mux{carrier: s, lock: &s.mu, can: &s.peer.Can, flows: map[streamID]*flow{}}
 	m.sessions = append(m.sessions, s)
 	return s
 }
@@ -98,10 +97,10 @@ func (m *Manager) Leave(ctx context.Context) {
 	for _, s := range sessions {
 		s.mu.Lock()
 		s.leaving = true
-		s.outbox.queue(frame{typ: frameBye}, atOnce)
+		s.streams.outbox.queue(frame{typ: frameBye}, atOnce)
 		now := s.life.epoch
 		s.mu.Unlock()
-		s.finish(expire, now, errLeaving) // This ends only a session that has no link.
+		s.expire(now, errLeaving) // This ends only a session that has no link.
 	}
 	for _, s := range sessions {
 		select {

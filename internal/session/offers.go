@@ -18,7 +18,7 @@ type candidate struct {
 	epoch    epoch
 	settled  bool // it has waited since before this handshake began
 
-	needsKey   bool
+	key        keyState
 	unanswered bool // the peer has never greeted in it
 	rank       rank
 	wantedAt   time.Time
@@ -88,8 +88,10 @@ func (m *Manager) heldElsewhere(s *Session, c *conn) bool {
 func (s *Session) candidateFor(c *conn) (candidate, bool) {
 	defer s.lock()()
 	settled, held := s.wait.since < c.handshake, s.manager.heldElsewhere(s, c)
-	o := candidate{session: s, token: s.token, opener: s.peer.Opener, epoch: s.life.epoch, settled: s.life.waits() && settled, wantedAt: s.wait.wantedAt, needsKey: s.needsKey, unanswered: !s.life.answered()}
-	o.position.received = s.received
+	o := candidate{
+		session: s, token: s.origin.token, opener: s.peer.Opener, position: position{received: s.streams.received}, epoch: s.life.epoch,
+		settled: s.life.waits() && settled, key: s.key.state, unanswered: !s.life.answered(), wantedAt: s.wait.wantedAt,
+	}
 	mayCome := s.mayUse(c.sch.Adapter)
 	switch {
 	case s.peer.Can.Links && (held || !mayCome):
@@ -100,7 +102,7 @@ func (s *Session) candidateFor(c *conn) (candidate, bool) {
 	switch {
 	case !o.wantedAt.IsZero():
 		o.rank = rankWanted
-	case len(s.flows) > 0:
+	case len(s.streams.flows) > 0:
 		o.rank = rankBusy
 	case s.life.answered():
 		o.rank = rankIdle
@@ -161,7 +163,7 @@ func decide(sch secure.SCH, ours []candidate, theirs greeting) (d decision) {
 			d.shared = append(d.shared, match{c, peer, i})
 		case j >= 0:
 			d.shared = append(d.shared, match{c, peer, j})
-		case c.unanswered && slices.Contains(theirs.unheard, c.session.name):
+		case c.unanswered && slices.Contains(theirs.unheard, c.session.origin.name):
 			d.unheard = append(d.unheard, c)
 		// A full greeting may have had no room for it. An anonymous peer's is always full.
 		case c.settled && len(theirs.offers) < maxOffers && sch.PeerKey != nil:

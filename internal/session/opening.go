@@ -17,9 +17,9 @@ var errHandshakeInterrupted = errors.New("a handshake was interrupted")
 //	                  ─────────────── ACT_REQ ───────────────▶
 //	prepare           ◀────────────── ACT_RES ────────────────
 //	propose
-//	boardRequest      ── VFY_REQ: a greeting, and a packet ──▶  prepare
-//	                                                            agreeOnKey, chooseSession, receivePacket
-//	agreeOnKey        ◀─ VFY_RES: a greeting, and a packet ───  boardAnswer
+//	addEarlyRequest   ── VFY_REQ: a greeting, and a packet ──▶  prepare
+//	                                                            recogniseKey, chooseSession, receivePacket
+//	recogniseKey      ◀─ VFY_RES: a greeting, and a packet ───  addEarlyAnswer
 //	chooseSession
 //	receivePacket
 //
@@ -38,16 +38,20 @@ func (m *Manager) Open() secure.Opening {
 }
 
 func (o *opening) Greet(sch secure.SCH) []byte {
-	if o.prepare(sch, math.MaxInt); len(o.encodeGreeting()) > sch.MaxData {
+	o.prepare(sch, math.MaxInt)
+	if len(o.encodeGreeting()) > sch.MaxData {
 		return nil
 	}
 	o.greetedEarly = true
 	if sch.Sender {
 		// The peer may begin this session and send in it, so it is offered at the next tap even if no answer comes.
 		o.proposal = o.manager.propose(o.conn, o.newToken(greeting{}))
-		o.boardRequest()
-	} else if o.refusal = o.Receive(time.Now(), sch.Note); o.refusal == nil {
-		o.boardAnswer()
+		o.addEarlyRequest()
+		return o.encodeGreeting()
+	}
+	o.refusal = o.Receive(time.Now(), sch.Note)
+	if o.refusal == nil {
+		o.addEarlyAnswer()
 	}
 	return o.encodeGreeting()
 }
@@ -55,7 +59,8 @@ func (o *opening) Greet(sch secure.SCH) []byte {
 // Start keeps the binding so far if the greetings were notes, since the whole one depends on them.
 func (o *opening) Start(sch secure.SCH, greeted bool) (secure.Protocol, error) {
 	o.heard = time.Now()
-	if o.greetedEarly = greeted; !greeted {
+	o.greetedEarly = greeted
+	if !greeted {
 		o.dropProposal(ErrUnheard)
 		if !sch.Sender && len(sch.Note) > 0 {
 			o.manager.noteUnheard(sch.Name)
@@ -65,7 +70,8 @@ func (o *opening) Start(sch secure.SCH, greeted bool) (secure.Protocol, error) {
 		return o.conn, nil
 	}
 	sch.Binding = o.sch.Binding
-	if o.sch = sch; sch.Sender {
+	o.sch = sch
+	if sch.Sender {
 		return o.conn, o.Receive(o.heard, sch.Note)
 	}
 	return o.conn, o.refusal
@@ -94,7 +100,9 @@ func (c *conn) prepare(sch secure.SCH, room int) {
 	c.manager.makeOffers(c, most)
 	c.greeting.offers = encodeOffers(sch, c.candidates)
 	// A session that has had a pair key is never resumed without one.
-	c.greeting.wantsKey = c.greeting.wantsKey || slices.ContainsFunc(c.candidates, func(o candidate) bool { return o.needsKey })
+	if slices.ContainsFunc(c.candidates, func(o candidate) bool { return o.key.needed() }) {
+		c.greeting.wantsKey = true
+	}
 	if sch.PeerKey != nil {
 		c.greeting.unheard = c.manager.latestUnheard((sch.MaxData - len(c.encodeGreeting()) - 3) / len(secure.Name{}))
 	}
@@ -124,10 +132,9 @@ func (c *conn) receiveGreeting(now time.Time, b []byte) error {
 	if err != nil {
 		return err
 	}
-	if err := c.agreeOnKey(now, theirs); err != nil {
-		return err
-	}
-	if err := c.chooseSession(theirs); err != nil {
+	c.recogniseKey(theirs)
+	err = c.chooseSession(theirs)
+	if err != nil {
 		return err
 	}
 	// A Sender's packet is always sealed. If the key is not this side's, it is sent again.
@@ -144,7 +151,7 @@ func (c *conn) chooseSession(theirs greeting) error {
 		u.session.end(ErrUnheard)
 	}
 	for _, f := range d.forgotten {
-		f.session.finish(expire, f.epoch, errForgotten)
+		f.session.expire(f.epoch, errForgotten)
 	}
 	for _, shared := range d.shared {
 		shared.session.noteOffered(c.handshake)
@@ -161,7 +168,8 @@ func (c *conn) chooseSession(theirs greeting) error {
 		return errRestartHandshake
 	}
 	s := c.proposal
-	if c.proposal = nil; s == nil {
+	c.proposal = nil
+	if s == nil {
 		s = c.manager.propose(c, c.newToken(theirs))
 	}
 	return s.link(c, answer, 0, bit(len(c.greeting.packet) > 0 && c.hybrid.Ready()), theirs)

@@ -51,10 +51,10 @@ func (o *outbox) queue(f frame, u urgency) {
 
 // schedule puts f at the end of the ready queue if it has something to send.
 func (o *outbox) schedule(f *flow) {
-	if !f.scheduled && f.sendable() {
-		f.scheduled, o.ready = true, append(o.ready, f)
+	if f.stream.out.sendable() && !slices.Contains(o.ready, f) {
+		o.ready = append(o.ready, f)
 		o.signal()
-	} else if f.closing && !f.finSent { // A packet may be waiting for the stream's end.
+	} else if f.stream.out.end == endQueued { // A packet may be waiting for the stream's end.
 		o.signal()
 	}
 }
@@ -106,7 +106,7 @@ func (o *outbox) pack(size int) []frame {
 	for len(o.ready) > 0 && o.ready[0].pack(&p) {
 		f := o.ready[0]
 		o.ready = o.ready[1:]
-		if f.scheduled = f.sendable(); f.scheduled {
+		if f.stream.out.sendable() {
 			o.ready = append(o.ready, f)
 		}
 	}

@@ -48,7 +48,7 @@ func TestPacketsAreShortAgainAfterAPause(t *testing.T) {
 		}
 		bulk, next := longestFor(window/2), longestFor(1000)
 		air.Cut()
-		if wait(); bulk <= 249 || next > 249 && x.Session().Peer().Suite == "noise" {
+		if wait(); bulk <= 249 || next > 249 && x.Carrier().Peer().Suite == "noise" {
 			t.Errorf("the longest PDU had %d bytes in bulk, and %d after it", bulk, next)
 		}
 	})

@@ -91,7 +91,7 @@ func (c plainConn) Start(sch secure.SCH, _ bool) (secure.Protocol, error) {
 	c.sch, c.peer = sch, c.manager.newPeer(sch)
 	c.manager.mu.Unlock()
 	c.stream = newStream(c.Plain, &c.mu, PlainName, false, c.react)
-	c.stream.accepted = true
+	c.stream.acceptance = accepted
 	c.manager.observer.Changed(c.Plain, Began)
 	c.manager.observer.Incoming(c.stream)
 	return c, nil
@@ -99,13 +99,14 @@ func (c plainConn) Start(sch secure.SCH, _ bool) (secure.Protocol, error) {
 
 func (c plainConn) react() {
 	st := c.stream
-	st.over = st.err != nil || st.stopped && st.finConfirmed
+	st.over = st.err != nil || st.in.abandoned && st.out.done()
 	signal(c.wake)
 }
 
 func (c plainConn) Close(reason error) {
 	c.mu.Lock()
-	if c.err = reason; !c.stream.over {
+	c.err = reason
+	if !c.stream.over {
 		c.stream.fail(reason)
 	}
 	c.mu.Unlock()
@@ -114,7 +115,7 @@ func (c plainConn) Close(reason error) {
 
 func (c plainConn) Full() bool {
 	defer c.stream.lock()()
-	if len(c.stream.in) < plainBuffer {
+	if len(c.stream.in.unread) < plainBuffer {
 		c.fullSince = time.Time{}
 	} else if c.fullSince.IsZero() {
 		c.fullSince = time.Now()
@@ -132,10 +133,8 @@ func (c plainConn) Deadline() time.Time {
 func (c plainConn) Receive(_ time.Time, packet []byte) error {
 	st := c.stream
 	defer st.lock()()
-	if !st.stopped {
-		st.in = append(st.in, packet...)
-		st.changed.Broadcast()
-	}
+	st.in.add(packet)
+	st.changed.Broadcast()
 	return nil
 }
 
@@ -145,17 +144,17 @@ func (c plainConn) Next(now time.Time, _ bool) ([]byte, error) {
 	}
 	st := c.stream
 	defer st.lock()()
-	if n := min(len(st.out), c.sch.FrameData); n > 0 {
+	if n := min(len(st.out.unsent), c.sch.FrameData); n > 0 {
 		if c.sch.Unsendable.Has(n) {
 			n--
 		}
-		packet := st.out[:n:n]
-		st.out = st.out[n:]
+		packet := st.out.unsent[:n:n]
+		st.out.unsent = st.out.unsent[n:]
 		st.changed.Broadcast()
 		return packet, nil
 	}
-	if st.closing && !st.finConfirmed {
-		st.finConfirmed = true
+	if st.out.end == endQueued {
+		st.out.end = endConfirmed
 		st.afterChange()
 	}
 	if st.over {

@@ -5,7 +5,9 @@ import (
 	"errors"
 	"io"
 	"slices"
+	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/secure"
@@ -114,4 +116,57 @@ func FuzzPacket(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestARefusedPacketNamesItsCause(t *testing.T) {
+	opened := frame{frameOpen, 1, []byte("x")}
+	for want, packet := range map[string][]byte{
+		"cut short":                {0, byte(framePing), 0x80},
+		"not in its shortest form": {0, byte(framePing), 0x80, 0},
+		"over 64 bits":             slices.Concat([]byte{0, byte(framePing)}, bytes.Repeat([]byte{0xff}, 10), []byte{1}),
+		"last frame has a length":  {0, byte(framePing) | hasLength, 0, 0},
+		"bytes after its number":   packet(opened, frame{frameReset, 1, []byte{0, 0}}),
+		"unknown frame type":       packet(frame{typ: frameKey + 1}),
+		"has no pair keys":         packet(frame{typ: frameKey}),
+	} {
+		c, _ := greetedConn(t)
+		err := c.Receive(time.Now(), packet)
+		if !errors.Is(err, ErrProtocol) || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}
+
+func TestALateKeyIsNamed(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := newDevice(t), newDevice(t)
+		a.pairedID = b.id
+		tap(t, newAir(249, 10_000), a, b)
+		s := <-a.sessions
+		_, y := open(t, s, b)
+		s.mu.Lock()
+		s.streams.outbox.queue(frame{typ: frameKey}, atOnce)
+		s.mu.Unlock()
+		_, err := io.ReadAll(y)
+		if !errors.Is(err, ErrProtocol) || !strings.Contains(err.Error(), "KEY while a pair key is in use") {
+			t.Errorf("got %v", err)
+		}
+	})
+}
+
+// docs/protocol.md says that these are ignored.
+func TestWhatIsNotEnforced(t *testing.T) {
+	for name, f := range map[string]frame{
+		"PING with a body and a stream": {framePing, 7, []byte("x")},
+		"long LABEL":                    {typ: frameLabel, body: make([]byte, 2*MaxLabel)},
+		"LABEL that is not UTF-8":       {typ: frameLabel, body: []byte{0xff}},
+		"short YIELD":                   {typ: frameYield, body: []byte{1}},
+		"short SUMMARY":                 {typ: frameSummary, body: []byte{1}},
+	} {
+		c, _ := greetedConn(t)
+		err := c.Receive(time.Now(), packet(f))
+		if err != nil {
+			t.Errorf("%s: got %v", name, err)
+		}
+	}
 }

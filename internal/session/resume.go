@@ -50,31 +50,37 @@ func (s *Session) link(c *conn, event lifeEvent, seen epoch, peerReceived uint8,
 func (s *Session) attach(c *conn, event lifeEvent, seen epoch, peerReceived uint8, theirs greeting) (Change, error) {
 	defer s.lock()()
 	change, next := Resumed, s.life
-	if !next.step(event, seen) || !s.mayUse(c.sch.Adapter) {
+	applies := next.step(event, seen)
+	if !applies || !s.mayUse(c.sch.Adapter) {
 		return change, errRestartHandshake
 	}
-	if s.life.answered() && s.peer.CanHavePairKey() && !c.possible {
+	key := greetedKeyState(c.sch, c.greeting, theirs)
+	if s.life.answered() && s.peer.CanHavePairKey() && key == keyImpossible {
 		return change, violation("it has resumed a session with an older version")
 	}
-	if err := s.acknowledge(peerReceived); err != nil {
+	err := s.streams.acknowledge(peerReceived)
+	if err != nil {
 		return change, err
 	}
 	if !s.life.answered() {
-		change, s.peer.Can = Began, featuresOf(theirs.version)
+		change = Began
+		s.peer.Can = featuresOf(theirs.version)
 		s.peer.Loopback = hmac.Equal(theirs.nonce, s.manager.markedNonce(theirs.nonce[:nonceLen/2]))
 	}
-	s.summary, s.peerSummary = c.greeting.summary, bytes.Clone(theirs.summary)
-	if s.relinked != nil {
-		close(s.relinked)
-	}
+	s.life = next
 	s.wait.stop()
-	s.life, s.knownToPeer = next, event == resume || c.greetedEarly
-	s.sch, s.peer.Adapter, s.relinked = c.sch, c.sch.Adapter, make(chan struct{})
-	c.session, c.epoch, c.wake, c.linkedAt = s, s.life.epoch, s.outbox.restart(), time.Now()
-	s.announced, s.hybrid = true, &c.hybrid
-	s.needsKey, s.peer.PostQuantum = c.possible && (s.needsKey || c.agreed), s.peer.PostQuantum || c.agreed
+	s.place.moveTo(c.sch)
+	s.key.attach(&c.hybrid, key)
+	s.peer.Adapter = c.sch.Adapter
+	s.summaries.own, s.summaries.peers = c.greeting.summary, bytes.Clone(theirs.summary)
+	s.knownToPeer = event == resume || c.greetedEarly
+	s.announced = true
+
+	c.session, c.epoch = s, s.life.epoch
+	c.linkedAt = time.Now()
+	c.wake = s.streams.outbox.restart()
 	if !s.peer.Can.Length {
-		s.outbox.dropLengths()
+		s.streams.outbox.dropLengths()
 	}
 	return change, nil
 }
@@ -89,9 +95,9 @@ func (s *Session) suspend(seen epoch, reason error) {
 	if suspended && resumable {
 		s.life, s.wait.since = life, handshake(s.manager.handshakes.Load())
 		s.wait.expiry = time.AfterFunc(limit, func() {
-			s.finish(expire, life.epoch, fmt.Errorf("no tap came%s within %v after %w", s.pinText(), limit, reason))
+			s.expire(life.epoch, fmt.Errorf("no tap came%s within %v after %w", s.pinText(), limit, reason))
 		})
-		s.outbox.signal()
+		s.streams.outbox.signal()
 	}
 	s.mu.Unlock()
 	switch {
@@ -118,7 +124,7 @@ func (m *Manager) surplus(newcomer *Session) (extra *Session) {
 		s.mu.Lock()
 		if s.life.waits() && m.observer.IsPaired(s.peer.ID) == paired {
 			count++
-			if extra == nil && len(s.flows) == 0 {
+			if extra == nil && len(s.streams.flows) == 0 {
 				extra = s
 			}
 		}

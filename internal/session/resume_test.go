@@ -113,7 +113,7 @@ func TestRelayGetsNoResume(t *testing.T) {
 		<-relay.sessions
 		<-relay.sessions
 		time.Sleep(10 * time.Second)
-		if !x.Session().Peer().Waiting || !y.Session().Peer().Waiting || len(relay.incoming) > 0 {
+		if !x.Carrier().Peer().Waiting || !y.Carrier().Peer().Waiting || len(relay.incoming) > 0 {
 			t.Error("the relay got something of the session")
 		}
 		left.Cut()
@@ -136,7 +136,7 @@ func TestProofWorksInItsOwnSCHOnly(t *testing.T) {
 		resumes := func(sch secure.SCH, g func(*conn) greeting) bool {
 			c := b.startConn(sch)
 			must(t, c.Receive(time.Now(), g(c).encode(sch.Binding)))
-			return c.session == y.Session()
+			return c.session == y.Carrier()
 		}
 		recorded, reflected := func(*conn) greeting { return proof }, func(c *conn) greeting { return c.greeting }
 		if resumes(sch(2, false), recorded) || resumes(sch(1, true), recorded) || resumes(sch(1, false), reflected) {
@@ -178,7 +178,7 @@ func TestSessionMovesOffALinkThatOnlyOneSideLost(t *testing.T) {
 		a, b := newDevice(t), newDevice(t)
 		x, y := part(t, a, b)
 		// b believes that the session is still on a link.
-		s := y.Session()
+		s := y.Carrier().(*Session)
 		s.mu.Lock()
 		s.life.step(resume, s.life.epoch)
 		s.mu.Unlock()
@@ -240,7 +240,7 @@ func TestBrokenStreamIsNotSentAgain(t *testing.T) {
 		losing.Store(true)
 		_, err := x.Write([]byte("private"))
 		x.CloseWrite()
-		unseen, openErr := x.Session().Open(Request{Name: "private"})
+		unseen, openErr := x.Carrier().Open(Request{Name: "private"})
 		must(t, errors.Join(err, openErr))
 		parted()
 		x.Reset(Aborted)

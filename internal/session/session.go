@@ -2,66 +2,49 @@
 // and an authenticated end for each. docs/protocol.md gives the wire format.
 //
 // A [Manager] makes a conn for each handshake. The conn greets the peer, then paces
-// the packets of a [Session], which owns the [Stream]s and can outlive the conn.
+// the packets of a [Session], which can outlive the conn. The session's mux has the [Stream]s.
 package session
 
 import (
 	"bytes"
-	"errors"
-	"slices"
 	"sync"
 
 	"github.com/nfcsecd/nfcsecd/internal/secure"
-	"github.com/nfcsecd/nfcsecd/internal/secure/hybrid"
 	"github.com/nfcsecd/nfcsecd/internal/trust/names"
 )
 
-const (
-	// MaxStreams is how many streams each side may have open in a session.
-	MaxStreams = 256
-
-	// MaxLabel is the length of a device's label, in bytes.
-	MaxLabel = names.MaxLabel
-
-	maxName = 80
-)
-
-// ErrTooManyStreams is Open's error at [MaxStreams].
-var ErrTooManyStreams = errors.New("too many channels to this peer")
+// MaxLabel is the length of a device's label, in bytes.
+const MaxLabel = names.MaxLabel
 
 // A Session is the streams to one peer. It has at most one link at a time, and each link
 // has one session.
 type Session struct {
 	manager *Manager
-	token   token
-	binding []byte        // of its first SCH
-	born    handshake     // the one in which it began
-	name    secure.Name   // of that handshake
+	origin  origin
 	done    chan struct{} // closed once the session has ended
 
-	mu          sync.Mutex // also guards every Stream of the session
-	life        lifecycle
-	peer        Peer  // its Waiting and Proposed are not kept here, but in life
-	err         error // why the session ended
-	knownToPeer bool  // the peer has the session too, or will offer it at the next tap
-	leaving     bool  // BYE is queued
+	mu      sync.Mutex // also guards every Stream of the session
+	life    lifecycle
+	err     error // why the session ended
+	peer    Peer  // without Waiting, Proposed and PostQuantum, which follow from life and key
+	streams mux
+	key     pairKey
+	place   place
+	wait    wait // for the next tap
+
+	summaries   struct{ own, peers []byte } // the latest that each side has sent
 	labelSent   bool
-	announced   bool            // the observer has been told of it
-	needsKey    bool            // see pair_key.go; once the peer has answered, it stays true
-	hybrid      *hybrid.Channel // that of the latest SCH
+	knownToPeer bool // the peer has the session too, or will offer it at the next tap
+	announced   bool // the observer has been told of the session
+	leaving     bool // BYE is queued
+}
 
-	summary, peerSummary []byte // the latest that each side has sent
-
-	sch      secure.SCH    // the latest
-	relinked chan struct{} // closed when the session comes to another SCH
-	wait     wait          // for the next tap
-	pinning  int           // calls of KeepOn that are under way
-
-	flows    map[streamID]*flow
-	opened   [2]uint64 // streams ever opened, by the low bit of their IDs
-	open     [2]int    // those still in flows
-	outbox   outbox
-	received uint8 // packets, modulo 256
+// An origin is what a session keeps of the SCH in which it began. It never changes.
+type origin struct {
+	token     token
+	binding   []byte
+	handshake handshake
+	name      secure.Name // of the handshake
 }
 
 func (s *Session) lock() (unlock func()) {
@@ -73,7 +56,9 @@ func (s *Session) lock() (unlock func()) {
 func (s *Session) Peer() Peer {
 	defer s.lock()()
 	p := s.peer
-	p.Waiting, p.Proposed = s.life.waits(), s.life.phase == proposed || s.life.phase == unanswered
+	p.Waiting = s.life.waits()
+	p.Proposed = s.life.phase == proposed || s.life.phase == unanswered
+	p.PostQuantum = s.key.state == keyAgreed
 	return p
 }
 
@@ -83,104 +68,93 @@ func (s *Session) Err() error {
 	return s.err
 }
 
-// Binding returns the channel binding of the session's first SCH.
-func (s *Session) Binding() []byte { return s.binding }
+// Binding implements Carrier.
+func (s *Session) Binding() []byte { return s.origin.binding }
 
-// Secrets returns those of the latest SCH, and a channel that closes at the next.
+// Secrets implements Carrier.
 func (s *Session) Secrets() (_ *secure.Secrets, relinked <-chan struct{}) {
 	defer s.lock()()
-	return s.sch.Secrets, s.relinked
+	return s.place.sch.Secrets, s.place.relinked
 }
 
-// SendLabel tells the peer what this device calls itself, unless it has been told.
+// SendLabel implements Carrier.
 func (s *Session) SendLabel(label string) {
 	defer s.lock()()
 	if !s.labelSent && s.err == nil {
 		s.labelSent = true
-		s.outbox.queue(frame{typ: frameLabel, body: []byte(label)}, patiently)
+		s.streams.outbox.queue(frame{typ: frameLabel, body: []byte(label)}, patiently)
 	}
 }
 
-// SendSummary tells a linked peer what the next greeting would, unless it has been told.
+// SendSummary implements Carrier.
 func (s *Session) SendSummary(summary []byte) {
 	defer s.lock()()
-	if s.life.phase == linked && s.peer.Can.Fleets && !bytes.Equal(summary, s.summary) {
-		s.summary = summary
-		s.outbox.queue(frame{typ: frameSummary, body: summary}, patiently)
+	if s.life.phase == linked && s.peer.Can.Fleets && !bytes.Equal(summary, s.summaries.own) {
+		s.summaries.own = summary
+		s.streams.outbox.queue(frame{typ: frameSummary, body: summary}, patiently)
 	}
 }
 
-// PeerSummary returns the latest that the peer has sent.
+// PeerSummary implements Carrier.
 func (s *Session) PeerSummary() []byte {
 	defer s.lock()()
-	return s.peerSummary
+	return s.summaries.peers
 }
 
-// TakesEarlyBytes reports whether a stream can be written before it is accepted. That is
-// so once a lost link can no longer leave the session on this side only. Such a session
-// ends at the next tap, and nobody could tell whether its bytes had arrived.
+// TakesEarlyBytes implements Carrier. A session that only this side has ends at the next tap, and
+// nobody could then tell whether its bytes had arrived.
 func (s *Session) TakesEarlyBytes() bool {
 	defer s.lock()()
 	return s.knownToPeer
 }
 
-// AwaitsAnswer reports whether this side has opened a stream for a program, and the peer has not answered.
+// AwaitsAnswer implements Carrier.
 func (s *Session) AwaitsAnswer() bool {
-	defer s.lock()()
-	return s.anyFlow(func(f *flow) bool { return f.local && !f.accepted && f.kind != BetweenDaemons })
+	return s.hasStream(func(f *flow) bool { return f.stream.local && !f.stream.accepted() && f.kind != BetweenDaemons })
 }
 
-func (s *Session) anyFlow(is func(*flow) bool) bool {
-	for _, f := range s.flows {
-		if is(f) {
-			return true
-		}
-	}
-	return false
+func (s *Session) hasStream(condition func(*flow) bool) bool {
+	defer s.lock()()
+	return s.streams.has(condition)
 }
 
 // Open implements Carrier.
 func (s *Session) Open(r Request) (*Stream, error) {
 	defer s.lock()()
-	switch {
-	case s.err != nil:
+	if s.err != nil {
 		return nil, s.err
-	case r.Name == "" || len(r.Name) > maxName:
-		return nil, errors.New("bad service name")
-	case s.open[1] == MaxStreams:
-		return nil, ErrTooManyStreams
 	}
-	f := s.addFlow(1, r.Name, r.Kind)
-	f.out = slices.Clone(r.Data)
-	f.written = uint64(len(r.Data))
-	f.closing = r.Last
-	f.sealed = s.needsKey
-	s.outbox.queue(frame{frameOpen, f.id, []byte(r.Name)}, atOnce)
-	s.outbox.schedule(f)
-	return f.Stream, nil
+	st, err := s.streams.request(r)
+	if err == nil {
+		st.sealed = s.key.state.needed()
+	}
+	return st, err
 }
 
-// nextID returns the ID of the next stream whose low bit is side.
-func (s *Session) nextID(side streamID) streamID { return streamID(s.opened[side])<<1 | side }
+// end ends the session, whatever its phase.
+func (s *Session) end(reason error) {
+	s.finish(reason, func() bool { return s.life.step(end, 0) })
+}
 
-// end breaks every stream that has not finished.
-func (s *Session) end(reason error) { s.finish(end, 0, reason) }
+// expire ends the session if it still waits in the given epoch.
+func (s *Session) expire(seen epoch, reason error) {
+	s.finish(reason, func() bool { return s.life.step(expire, seen) })
+}
 
-// finish ends the session if the event, end or expire, still applies.
-func (s *Session) finish(event lifeEvent, seen epoch, reason error) {
+// finish calls step with the lock held. If step has ended the lifecycle, finish breaks the streams
+// and tells the observer.
+func (s *Session) finish(reason error, step func() bool) {
 	s.mu.Lock()
-	announced := s.announced
-	if !s.life.step(event, seen) {
-		s.mu.Unlock()
-		return
-	}
-	s.err = reason
-	s.wait.stop()
-	s.outbox.discard()
-	for _, f := range s.flows {
-		f.fail(reason)
+	finished, announced := step(), s.announced
+	if finished {
+		s.err = reason
+		s.wait.stop()
+		s.streams.fail(reason)
 	}
 	s.mu.Unlock()
+	if !finished {
+		return
+	}
 	s.manager.forget(s)
 	if announced {
 		s.manager.observer.Changed(s, Ended)

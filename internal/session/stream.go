@@ -25,36 +25,30 @@ type Stream struct {
 	local   bool   // this side opened it
 	react   func() // tells the carrier of a change, with the lock held
 
-	// outCtx ends, with the cause, when what is written can no longer arrive.
-	outCtx  context.Context
-	failOut context.CancelCauseFunc
-
 	// The carrier's lock guards the rest.
-	changed  sync.Cond
-	accepted bool
-	pinned   bool  // see Session.KeepOn
-	sealed   bool  // its opener needed a pair key from the start
-	over     bool  // it has broken or finished, and the carrier has dropped it
-	err      error // why it broke
-
-	in          []byte
-	read        uint64 // bytes read in all
-	finReceived bool
-	stopped     bool // the program reads no more, so what comes is dropped
-
-	out          []byte
-	written      uint64 // bytes written in all
-	acknowledged uint64 // those that the peer's daemon has
-	delivered    uint64 // those that it is known to have handed to a program
-	closing      bool   // the end follows out
-	finConfirmed bool   // the end has got as far as the carrier can confirm
-	peerStopped  bool
+	changed    sync.Cond
+	in         inbound
+	out        outbound
+	acceptance acceptance
+	pinned     bool  // see Session.KeepOn
+	sealed     bool  // the stream's opener needed a pair key from the start
+	over       bool  // the stream has broken or finished, and the carrier has dropped it
+	err        error // why the stream broke
 }
 
+// An acceptance says how far a stream's OPEN has been answered.
+type acceptance uint8
+
+const (
+	notAccepted acceptance = iota
+	acceptDue              // a program here has taken the stream, and ACCEPT is not yet queued
+	accepted
+)
+
 func newStream(c Carrier, lock sync.Locker, name string, local bool, react func()) *Stream {
-	st := &Stream{carrier: c, name: name, local: local, react: react}
+	st := &Stream{carrier: c, name: name, local: local, react: react, out: outbound{credit: window}}
 	st.changed.L = lock
-	st.outCtx, st.failOut = context.WithCancelCause(context.Background())
+	st.out.ctx, st.out.fail = context.WithCancelCause(context.Background())
 	return st
 }
 
@@ -73,32 +67,39 @@ func (st *Stream) Session() *Session { return st.carrier.(*Session) }
 
 // Writable returns a context that ends, with the cause, once the stream has
 // broken or written bytes are known to be lost.
-func (st *Stream) Writable() context.Context { return st.outCtx }
+func (st *Stream) Writable() context.Context { return st.out.ctx }
 
 // Counts returns how many bytes were read and written.
 func (st *Stream) Counts() (read, written uint64) {
 	defer st.lock()()
-	return st.read, st.written
+	return st.in.read, st.out.written
 }
 
 // Progress returns how many of the written bytes have reached the peer's daemon, and how many of
-// those it is known to have handed to a program. That it says only now and then, and at the end.
+// those it is known to have handed to a program. The peer reports the second only now and then, and at the end.
 func (st *Stream) Progress() (arrived, delivered uint64) {
 	defer st.lock()()
-	return max(st.acknowledged, st.delivered), st.delivered
+	return max(st.out.acknowledged, st.out.delivered), st.out.delivered
+}
+
+// PostQuantum reports whether all of the stream, its name included, crosses under a pair key.
+func (st *Stream) PostQuantum() bool {
+	now := st.carrier.Peer().PostQuantum
+	defer st.lock()()
+	return now && st.sealed
 }
 
 // BrokenAndDrained reports whether the stream has broken and left nothing to read.
 func (st *Stream) BrokenAndDrained() bool {
 	defer st.lock()()
-	return st.err != nil && len(st.in) == 0
+	return st.err != nil && len(st.in.unread) == 0
 }
 
 // Accept agrees to a stream that the peer opened. To refuse it, call Reset.
 func (st *Stream) Accept() error {
 	defer st.lock()()
-	if st.err == nil && !st.accepted {
-		st.accepted = true
+	if st.err == nil && !st.local && !st.accepted() {
+		st.acceptance = acceptDue
 		st.afterChange()
 	}
 	return st.err
@@ -107,8 +108,10 @@ func (st *Stream) Accept() error {
 // Accepted waits for the peer's answer to Open.
 func (st *Stream) Accepted(ctx context.Context) error {
 	defer st.lock()()
-	return st.wait(ctx, func() bool { return st.accepted })
+	return st.wait(ctx, st.accepted)
 }
+
+func (st *Stream) accepted() bool { return st.acceptance != notAccepted }
 
 // CopyTo writes the incoming bytes to w, and returns nil only after the last of
 // a stream that the peer finished. Bytes count as read once w has taken them.
@@ -140,32 +143,30 @@ func (st *Stream) Read(b []byte) (int, error) {
 // Peek waits for unread bytes or the end. What arrived before a break is still delivered.
 func (st *Stream) Peek(ctx context.Context) ([]byte, error) {
 	defer st.lock()()
-	err := st.wait(ctx, func() bool { return len(st.in) > 0 || st.finReceived || st.stopped })
-	if st.stopped {
+	err := st.wait(ctx, func() bool { return len(st.in.unread) > 0 || st.in.ended || st.in.abandoned })
+	if st.in.abandoned {
 		return nil, errClosed
 	}
-	return st.in, err
+	return st.in.unread, err
 }
 
 func (st *Stream) consume(n int) {
 	defer st.lock()()
-	if st.stopped {
+	if st.in.abandoned {
 		return
 	}
-	if st.in = st.in[n:]; len(st.in) == 0 {
-		st.in = nil
-	}
-	st.read += uint64(n)
+	st.in.consume(n)
 	st.afterChange()
 }
 
 // CloseRead drops what is unread, and tells the peer how much was read.
 func (st *Stream) CloseRead() {
 	defer st.lock()()
-	if st.stopped || st.err != nil || st.finReceived && len(st.in) == 0 {
+	if st.in.abandoned || st.err != nil || st.in.drained() {
 		return
 	}
-	st.stopped, st.in = true, nil
+	st.in.abandoned = true
+	st.in.unread = nil
 	st.afterChange()
 }
 
@@ -173,21 +174,21 @@ func (st *Stream) CloseRead() {
 func (st *Stream) Write(b []byte) (int, error) {
 	defer st.lock()()
 	for n := 0; ; {
-		_ = st.wait(context.Background(), func() bool { return len(st.out) < SendBuffer })
-		if st.peerStopped && n < len(b) {
-			st.failOut(ErrPeerClosed)
+		_ = st.wait(context.Background(), func() bool { return len(st.out.unsent) < SendBuffer })
+		if st.out.peerStopped && n < len(b) {
+			st.out.fail(ErrPeerClosed)
 		}
 		switch {
-		case st.outCtx.Err() != nil:
-			return n, context.Cause(st.outCtx)
-		case st.closing:
+		case st.out.ctx.Err() != nil:
+			return n, context.Cause(st.out.ctx)
+		case st.out.end != stillWriting:
 			return n, errClosed
 		}
-		part := b[n:min(len(b), n+SendBuffer-len(st.out))]
-		st.out = append(st.out, part...)
-		st.written += uint64(len(part))
+		part := b[n:min(len(b), n+SendBuffer-len(st.out.unsent))]
+		st.out.add(part)
 		st.afterChange()
-		if n += len(part); n == len(b) {
+		n += len(part)
+		if n == len(b) {
 			return n, nil
 		}
 	}
@@ -196,7 +197,7 @@ func (st *Stream) Write(b []byte) (int, error) {
 // CloseWrite finishes the outgoing stream, after all that was written.
 func (st *Stream) CloseWrite() {
 	defer st.lock()()
-	st.closing = true
+	st.out.end = max(st.out.end, endQueued)
 	st.afterChange()
 }
 
@@ -204,10 +205,11 @@ func (st *Stream) CloseWrite() {
 // program. With a peer of version 1, it can wait only until that daemon has them.
 func (st *Stream) Flush(ctx context.Context) error {
 	defer st.lock()()
-	if err := st.wait(ctx, func() bool { return st.finConfirmed || st.peerStopped }); err != nil {
+	err := st.wait(ctx, st.out.done)
+	if err != nil {
 		return err
 	}
-	if cause := context.Cause(st.outCtx); errors.Is(cause, ErrPeerClosed) {
+	if cause := context.Cause(st.out.ctx); errors.Is(cause, ErrPeerClosed) {
 		return cause
 	}
 	return nil
@@ -222,13 +224,11 @@ func (st *Stream) Reset(reason Reason) {
 }
 
 func (st *Stream) fail(err error) {
-	st.err, st.out = err, nil
-	st.failOut(err)
+	st.err = err
+	st.out.unsent = nil
+	st.out.fail(err)
 	st.afterChange()
 }
-
-// outDone reports whether nothing more need be sent.
-func (st *Stream) outDone() bool { return st.finConfirmed || st.peerStopped || st.err != nil }
 
 // afterChange wakes the waiters and the carrier.
 func (st *Stream) afterChange() {

@@ -67,8 +67,8 @@ func traffic(t *testing.T, r *rand.Rand, a, b *device) {
 	transfers.Wait()
 	for _, s := range []*Session{sa, sb} {
 		s.mu.Lock()
-		if len(s.flows) > 0 || s.err != nil {
-			t.Errorf("%d streams are left, with error %v", len(s.flows), s.err)
+		if len(s.streams.flows) > 0 || s.err != nil {
+			t.Errorf("%d streams are left, with error %v", len(s.streams.flows), s.err)
 		}
 		s.mu.Unlock()
 	}
@@ -192,8 +192,8 @@ func TestAShortReplyWaitsForItsEnd(t *testing.T) {
 				must(t, err)
 				took := time.Since(start)
 				defer client.lock()()
-				if took != c.leaves || client.finReceived != c.withEnd {
-					t.Errorf("the reply came after %v, with its end: %v", took, client.finReceived)
+				if took != c.leaves || client.in.ended != c.withEnd {
+					t.Errorf("the reply came after %v, with its end: %v", took, client.in.ended)
 				}
 			})
 		})
