@@ -112,16 +112,22 @@ func TestKeepServesOneSendAfterAnother(t *testing.T) {
 }
 
 func TestBrokenSendGoesOn(t *testing.T) {
-	const size = 400_000
 	w := overSim(t, noResume)
-	w.writeFile("big", string(testrig.Pattern(1, size)), 0o600)
 	w.must(os.Mkdir(w.path("in"), 0o700))
+	testBrokenSendGoesOn(w, func() {})
+}
+
+// testBrokenSendGoesOn sends to the folder in, and calls beforeRetry once the first try has broken.
+func testBrokenSendGoesOn(w *world, beforeRetry func()) {
+	const size = 400_000
+	w.writeFile("big", string(testrig.Pattern(1, size)), 0o600)
 	receive := w.run(w.b, "nfcsec", "receive", "in")
 	passed := 0
 	w.field.SetFilter(func(pdu []byte, _ bool) ([][]byte, bool) { passed += len(pdu); return [][]byte{pdu}, passed < size*3/4 })
 	w.run(w.a, "nfcsec", "send", "--timeout", "0", "big").fails("the channel broke")
 	receive.fails("goes on from there")
 	w.field.SetFilter(nil)
+	beforeRetry()
 	receive = w.run(w.b, "nfcsec", "receive", "in")
 	w.await(w.b, testrig.Offers("files"))
 	send := w.run(w.a, "nfcsec", "send", "big")

@@ -123,22 +123,58 @@ func typeText(t types.Type) string {
 	return types.TypeString(t, (*types.Package).Name)
 }
 
-// Each setting's flag is also its key in the config file.
+var (
+	commandInHelp = regexp.MustCompile(`(?m)^  ([a-z][a-z-]+)  `)
+	flagInHelp    = regexp.MustCompile(`(?m)^  (?:(-\w), |    )(--[\w-]+)`)
+)
+
+// flagsOf returns a line for each flag of a command, and of every command below it.
+func flagsOf(t *testing.T, bin string, words ...string) (lines []string) {
+	help := output(t, "", filepath.Join(bin, words[0]), slices.Concat(words[1:], []string{"--help"})...)
+	for _, flag := range flagInHelp.FindAllStringSubmatch(help, -1) {
+		lines = append(lines, strings.TrimSpace(strings.Join(slices.Concat(words, []string{flag[2], flag[1]}), " ")))
+	}
+	for _, command := range commandInHelp.FindAllStringSubmatch(help, -1) {
+		lines = append(lines, flagsOf(t, bin, slices.Concat(words, command[1:])...)...)
+	}
+	return lines
+}
+
 func TestReleasesFlagsAreKept(t *testing.T) {
-	commands, flags := regexp.MustCompile(`(?m)^  ([a-z][a-z-]+)  `), regexp.MustCompile(`(?m)^  (?:(-\w), |    )(--[\w-]+)`)
-	list := func(bin string) (lines []string) {
-		invocations := [][]string{{"nfcsecd"}}
-		for _, command := range commands.FindAllStringSubmatch(output(t, "", filepath.Join(bin, "nfcsec"), "--help"), -1) {
-			invocations = append(invocations, []string{"nfcsec", command[1]})
+	ofRelease := func(dir string) (lines []string) {
+		programs, err := os.ReadDir(dir + "/bin")
+		if err != nil {
+			t.Fatal(err)
 		}
-		for _, words := range invocations {
-			for _, flag := range flags.FindAllStringSubmatch(output(t, "", filepath.Join(bin, words[0]), append(words[1:], "--help")...), -1) {
-				lines = append(lines, strings.TrimSpace(strings.Join(slices.Concat(words, []string{flag[2], flag[1]}), " ")))
-			}
+		for _, program := range programs {
+			lines = append(lines, flagsOf(t, dir+"/bin", program.Name())...)
 		}
 		return lines
 	}
-	requireAll(t, "flags.txt", func(dir string) []string { return list(dir + "/bin") }, list(""))
+	today := slices.Concat(flagsOf(t, "", "nfcsec"), flagsOf(t, "", "nfcsec-provision"), flagsOf(t, "", "nfcsecd"))
+	requireAll(t, "flags.txt", ofRelease, today)
+}
+
+// nfcsecd --check prints every key of the config file, and the table reserve, which is no flag.
+func TestReleasesConfigKeysAreKept(t *testing.T) {
+	check := func(bin, content string) []string {
+		w := newWorld(t)
+		w.writeFile("config", content, 0o600)
+		printed := output(t, w.dir, filepath.Join(bin, "nfcsecd"), "--config", "config", "--check")
+		return strings.Split(strings.TrimSpace(printed), "\n")
+	}
+	ofRelease := func(dir string) []string {
+		return check(dir+"/bin", "name = 'sensor'\nresume = '5s'\n[reserve]\nconsole = ['root', '@root']")
+	}
+	eachRelease(t, func(t *testing.T, release string) {
+		lines := recorded(t, release, "config.toml", ofRelease)
+		today := check("", strings.Join(lines, "\n"))
+		for _, line := range lines {
+			if !slices.Contains(today, line) {
+				t.Errorf("today's daemon does not read back %s", line)
+			}
+		}
+	})
 }
 
 // TestBusReferenceMatchesIntrospection ties today's page to today's daemon.
