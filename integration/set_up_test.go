@@ -1,7 +1,12 @@
 package integration
 
 import (
+	"bufio"
+	"crypto/sha256"
 	"encoding/json"
+	"fmt"
+	"io"
+	"net"
 	"os"
 	"os/exec"
 	"reflect"
@@ -12,6 +17,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
+	"github.com/nfcsecd/nfcsecd/internal/testrig/boardtest"
 	"github.com/nfcsecd/nfcsecd/internal/trust/setupcode"
 )
 
@@ -69,7 +75,7 @@ func TestPrepare(t *testing.T) {
 	w.provision("prepare", "image").fails("the image lacks openssh-server")
 }
 
-// standInBoard answers one set-up in place of serve, which needs NetworkManager, and returns its settings.
+// standInBoard answers one set-up in place of the service, and returns the settings that it was sent.
 func (w *world) standInBoard(d *testrig.Device) (wait func() plan.Settings) {
 	l, err := d.Client().Listen(w.ctx, plan.Service)
 	w.must(err)
@@ -148,4 +154,57 @@ func TestSetUpRefusesMistakesBeforeTheTouch(t *testing.T) {
 			t.Errorf("%q gave %s%s", content, out, said)
 		}
 	}
+}
+
+// The test works the example out by the page's rules, and then asks the product.
+func TestSetupLabelOfTheManual(t *testing.T) {
+	const alphabet = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"
+	example := strings.Join(strings.Fields(newWorld(t).fromDocs("docs/provision.md", "label check")), " ")
+	words := strings.Fields(example)
+	id, secret, printed := words[1], words[3], words[len(words)-1]
+	letters := func(part, text string, n int) (result string) {
+		sum := sha256.Sum256([]byte(text))
+		for _, b := range sum[:n] {
+			result += string(alphabet[b%32])
+		}
+		if row := fmt.Sprintf("%s %x %s ", part, sum[:n], result); !strings.Contains(example, row) {
+			t.Errorf("the example lacks the row %q", row)
+		}
+		return result
+	}
+	text := secret + letters("code check", "nfcsecd/1 setup code "+secret, 4)
+	text += letters("pin", "nfcsecd/1 label pin "+id, 14)
+	text += letters("label check", "nfcsecd/1 label check "+text, 2)
+	label, err := setupcode.ParseLabel(text)
+	if err != nil || !label.Pins(id) || label.Text() != printed {
+		t.Errorf("%s is not the setup label %s of %s: %v", text, printed, id, err)
+	}
+}
+
+func TestSetUpMessagesOfTheManual(t *testing.T) {
+	w, board, laptop := newWorld(t), boardtest.NewBoard(t), boardtest.NewLaptop(t, "laptop")
+	laptop.Touch(board)
+	pairing, err := net.Dial("unix", laptop.Client.Path)
+	w.must(err)
+	defer pairing.Close()
+	fmt.Fprintf(pairing, "PAIR setup-code allow=none peer=%s\n%s\n", board.ID, board.Label.Text()[:29])
+	if reply, err := bufio.NewReader(pairing).ReadString('\n'); !strings.HasPrefix(reply, "OK") {
+		t.Fatalf("the pairing gave %q, %v", reply, err)
+	}
+	conn, err := laptop.Client.Connect(w.ctx, "provision")
+	w.must(err)
+	defer conn.Close()
+	in := bufio.NewReader(conn)
+	for row := range strings.Lines(w.fromDocs("docs/provision.md", `"ticket"`)) {
+		if line, ours := strings.CutPrefix(row, "client  "); ours {
+			_, err := io.WriteString(conn, line)
+			w.must(err)
+			continue
+		}
+		start, end, _ := strings.Cut(strings.TrimPrefix(row, "board   "), "…")
+		if got, err := in.ReadString('\n'); !strings.HasPrefix(got, start) || !strings.HasSuffix(got, end) {
+			t.Fatalf("the board wrote %q, %v, and the page has %q", got, err, row)
+		}
+	}
+	w.must(testrig.Expect(in, nil))
 }
