@@ -115,10 +115,10 @@ func TestSetUpReachesOnlyTheBoardOfTheLabel(t *testing.T) {
 	}
 
 	settings(w.b.ID)
-	if out := w.run(w.a, "nfcsec-provision", "set-up", "--settings", "settings").endInput().succeeds(); !strings.Contains(out, "ssh pi@192.0.2.7") {
+	if out := w.run(w.a, "nfcsec-provision", "set-up", "--settings", "settings", "--country", "fr").endInput().succeeds(); !strings.Contains(out, "ssh pi@192.0.2.7") {
 		t.Errorf("it printed %q", out)
 	}
-	if got, want := received(), (plan.Settings{Country: "DE", Network: []byte(`a;"\ 📶`), Password: "p\tq'; \\ 📶", Keys: []string{key}}); !reflect.DeepEqual(got, want) {
+	if got, want := received(), (plan.Settings{Country: "FR", Network: []byte(`a;"\ 📶`), Password: "p\tq'; \\ 📶", Keys: []string{key}}); !reflect.DeepEqual(got, want) {
 		t.Errorf("the board got %+v", got)
 	}
 	if peers, _ := w.a.Client().TrustedPeers(w.ctx); len(peers) != 1 || peers[0].Allow != "none" {

@@ -48,7 +48,7 @@ func signCommand() *cobra.Command {
 	cmd := withKeyFlag(&cobra.Command{
 		Use: "sign --key KEY --name NAME --allow LIST ID", Short: "Print a certificate for the device with this ID; it needs no daemon", Args: exactly(1),
 		Long:    "Keep the certificate: it is not secret, and nfcsec fleet revoke needs it.",
-		Example: "  nfcsec fleet sign --key owner --name laptop --allow all --valid 30d \"$(nfcsec id)\" >laptop.cert",
+		Example: "  nfcsec fleet sign --key fleet-key --name laptop --allow all --valid 30d \"$(nfcsec id)\" >laptop.cert",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			t := cert.Terms{ID: names.IDPrefix(args[0]), Name: strings.TrimSpace(name), Allow: allow.List(list), Signed: time.Now()}
 			if !names.IsID(t.ID) {

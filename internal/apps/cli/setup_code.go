@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"regexp"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
@@ -47,23 +46,13 @@ func readSetupCode(ctx context.Context, path string) (string, error) {
 	return string(content), err
 }
 
-// looksLikeCode matches a setup code, even with a slip in it.
-var looksLikeCode = regexp.MustCompile(`^([[:alnum:]]{3,5}[- ]){4,6}[[:alnum:]]{3,5}$|^[[:alnum:]]{22,26}$`)
-
-func explainCodeFile(path string, err error) error {
-	if looksLikeCode.MatchString(path) {
-		return errors.New("--code-file takes the name of a file, since other users can see a command line; use - to type the code")
-	}
-	return fmt.Errorf("cannot read the setup code from %q: %w; name a file that holds it, or - to type it", path, err)
-}
-
 func (a *app) pairByCode(ctx context.Context, terms socket.Terms, path string) error {
 	typed, err := readSetupCode(ctx, path)
 	if err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	if err != nil {
-		return badUsage(explainCodeFile(path, err))
+	if err != nil { // The path is not quoted, since it may be the code itself.
+		return badUsage(fmt.Errorf("cannot read the setup code: %w; give --code-file the name of a file, or - to type the code, since other users can see a command line", err))
 	}
 	code, err := setupcode.Parse(typed)
 	if err != nil {
@@ -71,7 +60,7 @@ func (a *app) pairByCode(ctx context.Context, terms socket.Terms, path string) e
 	}
 	defer a.waitFor(ctx, "a peer that has the same setup code")()
 	p, err := a.client.PairWithCode(ctx, code.Reveal(), terms, func(problem error) { printMessage(plainError(problem) + "; still waiting") })
-	if errors.Is(err, socket.ErrBadRequest) {
+	if errors.Is(err, socket.ErrBadRequest) && terms.Label == "" { // A daemon of the first release has no setup codes.
 		return fmt.Errorf("%w; if the daemon on this device is older than this command, upgrade or restart it", err)
 	}
 	if err == nil {

@@ -77,7 +77,7 @@ func (im image) check(userName string) (warnings []string, _ error) {
 	case len(missing) > 0:
 		return nil, fmt.Errorf("the image lacks %s; install that in it first", strings.Join(missing, ", "))
 	case state.Owner != "":
-		return nil, errors.New("the image is that of a board which has been set up, and holds its owner's keys and network; start from a clean one")
+		return nil, errors.New("the image is that of a board which has been set up, and holds the ssh keys and network of its owner; start from a clean one")
 	case im.has("etc/systemd/system/nfcsec-pair.service"):
 		return nil, errors.New("the image has the older provisioning example; remove /etc/systemd/system/nfcsec-*.service and /etc/nfcsec/setup-code from it")
 	case im.daemonRuns():

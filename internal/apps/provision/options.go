@@ -9,7 +9,6 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
-	"reflect"
 	"regexp"
 	"slices"
 	"strconv"
@@ -72,37 +71,31 @@ func (o *options) readFile(flags *pflag.FlagSet) error {
 	if err != nil {
 		return err
 	}
-	var stored options
-	if err := tomlfile.Walk([]byte(content), stored.set); err != nil {
+	entries := 0
+	err = tomlfile.Walk([]byte(content), func(entry tomlfile.Entry) error {
+		entries++
+		key := strings.ToLower(entry.Name())
+		if flags.Changed(strings.ReplaceAll(key, "_", "-")) {
+			return new(options).set(key, entry) // The flag wins, so the entry is only checked.
+		}
+		return o.set(key, entry)
+	})
+	if err != nil {
 		return fmt.Errorf("%q, %w", o.file, err)
 	}
-	if reflect.ValueOf(stored).IsZero() {
+	if entries == 0 {
 		return fmt.Errorf("%q has no settings; the keys are %s", o.file, fileKeys)
-	}
-	o.Label, o.Password = stored.Label, stored.Password
-	o.Peer = cmp.Or(o.Peer, stored.Peer)
-	o.Country = cmp.Or(o.Country, stored.Country)
-	o.Network = cmp.Or(o.Network, stored.Network)
-	o.HostName = cmp.Or(o.HostName, stored.HostName)
-	if !flags.Changed("hidden") {
-		o.Hidden = stored.Hidden
-	}
-	if len(o.SSHKey) == 0 {
-		for _, key := range stored.SSHKey {
-			o.SSHKey = append(o.SSHKey, besideFile(o.file, key))
-		}
 	}
 	return nil
 }
 
 // set takes one entry of the settings file. It refuses an empty value, which a template gives for a
 // variable that is not set. Only the password may be empty, for an open network.
-func (o *options) set(entry tomlfile.Entry) (err error) {
+func (o *options) set(key string, entry tomlfile.Entry) (err error) {
 	texts := map[string]*string{
 		"label": &o.Label, "peer": &o.Peer, "country": &o.Country,
 		"network": &o.Network, "password": (*string)(&o.Password), "host_name": &o.HostName,
 	}
-	key := strings.ToLower(entry.Name())
 	var empty bool
 	switch field := texts[key]; {
 	case key == "hidden":
@@ -110,6 +103,9 @@ func (o *options) set(entry tomlfile.Entry) (err error) {
 	case key == "ssh_key":
 		o.SSHKey, err = entry.List()
 		empty = len(o.SSHKey) == 0 || slices.Contains(o.SSHKey, "")
+		for i, source := range o.SSHKey {
+			o.SSHKey[i] = besideFile(o.file, source)
+		}
 	case field != nil && !entry.IsHeader:
 		*field, err = entry.Text()
 		empty = *field == "" || key == "country" && strings.TrimSpace(*field) == ""
@@ -166,9 +162,8 @@ func readKeys(sources []string) (keys []string, _ error) {
 	return keys, nil
 }
 
-func ownKeyFiles() []string {
+func ownKeyFiles() (paths []string) {
 	files, _ := fs.Glob(os.DirFS(cmp.Or(home(), "/")), ".ssh/id_*.pub") // The pattern is well formed.
-	var paths []string
 	for _, file := range files {
 		if !strings.HasSuffix(file, "-cert.pub") && !strings.Contains(file, "id_dsa") {
 			paths = append(paths, filepath.Join(home(), file))

@@ -3,11 +3,11 @@ package board
 import (
 	"cmp"
 	"context"
-	"iter"
 	"slices"
 	"sync"
 
 	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
+	"github.com/nfcsecd/nfcsecd/socket"
 )
 
 // maxJobs is how many requests may wait or be remembered, for a laptop that comes back for its verdict.
@@ -43,23 +43,22 @@ func (j *job) isDone() bool {
 	return changed == nil
 }
 
-// follow yields all of the job's events, from the first.
-func (j *job) follow(ctx context.Context) iter.Seq[plan.Event] {
-	return func(yield func(plan.Event) bool) {
-		for next := 0; ctx.Err() == nil; {
-			events, changed := j.snapshot()
-			for ; next < len(events); next++ {
-				if !yield(events[next]) {
-					return
-				}
+// report writes all of the job's events to a channel, from the first.
+func (j *job) report(ctx context.Context, conn *socket.Conn) error {
+	for written := 0; ; {
+		events, changed := j.snapshot()
+		for ; written < len(events); written++ {
+			if err := write(conn, events[written]); err != nil {
+				return err
 			}
-			if changed == nil {
-				return
-			}
-			select {
-			case <-changed:
-			case <-ctx.Done():
-			}
+		}
+		if changed == nil {
+			return nil
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return context.Cause(ctx)
 		}
 	}
 }

@@ -5,9 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
-	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
 	"github.com/nfcsecd/nfcsecd/internal/base/durable"
@@ -100,22 +98,4 @@ func (b *board) reset(ctx context.Context) error {
 	b.log.Info("reset")
 	b.startPairing()
 	return nil
-}
-
-// Reset has the service reset the machine, and waits for that. The work is the service's,
-// since this command's own network is about to go.
-func (m Machine) Reset(ctx context.Context) error {
-	if err := durable.WriteFile(m.path(ResetFile), []byte{}); err != nil {
-		return err
-	}
-	if err := m.withSystemd(func(s systemd) error { return s.restart(ctx, Unit) }); err != nil {
-		return err
-	}
-	const limit = time.Minute
-	for deadline, delay := time.Now().Add(limit), retryDelay; time.Now().Before(deadline) && ctx.Err() == nil; delay.Sleep(ctx) {
-		if _, err := os.Stat(m.path(ResetFile)); errors.Is(err, os.ErrNotExist) {
-			return nil
-		}
-	}
-	return fmt.Errorf("the reset is not complete yet; see journalctl -u %s", Unit)
 }

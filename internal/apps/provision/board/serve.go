@@ -136,8 +136,8 @@ func (b *board) listen(ctx context.Context) error {
 func (b *board) answer(ctx context.Context, conn *socket.Conn) error {
 	peer := conn.Peer()
 	hello, err := b.hello(ctx, peer)
-	if err = cmp.Or(err, conn.SetDeadline(time.Now().Add(requestTimeout))); err == nil {
-		err = plan.Write(conn, hello)
+	if err == nil {
+		err = write(conn, hello)
 	}
 	if err != nil || !hello.Trusted {
 		return err
@@ -148,12 +148,15 @@ func (b *board) answer(ctx context.Context, conn *socket.Conn) error {
 	} else if err != nil || r.Ticket == "" || len(r.Ticket) > maxTicket {
 		return errors.New("bad request")
 	}
-	for event := range b.jobFor(peer.ID, r).follow(ctx) {
-		if err := cmp.Or(conn.SetDeadline(time.Now().Add(requestTimeout)), plan.Write(conn, event)); err != nil {
-			return err
-		}
+	return b.jobFor(peer.ID, r).report(ctx, conn)
+}
+
+// write sends a line, and gives the peer requestTimeout for its next step.
+func write[T plan.Hello | plan.Event](conn *socket.Conn, line T) error {
+	if err := conn.SetDeadline(time.Now().Add(requestTimeout)); err != nil {
+		return err
 	}
-	return context.Cause(ctx)
+	return plan.Write(conn, line)
 }
 
 func (b *board) hello(ctx context.Context, peer socket.Peer) (h plan.Hello, err error) {

@@ -15,6 +15,8 @@ import (
 
 	units "github.com/coreos/go-systemd/v22/dbus"
 	"golang.org/x/crypto/ssh"
+
+	"github.com/nfcsecd/nfcsecd/internal/base/durable"
 )
 
 const (
@@ -25,19 +27,13 @@ const (
 	unitTimeout = 2 * time.Minute
 )
 
-type systemd struct{ *units.Conn }
-
-func (m Machine) withSystemd(use func(systemd) error) error {
+func (m Machine) withSystemd(use func(*units.Conn) error) error {
 	conn, err := units.NewConnection(m.DialBus)
 	if err != nil {
 		return fmt.Errorf("cannot reach systemd: %w", err)
 	}
 	defer conn.Close()
-	return use(systemd{conn})
-}
-
-func (s systemd) restart(ctx context.Context, unit string) error {
-	return awaitJob(ctx, unit, s.RestartUnitContext)
+	return use(conn)
 }
 
 func awaitJob(ctx context.Context, unit string, begin func(context.Context, string, string, chan<- string) (int, error)) error {
@@ -80,17 +76,17 @@ func (m Machine) startSSH(ctx context.Context) (hostKey string, _ error) {
 	if err != nil {
 		return "", errors.New("its host key is damaged; remove /etc/ssh/ssh_host_* from the board's card")
 	}
-	return strings.TrimSpace(string(ssh.MarshalAuthorizedKey(key))), m.withSystemd(func(s systemd) error {
+	return strings.TrimSpace(string(ssh.MarshalAuthorizedKey(key))), m.withSystemd(func(s *units.Conn) error {
 		if _, _, err := s.EnableUnitFilesContext(ctx, []string{m.sshUnit()}, false, true); err != nil {
 			return err
 		}
-		return s.restart(ctx, m.sshUnit())
+		return awaitJob(ctx, m.sshUnit(), s.RestartUnitContext)
 	})
 }
 
 // closeSSH stops sshd for good, and removes the user's keys and the host's.
 func (m Machine) closeSSH(ctx context.Context, userName string) error {
-	err := m.withSystemd(func(s systemd) error {
+	err := m.withSystemd(func(s *units.Conn) error {
 		_, disableErr := s.DisableUnitFilesContext(ctx, []string{m.sshUnit()}, false)
 		stopErr := awaitJob(ctx, m.sshUnit(), s.StopUnitContext)
 		return cmp.Or(disableErr, stopErr)
@@ -127,4 +123,24 @@ func (b *board) setHostName(ctx context.Context, name string) error {
 		err = cmp.Or(err, hosts.Truncate(int64(len(after))))
 	}
 	return cmp.Or(err, hosts.Close())
+}
+
+// Reset has the service reset the machine, and waits for that. The work is the service's,
+// since the caller's own network is about to go.
+func (m Machine) Reset(ctx context.Context) error {
+	if err := durable.WriteFile(m.path(ResetFile), []byte{}); err != nil {
+		return err
+	}
+	err := m.withSystemd(func(s *units.Conn) error { return awaitJob(ctx, Unit, s.RestartUnitContext) })
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	for delay := retryDelay; ctx.Err() == nil; delay.Sleep(ctx) {
+		if _, err := os.Stat(m.path(ResetFile)); errors.Is(err, os.ErrNotExist) {
+			return nil
+		}
+	}
+	return fmt.Errorf("the reset is not complete yet; see journalctl -u %s", Unit)
 }
