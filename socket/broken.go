@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -60,13 +61,14 @@ func (c *Conn) askWhyBroken() error {
 		return i < 0 || s.Channels[i].Reason != ""
 	})
 	cause := "the daemon no longer knows why; see its log"
+	var advice fault.Advice
 	all := slices.Concat(status.Channels, status.Ended)
 	switch i := slices.IndexFunc(all, isOurs); {
 	case i >= 0 && all[i].Reason != "":
-		cause = all[i].Reason
+		advice = fault.Advice(all[i].Advice)
+		cause = strings.TrimSuffix(all[i].Reason, "; "+all[i].Advice)
 	case errors.Is(err, syscall.ENOENT), errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, syscall.ECONNRESET):
 		cause = "the daemon on this device stopped"
 	}
-	cause, advice := fault.SplitAdvice(cause)
 	return fmt.Errorf("the channel broke: %s%.0w%.0w", cause, syscall.ECONNRESET, advice)
 }

@@ -19,7 +19,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"syscall"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
@@ -84,7 +83,8 @@ type Early struct {
 
 // ConnectWith is Connect and then Write, but saves a round trip: the bytes leave without
 // waiting for the peer's answer. So the peer's daemon may get them even if it refuses the
-// channel, and once they have left, no other device can take the peer's place.
+// channel, and once they have left, no other device can take the peer's place. The same holds
+// for Last with no Data. An error that leaves their fate unknown matches [ErrMayHaveArrived].
 func (c Client) ConnectWith(ctx context.Context, name string, early Early) (*Conn, error) {
 	if len(early.Data) > MaxEarly {
 		return nil, &Error{Code: string(ErrTooLong), Message: fmt.Sprintf("%d early bytes are over the limit of %d; write the rest to the channel", len(early.Data), MaxEarly)}
@@ -104,7 +104,6 @@ func (c Client) Secret(ctx context.Context, name string) ([]byte, Peer, error) {
 	if err != nil {
 		return nil, Peer{}, err
 	}
-	r.Guard = false
 	fields, err := control.Ask(ctx, c.Path, r)
 	if err != nil {
 		return nil, Peer{}, public(err)
@@ -123,13 +122,11 @@ func (c Client) open(ctx context.Context, verb line.Verb, name string, early Ear
 	}
 	r.Early, r.EarlyIsAll = string(early.Data), early.Last
 	conn, fields, err := control.Do(ctx, c.Path, r)
-	if len(early.Data) > 0 && errors.Is(err, syscall.ECONNRESET) {
-		return nil, fmt.Errorf("%w; the peer may have got the first bytes, so check there before you send them again", err)
-	} else if err != nil {
+	if err != nil {
 		return nil, public(err)
 	}
 	channel := newConn(conn, c.Path, name, fields)
-	channel.wrote.Store(len(early.Data) > 0)
+	channel.wrote.Store(r.ActsEarly())
 	channel.writeClosed.Store(early.Last)
 	return channel, nil
 }
@@ -138,8 +135,12 @@ func (c Client) request(verb line.Verb, name string) (line.Request, error) {
 	if name == "" { // The daemon would read the first option as the name.
 		return line.Request{}, &Error{Code: string(ErrBadRequest), Message: "the service name is empty"}
 	}
-	return line.Request{
-		Verb: verb, Name: name, Paired: c.Paired, Peer: c.Peer, Adapter: c.Adapter, Timeout: c.Timeout, Guard: true,
-		Wait: c.Wait && (verb == line.Connect || verb == line.Meet), Interactive: c.Interactive,
-	}, nil
+	r := c.settings(verb)
+	r.Name = name
+	return r, nil
+}
+
+// settings returns a request with all that c says. Its line has only the options that the verb takes.
+func (c Client) settings(verb line.Verb) line.Request {
+	return line.Request{Verb: verb, Paired: c.Paired, Peer: c.Peer, Adapter: c.Adapter, Timeout: c.Timeout, Wait: c.Wait, Interactive: c.Interactive, Guard: true}
 }

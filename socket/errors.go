@@ -1,6 +1,7 @@
 package socket
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -33,12 +34,16 @@ const (
 	ErrFailed         Code = "failed"    // anything else that the daemon reports
 )
 
+// ErrMayHaveArrived matches, besides any code, the error of a request that the peer's program may
+// have acted on. Making that request again could do the same thing twice.
+const ErrMayHaveArrived Code = "may-have-arrived"
+
 // An Error is the daemon's refusal of a request.
 type Error struct {
 	Code    string // that of a [Code]
 	Message string // for people
 
-	advice fault.Advice
+	origin fault.Error // the parts of Message, and the advice
 }
 
 func (e *Error) Error() string { return e.Message + " (" + e.Code + ")" }
@@ -49,25 +54,38 @@ func (e *Error) Timeout() bool { return e.Code == string(ErrTimeout) }
 // Temporary is always false. It is here for net.Error, which has deprecated it.
 func (e *Error) Temporary() bool { return false }
 
-// Is matches the error's [Code]. A timeout also matches os.ErrDeadlineExceeded and
-// context.DeadlineExceeded.
+// Is matches the error's [Code], and [ErrMayHaveArrived] if that applies. A timeout also matches
+// os.ErrDeadlineExceeded and context.DeadlineExceeded.
 func (e *Error) Is(target error) bool {
-	return target == Code(e.Code) || e.Timeout() && (target == os.ErrDeadlineExceeded || target == context.DeadlineExceeded)
+	switch target {
+	case ErrMayHaveArrived:
+		return e.origin.MayHaveArrived
+	case os.ErrDeadlineExceeded, context.DeadlineExceeded:
+		return e.Timeout()
+	}
+	return target == Code(e.Code)
 }
 
 // Unwrap returns what an administrator could do with the nfcsec command, or nil. That is no
 // part of the message.
 func (e *Error) Unwrap() error {
-	if e.advice == "" {
-		return nil
+	advice := e.origin.Advice
+	switch {
+	case e.origin.MayHaveArrived: // nfcsec send takes the cause from the chain, and has a warning of its own.
+		return fmt.Errorf("%s%.0w%.0w", cmp.Or(advice, "see nfcsec status on the peer"), advice, &e.origin)
+	case advice != "":
+		return advice
 	}
-	return e.advice
+	return nil
 }
 
 func public(err error) error {
+	if errors.As(err, new(control.Unanswered)) {
+		return fmt.Errorf("%w%.0w", err, ErrMayHaveArrived)
+	}
 	if f, ok := errors.AsType[*fault.Error](err); ok {
-		message, advice := fault.SplitAdvice(f.Error())
-		return &Error{string(f.Code), message, advice}
+		origin := fault.Error{Code: f.Code, Cause: f.Cause, Advice: f.Advice, MayHaveArrived: f.MayHaveArrived}
+		return &Error{Code: string(f.Code), Message: f.Advise("").Error(), origin: origin}
 	}
 	if errors.Is(err, control.ErrNoDaemon) {
 		return fmt.Errorf("%w%.0w", err, ErrNoDaemon)

@@ -34,13 +34,14 @@ func (c Client) Listen(ctx context.Context, name string) (*Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	conn, err := control.Send(ctx, c.Path, r)
+	l := &Listener{daemonPath: c.Path, name: name}
+	err = control.Listen(ctx, c.Path, r, func(conn *net.UnixConn) error {
+		l.conn = conn
+		_, _, err := l.next(ctx)
+		return err
+	})
 	if err != nil {
 		return nil, public(err)
-	}
-	l := &Listener{daemonPath: c.Path, name: name, conn: conn}
-	if _, _, err := l.next(ctx); err != nil {
-		return nil, err
 	}
 	return l, nil
 }
@@ -71,7 +72,7 @@ func (l *Listener) AcceptConn() (*Conn, error) {
 func (l *Listener) accept() (*Conn, error) {
 	fields, file, err := l.next(context.Background())
 	if err != nil {
-		return nil, err
+		return nil, public(err)
 	}
 	if file == nil {
 		return nil, errors.New("a channel arrived without its descriptor; this process may have too many open files")
@@ -109,7 +110,7 @@ func (l *Listener) next(ctx context.Context) (fields map[string]string, file *os
 	if err != nil && file != nil {
 		file.Close()
 	}
-	return fields, file, public(err)
+	return fields, file, err
 }
 
 // Close frees the name, so that the next Listen can have it. Channels that were accepted go on.

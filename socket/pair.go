@@ -8,7 +8,6 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
-	"github.com/nfcsecd/nfcsecd/internal/base/unixsock/guarded"
 	"github.com/nfcsecd/nfcsecd/internal/trust/setupcode"
 )
 
@@ -39,7 +38,9 @@ func pairingOf(fields map[string]string, err error) (Pairing, error) {
 }
 
 func (c Client) pairRequest(t Terms) line.Request {
-	return line.Request{Verb: line.Pair, Label: t.Label, Allow: t.Allow, Peer: c.Peer, Adapter: c.Adapter, Timeout: c.Timeout, Interactive: c.Interactive}
+	r := c.settings(line.Pair)
+	r.Label, r.Allow = t.Label, t.Allow
+	return r
 }
 
 // Pair waits for a peer whose user also asks to pair, and makes one attempt. It calls confirm,
@@ -61,7 +62,11 @@ func (c Client) Pair(ctx context.Context, t Terms, confirm func(ctx context.Cont
 			giveUp(err)
 			return
 		}
-		_, _ = io.WriteString(conn, map[bool]string{true: "y\n", false: "n\n"}[same]) // If this fails, the daemon's reply says why.
+		answer := "n\n"
+		if same {
+			answer = "y\n"
+		}
+		_, _ = io.WriteString(conn, answer) // If this fails, the daemon's reply says why.
 	}()
 	return pairingOf(control.Reply(ctx, conn, func() (string, error) { return conn.ReadLine(line.MaxLen) }))
 }
@@ -75,25 +80,9 @@ func (c Client) PairWithCode(ctx context.Context, code string, t Terms, problem 
 	}
 	r := c.pairRequest(t)
 	r.SetupCode, r.Early = true, parsed.Reveal()+"\n"
-	unix, err := control.Send(ctx, c.Path, r)
-	if err != nil {
-		return pairingOf(nil, err)
-	}
-	conn, err := guarded.New(unix)
-	if err != nil {
-		return pairingOf(nil, err)
-	}
-	defer conn.Close()
-	return pairingOf(control.Reply(ctx, conn, func() (string, error) {
-		for {
-			s, err := conn.ReadLine(line.MaxLen)
-			message, waiting := line.ParseWaiting(s)
-			if err != nil || !waiting {
-				return s, err
-			}
-			if message, advice := fault.SplitAdvice(message); problem != nil {
-				problem(fmt.Errorf("%s%.0w", message, advice))
-			}
+	return pairingOf(control.AskPatiently(ctx, c.Path, r, func(f *fault.Error) {
+		if problem != nil {
+			problem(fmt.Errorf("%s%.0w", f.Cause, f.Advice))
 		}
 	}))
 }

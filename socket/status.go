@@ -14,7 +14,7 @@ type (
 	// Status is the device's ID and Label, and its Adapters, Peers, Services, Channels and Problems.
 	Status = report.Status
 	// PeerStatus is a device that touches, or is waited for: its ID, Label and State, and whether
-	// it is Paired, PostQuantum or WantsToPair.
+	// it is Paired, Admitted, PostQuantum or WantsToPair.
 	PeerStatus = report.Peer
 	// ChannelStatus is a channel's State, the Reason if it broke, and how many bytes were Sent,
 	// have Arrived at the peer's daemon, and are known to be Delivered to a program.

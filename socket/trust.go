@@ -11,10 +11,10 @@ import (
 
 // These are what nfcsec prints with --json, field by field.
 type (
-	// TrustedPeer is a device's ID, its Label and the list that it has in Allow. Owner is set if
-	// they come from a certificate.
+	// TrustedPeer is a device's ID, its Label and the list that it has in Allow. If they come
+	// from a certificate, Owner is the fingerprint of the fleet key.
 	TrustedPeer = report.Pairing
-	// Fleet is an Owner, and the Name, Allow and State of this device's certificate.
+	// Fleet is the fleet key's fingerprint in Owner, and the Name, Allow and State of this device's certificate.
 	Fleet = report.Fleet
 )
 
@@ -60,8 +60,8 @@ func (c Client) Reset(ctx context.Context) (id string, err error) {
 	return fields["id"], err
 }
 
-// JoinFleet makes a certificate this device's, and its signer this device's owner. With keep, the
-// device also stays in the fleet of another owner.
+// JoinFleet makes a certificate this device's, and its signer this device's fleet key. With keep, the
+// device also stays in the fleet of another key.
 func (c Client) JoinFleet(ctx context.Context, certificate string, keep bool) error {
 	_, err := c.ask(ctx, line.Request{Verb: line.Fleet, Name: "join", Keep: keep, Early: oneLine(certificate)})
 	return err

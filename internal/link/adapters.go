@@ -6,6 +6,7 @@ import (
 	"errors"
 	"log/slog"
 	"maps"
+	"os"
 	"slices"
 	"sync"
 
@@ -131,8 +132,17 @@ func (a *Adapters) List() []report.Adapter {
 		entry := report.Adapter{Name: name, Role: string(settings.Role), State: string(status.State), Powered: !settings.Off, Hardware: status.Hardware, Framing: string(status.Framing)}
 		if status.Err != nil {
 			entry.Error = status.Err.Error()
+			entry.Problem = problemOf(status.Err)
 		}
 		list = append(list, entry)
 	}
 	return list
+}
+
+func problemOf(err error) report.Problem {
+	if errors.Is(err, os.ErrPermission) {
+		return report.Denied
+	}
+	problem, _ := errors.AsType[report.Problem](err)
+	return problem
 }

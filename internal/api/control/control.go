@@ -57,8 +57,8 @@ func explainJSON(ctx context.Context, err error) error {
 	return errors.New("the daemon's answer is not the JSON that was expected; is this nfcsecd's socket?")
 }
 
-// Send connects to the daemon and sends r.
-func Send(ctx context.Context, path string, r line.Request) (*net.UnixConn, error) {
+// send connects to the daemon and sends r.
+func send(ctx context.Context, path string, r line.Request) (*net.UnixConn, error) {
 	if runtime.GOOS != "linux" {
 		return nil, fmt.Errorf("nfcsecd runs only on Linux: %w", errors.ErrUnsupported)
 	}
@@ -82,73 +82,201 @@ func Send(ctx context.Context, path string, r line.Request) (*net.UnixConn, erro
 	// A daemon that refuses us may have closed already; its reply says why.
 	if err != nil && !errors.Is(err, syscall.EPIPE) {
 		conn.Close()
-		return nil, err
+		return nil, unanswered(r, err)
 	}
 	return conn, nil
 }
 
-// Do sends r and waits for its OK. What follows that line is left unread.
-func Do(ctx context.Context, path string, r line.Request) (*guarded.Conn, map[string]string, error) {
-	unix, err := Send(ctx, path, r)
+// Unanswered is the failure of a request that the peer's program may have acted on, when the daemon
+// has not said what became of it.
+type Unanswered struct{ Err error }
+
+func (u Unanswered) Error() string { return u.Err.Error() + "; " + fault.ArrivalWarning }
+func (u Unanswered) Unwrap() error { return u.Err }
+
+func unanswered(r line.Request, err error) error {
+	if r.ActsEarly() {
+		return Unanswered{err}
+	}
+	return err
+}
+
+// negotiate calls try with r and the option json. An older daemon refuses that option before it
+// does anything, and then gets r without it.
+func negotiate(r line.Request, try func(line.Request) error) (older bool, err error) {
+	r.JSON = true
+	err = try(r)
+	older = fault.IsFromWords(err) && fault.Is(err, fault.BadRequest)
+	if !older {
+		return false, err
+	}
+	r.JSON = false
+	return true, try(r)
+}
+
+// An answer is a granted request.
+type answer struct {
+	conn   *guarded.Conn
+	fields map[string]string
+	older  bool // the daemon lacks the option json
+}
+
+// do is Do. It gives the problem of each WAITING line to waiting, unless that is nil.
+func do(ctx context.Context, path string, r line.Request, waiting func(*fault.Error)) (answer, error) {
+	var a answer
+	older, err := negotiate(r, func(r line.Request) (err error) {
+		a, err = try(ctx, path, r, waiting)
+		return err
+	})
+	a.older = older
+	return a, err
+}
+
+func try(ctx context.Context, path string, r line.Request, waiting func(*fault.Error)) (answer, error) {
+	// An older daemon may give an end with no bytes to a peer twice, so it gets that end after its OK.
+	holdsEnd := !r.JSON && r.EarlyIsAll && r.Early == ""
+	if holdsEnd {
+		r.EarlyIsAll = false
+	}
+	unix, err := send(ctx, path, r)
 	if err != nil {
-		return nil, nil, err
+		return answer{}, err
 	}
 	conn, err := guarded.New(unix)
 	if err != nil {
-		return nil, nil, err
+		return answer{}, unanswered(r, err)
 	}
-	fields, err := Reply(ctx, conn, func() (string, error) { return conn.ReadLine(line.MaxLen) })
+	reply, err := await(ctx, conn, func() (string, error) { return readPastWaiting(conn, waiting) })
 	if err != nil {
-		return nil, nil, err
+		return answer{}, unanswered(r, err)
 	}
-	return conn, fields, nil
+	fields, err := line.ParseReply(reply)
+	if err != nil {
+		conn.Close()
+		if r.ActsEarly() && fault.IsFromWords(err) && line.IsFull(reply) { // The warning comes last, and may be cut off.
+			err = fault.InDoubt(err)
+		}
+		return answer{}, err
+	}
+	if holdsEnd {
+		_ = conn.CloseWrite() // A channel that has broken fails at its first read.
+	}
+	return answer{conn: conn, fields: fields}, nil
+}
+
+func readPastWaiting(conn *guarded.Conn, waiting func(*fault.Error)) (string, error) {
+	for {
+		s, err := conn.ReadLine(line.MaxLen)
+		problem := line.ParseWaiting(s)
+		if err != nil || problem == nil {
+			return s, err
+		}
+		if waiting != nil {
+			waiting(problem)
+		}
+	}
+}
+
+// Do sends r and waits for its OK. What follows that line is left unread.
+func Do(ctx context.Context, path string, r line.Request) (*guarded.Conn, map[string]string, error) {
+	a, err := do(ctx, path, r, nil)
+	return a.conn, a.fields, err
 }
 
 // Ask is Do for a request that has nothing after its OK.
 func Ask(ctx context.Context, path string, r line.Request) (map[string]string, error) {
-	conn, fields, err := Do(ctx, path, r)
+	return AskPatiently(ctx, path, r, nil)
+}
+
+// AskPatiently is Ask, and gives the problem of each WAITING line to waiting.
+func AskPatiently(ctx context.Context, path string, r line.Request, waiting func(*fault.Error)) (map[string]string, error) {
+	a, err := do(ctx, path, r, waiting)
 	if err == nil {
-		conn.Close()
+		a.conn.Close()
 	}
-	return fields, err
+	return a.fields, err
+}
+
+// Listen is Do for a request whose later replies bring descriptors. It leaves the connection, and the
+// reading of its first reply, to readOK.
+func Listen(ctx context.Context, path string, r line.Request, readOK func(*net.UnixConn) error) error {
+	_, err := negotiate(r, func(r line.Request) error {
+		conn, err := send(ctx, path, r)
+		if err != nil {
+			return err
+		}
+		return readOK(conn)
+	})
+	return err
 }
 
 // Reply parses the line that read returns. On failure, or if ctx ends first, it
 // closes conn.
-func Reply(ctx context.Context, conn io.Closer, read func() (string, error)) (fields map[string]string, err error) {
-	stop := context.AfterFunc(ctx, func() { conn.Close() })
-	s, err := read()
-	switch {
-	case !stop():
-		return nil, context.Cause(ctx)
-	case errors.Is(err, io.EOF), errors.Is(err, syscall.ECONNRESET):
-		err = errStopped
-	case err == nil:
-		fields, err = line.ParseReply(s)
+func Reply(ctx context.Context, conn io.Closer, read func() (string, error)) (map[string]string, error) {
+	reply, err := await(ctx, conn, read)
+	if err != nil {
+		return nil, err
 	}
+	fields, err := line.ParseReply(reply)
 	if err != nil {
 		conn.Close()
 	}
 	return fields, err
 }
 
+// await is Reply without the parsing.
+func await(ctx context.Context, conn io.Closer, read func() (string, error)) (string, error) {
+	stop := context.AfterFunc(ctx, func() { conn.Close() })
+	reply, err := read()
+	inTime := stop()
+	switch {
+	case !inTime:
+		return "", context.Cause(ctx)
+	case err == nil:
+		return reply, nil
+	case errors.Is(err, io.EOF), errors.Is(err, syscall.ECONNRESET):
+		err = errStopped
+	}
+	conn.Close()
+	return "", err
+}
+
+// Resolve asks which device a name means. With viaPairing, the name holds only while that device
+// is paired. The error's MayYetMeet is true of a name that a request may wait for.
+func Resolve(ctx context.Context, path, name string) (id string, viaPairing bool, err error) {
+	fields, err := Ask(ctx, path, line.Request{Verb: line.Resolve, Name: name})
+	if fault.IsFromWords(err) && fault.From(err).MayYetMeet {
+		// No tap changes the answer to this second question, so the two cannot race.
+		fleets, _ := List[report.Fleet](ctx, path, line.Request{Verb: line.Fleet, Name: "status"}) // The oldest daemons have no fleets.
+		judged := *fault.From(err)
+		judged.MayYetMeet = len(fleets) > 0
+		err = &judged
+	}
+	return fields["peer"], fields["via-pairing"] == line.YesNo(true), err
+}
+
 // AwaitStatus returns the first status, from now on, of which done is true.
 func AwaitStatus(ctx context.Context, path string, done func(report.Status) bool) (report.Status, error) {
-	conn, _, err := Do(ctx, path, line.Request{Verb: line.Status, Watch: true})
+	a, err := do(ctx, path, line.Request{Verb: line.Status, Watch: true}, nil)
 	if err != nil {
 		return report.Status{}, err
 	}
-	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	defer a.conn.Close()
+	defer context.AfterFunc(ctx, func() { a.conn.Close() })()
 	var last report.Status
-	for decoder := json.NewDecoder(conn); ; {
+	for decoder := json.NewDecoder(a.conn); ; {
 		var status report.Status
-		if err := decoder.Decode(&status); err != nil {
+		err := decoder.Decode(&status)
+		if err != nil {
 			return last, explainJSON(ctx, err)
 		}
-		if last = status; done(status) {
+		if a.older {
+			fault.CompleteOlderStatus(&status)
+		}
+		if done(status) {
 			return status, nil
 		}
+		last = status
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -15,7 +16,7 @@ import (
 )
 
 // daemon answers one request with the given text, and then closes. If silent is set,
-// it calls that instead of closing, and waits for the client to leave.
+// it calls that instead of closing, and stays until the test ends.
 func daemon(t *testing.T, answer string, silent func()) string {
 	path := filepath.Join(t.TempDir(), "s")
 	l, err := unixsock.Listen("unix", path)
@@ -33,7 +34,7 @@ func daemon(t *testing.T, answer string, silent func()) string {
 		_, _ = io.WriteString(conn, answer)
 		if silent != nil {
 			silent()
-			_, _ = io.Copy(io.Discard, conn)
+			<-t.Context().Done()
 		}
 	}()
 	return path
@@ -65,5 +66,37 @@ func TestFailures(t *testing.T) {
 	}
 	if _, err := Ask(t.Context(), filepath.Join(t.TempDir(), "none"), request); !errors.Is(err, ErrNoDaemon) || !errors.As(err, new(fault.Advice)) {
 		t.Errorf("a missing daemon gave %v", err)
+	}
+}
+
+func TestARequestThatActsEarlyIsInDoubtWithoutAnAnswer(t *testing.T) {
+	withBytes, withEnd := request, request
+	withBytes.Early = "open"
+	withEnd.EarlyIsAll = true
+	for r, want := range map[line.Request]bool{request: false, withBytes: true, withEnd: true} {
+		_, died := Ask(t.Context(), daemon(t, "", nil), r)
+		ctx, cancel := context.WithCancel(t.Context())
+		_, cancelled := Ask(ctx, daemon(t, "", cancel), r)
+		for _, err := range []error{died, cancelled} {
+			if errors.As(err, new(Unanswered)) != want {
+				t.Errorf("%+v gave %v", r, err)
+			}
+		}
+		_, err := Ask(t.Context(), filepath.Join(t.TempDir(), "none"), r)
+		if errors.As(err, new(Unanswered)) {
+			t.Errorf("without a daemon, %+v gave %v", r, err)
+		}
+	}
+}
+
+func TestAnOlderDaemonsFullLineMayHaveLostItsWarning(t *testing.T) {
+	r := request
+	r.Early = "open"
+	for length, want := range map[int]bool{100: false, line.MaxLen: true} {
+		reply := ("ERR timeout " + strings.Repeat("x", length))[:length-1] + "\n"
+		_, err := Ask(t.Context(), daemon(t, reply, nil), r)
+		if fault.MayHaveArrived(err) != want {
+			t.Errorf("a line of %d bytes gave %.60v", length, err)
+		}
 	}
 }

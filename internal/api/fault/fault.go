@@ -52,7 +52,8 @@ type Error struct {
 	// member that this device has not met, so a request may wait for that member.
 	MayYetMeet bool
 
-	wrapped error
+	fromWords bool
+	wrapped   error
 }
 
 // New returns an Error with no advice.
@@ -120,11 +121,9 @@ func (e *Error) Unwrap() error { return e.wrapped }
 
 func (e *Error) Error() string { return e.Words(math.MaxInt) }
 
-// The clients of release 0.3.0 search a message for arrivalPhrase, so its words cannot change.
-const (
-	arrivalPhrase  = "may have got the first bytes"
-	arrivalWarning = "the peer " + arrivalPhrase + "; check there before you send them again"
-)
+// ArrivalWarning is what people are told of a request that may have arrived. Released clients
+// search a message for these words, so they cannot change.
+const ArrivalWarning = "the peer may have got the first bytes; check there before you send them again"
 
 // Words returns the message for people: the cause, the warning that the request may have
 // arrived, and the advice. The message is one line of printable text, of at most limit bytes.
@@ -132,7 +131,7 @@ const (
 func (e *Error) Words(limit int) string {
 	var warning string
 	if e.MayHaveArrived {
-		warning = "; " + arrivalWarning
+		warning = "; " + ArrivalWarning
 	}
 	message := text.Clean(e.Cause, limit-len(warning)) + warning
 	if e.Advice != "" {

@@ -40,36 +40,6 @@ const (
 	Reset   Verb = "RESET"
 )
 
-// A grammar says what may follow a verb.
-type grammar struct {
-	argument string // what the word after the verb is, if there must be one
-	options  []string
-}
-
-var channelGrammar = grammar{"a service name", []string{"paired", "peer", "adapter", "timeout", "guard"}}
-
-var waitingGrammar = grammar{channelGrammar.argument, append(slices.Clip(channelGrammar.options), "wait")}
-
-var grammars = map[Verb]grammar{
-	Connect: waitingGrammar,
-	Meet:    waitingGrammar,
-	Accept:  channelGrammar,
-	Listen:  channelGrammar,
-	Secret:  {"a name", []string{"paired", "peer", "adapter", "timeout"}},
-	Monitor: {},
-	Pair:    {options: []string{"peer", "adapter", "timeout", "label", "allow", "setup-code"}},
-	Peers:   {},
-	Trust:   {"an ID", []string{"label", "allow"}},
-	Allow:   {"a peer", []string{"allow"}},
-	Fleet:   {"status, join, leave or revoke", []string{"keep"}},
-	Reset:   {},
-	Unpair:  {argument: "a peer"},
-	Label:   {"a peer", []string{"label"}},
-	Resolve: {argument: "a peer"},
-	Close:   {"a channel", []string{"refused"}},
-	Status:  {options: []string{"watch"}},
-}
-
 var namePattern = regexp.MustCompile(`^[a-z0-9._-]{1,64}$`)
 
 // CheckName refuses what is not a service name.
@@ -80,7 +50,7 @@ func CheckName(name string) error {
 	return fault.Quoting(fault.BadRequest, "bad service name %.80q; use 1 to 64 of a-z 0-9 . _ -", name)
 }
 
-// A Request is a client's line.
+// A Request is a client's line. An option that its verb does not take is not written.
 type Request struct {
 	Verb        Verb
 	Name        string
@@ -92,7 +62,8 @@ type Request struct {
 	Allow       string
 	Keep        bool
 	Wait        bool
-	Interactive bool // any verb takes it
+	Interactive bool
+	JSON        bool // what follows ERR and WAITING is to be an object
 	Guard       bool
 	Watch       bool
 	Refused     bool
@@ -104,7 +75,12 @@ type Request struct {
 	EarlyIsAll bool
 }
 
-// ParseRequest reads one line, with or without its ending.
+// ActsEarly reports whether the peer's program can act on r before the daemon has answered.
+// An end with no bytes before it is a whole request too.
+func (r Request) ActsEarly() bool { return r.Verb == Connect && (r.Early != "" || r.EarlyIsAll) }
+
+// ParseRequest reads one line, with or without its ending. After an error in an option, the
+// request's JSON still says in which form the client wants that error.
 func ParseRequest(s string) (Request, error) {
 	words := split(s)
 	if len(words) == 0 {
@@ -113,74 +89,49 @@ func ParseRequest(s string) (Request, error) {
 	r := Request{Verb: Verb(strings.ToUpper(words[0]))}
 	g, known := grammars[r.Verb]
 	if !known {
+		r.JSON = slices.Contains(words, optionJSON)
 		return r, fault.Quoting(fault.BadRequest, "unknown request %.40q; try CONNECT, ACCEPT, LISTEN, MEET, SECRET or STATUS", words[0])
 	}
-	if words = words[1:]; g.argument != "" {
+	words = words[1:]
+	if g.argument != "" {
 		if len(words) == 0 {
 			return r, fault.New(fault.BadRequest, fmt.Sprintf("%s needs %s", r.Verb, g.argument))
 		}
-		r.Name, words = unescape(words[0]), words[1:]
+		r.Name = unescape(words[0])
+		words = words[1:]
 	}
+	err := r.parseOptions(words)
+	return r, err
+}
+
+func (r *Request) parseOptions(words []string) error {
+	r.Interactive = slices.Contains(words, optionInteractive)
+	r.JSON = slices.Contains(words, optionJSON)
+	taken := grammars[r.Verb].options
 	var seen []string
 	for _, word := range words {
-		if word == "interactive" {
-			r.Interactive = true
+		if word == optionInteractive || word == optionJSON {
 			continue
 		}
 		key, value, hasValue := strings.Cut(word, "=")
 		// A setup code in the wrong place must not be quoted.
 		switch {
-		case r.Verb == Pair && !slices.Contains(g.options, key):
-			return r, fault.New(fault.BadRequest, fmt.Sprintf("unknown option; PAIR takes %q, and a setup code goes on the next line", g.options))
+		case r.Verb == Pair && !r.Verb.Takes(key):
+			return fault.New(fault.BadRequest, fmt.Sprintf("unknown option; PAIR takes %q, and a setup code goes on the next line", taken))
 		case strings.Contains(key, "code") && hasValue:
 			word = "(not shown)"
 		}
-		if !slices.Contains(g.options, key) || slices.Contains(seen, key) {
-			return r, fault.New(fault.BadRequest, fmt.Sprintf("unknown or repeated option %.40q; %s takes %q", key, r.Verb, g.options))
+		if !r.Verb.Takes(key) || slices.Contains(seen, key) {
+			return fault.New(fault.BadRequest, fmt.Sprintf("unknown or repeated option %.40q; %s takes %q", key, r.Verb, taken))
 		}
 		seen = append(seen, key)
-		if want := r.set(key, unescape(value), hasValue); want != "" {
-			return r, fault.New(fault.BadRequest, fmt.Sprintf("bad option %.80q; write %s", word, want))
+		option := r.options()[key]
+		wellFormed := option.field.set(unescape(value), hasValue)
+		if !wellFormed {
+			return fault.New(fault.BadRequest, fmt.Sprintf("bad option %.80q; write %s", word, option.example))
 		}
 	}
-	return r, nil
-}
-
-// set stores one option. If it is malformed, set returns how it should look.
-func (r *Request) set(key, value string, hasValue bool) (want string) {
-	var ok bool
-	switch key {
-	case "paired":
-		r.Paired, ok, want = true, !hasValue, key
-	case "guard":
-		r.Guard, ok, want = true, !hasValue, key
-	case "wait":
-		r.Wait, ok, want = true, !hasValue, key
-	case "watch":
-		r.Watch, ok, want = true, !hasValue, key
-	case "refused":
-		r.Refused, ok, want = true, !hasValue, key
-	case "setup-code":
-		r.SetupCode, ok, want = true, !hasValue, "setup-code, and the code on the next line"
-	case "peer":
-		r.Peer, ok, want = value, value != "", "peer=ID"
-	case "adapter":
-		r.Adapter, ok, want = value, value != "", "adapter=nfc0"
-	case "label":
-		r.Label, ok, want = value, value != "", "label=kitchen"
-	case "allow":
-		r.Allow, ok, want = value, value != "", "allow=ssh,files"
-	case "keep":
-		r.Keep, ok, want = true, !hasValue, key
-	case "timeout":
-		var err error
-		r.Timeout, err = time.ParseDuration(value)
-		ok, want = err == nil && r.Timeout >= 0, "timeout=30s, with a unit"
-	}
-	if ok {
-		return ""
-	}
-	return want
+	return nil
 }
 
 // Check refuses a request that lacks its argument. On the line, the first option
@@ -195,25 +146,21 @@ func (r Request) Check() error {
 // String returns the line, with its ending. No field can add a word or a line.
 func (r Request) String() string {
 	words := []string{string(r.Verb)}
-	add := func(present bool, word string) {
-		if present {
+	if r.Name != "" {
+		words = append(words, url.PathEscape(r.Name))
+	}
+	options := r.options()
+	for _, key := range grammars[r.Verb].options {
+		if word := options[key].field.word(key); word != "" {
 			words = append(words, word)
 		}
 	}
-	add(r.Name != "", url.PathEscape(r.Name))
-	add(r.Paired, "paired")
-	add(r.Peer != "", "peer="+url.PathEscape(r.Peer))
-	add(r.Adapter != "", "adapter="+url.PathEscape(r.Adapter))
-	add(r.Timeout != 0, "timeout="+r.Timeout.String())
-	add(r.Label != "", "label="+url.PathEscape(r.Label))
-	add(r.Allow != "", "allow="+strings.ReplaceAll(url.PathEscape(r.Allow), "%2C", ","))
-	add(r.Keep, "keep")
-	add(r.Wait, "wait")
-	add(r.Interactive, "interactive")
-	add(r.Guard, "guard")
-	add(r.Watch, "watch")
-	add(r.Refused, "refused")
-	add(r.SetupCode, "setup-code")
+	if r.Interactive {
+		words = append(words, optionInteractive)
+	}
+	if r.JSON {
+		words = append(words, optionJSON)
+	}
 	return strings.Join(words, " ") + "\n"
 }
 

@@ -28,15 +28,28 @@ type Status struct {
 
 // An Adapter is one NFC controller, or the simulated one.
 type Adapter struct {
-	Name    string `json:"name"`
-	Role    string `json:"role"`
-	State   string `json:"state"`
-	Powered bool   `json:"powered"`           // as asked; State says what came of it
-	Error   string `json:"error,omitempty"`   // the last one since a peer linked
-	Framing string `json:"framing,omitempty"` // while it is linked: annex-b, llcp or iso-dep
+	Name    string  `json:"name"`
+	Role    string  `json:"role"`
+	State   string  `json:"state"`
+	Powered bool    `json:"powered"`           // as asked; State says what came of it
+	Error   string  `json:"error,omitempty"`   // the last one since a peer linked
+	Problem Problem `json:"problem,omitempty"` // the kind of Error, if that has a name
+	Framing string  `json:"framing,omitempty"` // while it is linked: annex-b, llcp or iso-dep
 
 	Hardware
 }
+
+// A Problem is a kind of adapter error that programs can tell apart. A transport puts it in the
+// error's chain.
+type Problem string
+
+func (p Problem) Error() string { return string(p) }
+
+// The problems.
+const (
+	NoPCSCD Problem = "no-pcscd" // pcscd is not running
+	Denied  Problem = "denied"   // the daemon may not use the adapter, its port or pcscd
+)
 
 // Hardware describes an adapter's controller. Any field may be empty.
 type Hardware struct {
@@ -81,12 +94,12 @@ type Pairing struct {
 	Label string    `json:"label"`
 	Since time.Time `json:"since"`
 	Allow string    `json:"allow"`
-	Owner string    `json:"owner,omitempty"` // who signed its certificate, if that is how it is known
+	Owner string    `json:"owner,omitempty"` // the fleet key that signed its certificate, if that is how it is known
 }
 
 // A Fleet is one entry of the answer to FLEET status.
 type Fleet struct {
-	Owner string `json:"owner"` // the fingerprint of the owner's key
+	Owner string `json:"owner"` // the fingerprint of the fleet key
 
 	// These are of this device's certificate.
 	Name    string    `json:"name"`

@@ -148,7 +148,7 @@ func serviceAnd(more int) cobra.PositionalArgs {
 
 func (a *app) withJSONFlag(cmd *cobra.Command) *cobra.Command {
 	cmd.Flags().BoolVar(&a.json, "json", false, "print JSON")
-	return cmd
+	return a.makeStoppable(cmd)
 }
 
 func describe(p socket.Peer) string {

@@ -185,16 +185,6 @@ func (a *app) warnIfStillTrusted(ctx context.Context, c *cert.Certificate) {
 	}
 }
 
-// mayYetMeet reports whether a name that the daemon cannot resolve is free for a member of a fleet.
-func (a *app) mayYetMeet(ctx context.Context, name string) bool {
-	fleets, _ := a.client.Fleets(ctx) // If that fails, the name's own error stands.
-	known, _ := a.client.TrustedPeers(ctx)
-	prefix := names.IDPrefix(name)
-	return len(fleets) > 0 && names.CheckLabel(name) == nil && !slices.ContainsFunc(known, func(p report.Pairing) bool {
-		return names.Fold(p.Label) == names.Fold(name) || prefix != "" && strings.HasPrefix(p.ID, prefix)
-	})
-}
-
 func (a *app) fleetStatusCommand() *cobra.Command {
 	return a.withJSONFlag(&cobra.Command{
 		Use: "status", Short: "Show this device's fleet key and certificate", Args: exactly(0),

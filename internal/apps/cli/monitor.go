@@ -22,9 +22,8 @@ func (a *app) monitorCommand() *cobra.Command {
 		Use: "monitor", Short: "Show events and PDUs as they happen", Args: exactly(0),
 		Long: "PDUs are shown as they cross the link, so no key or plaintext appears.\nIt needs root, or polkit's org.nfcsec.monitor.",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			ctx, stop := interruptible(cmd.Context())
-			defer stop()
-			return a.monitor(ctx, path)
+			a.outcome.started.Store(true)
+			return a.monitor(cmd.Context(), path)
 		},
 	})
 	cmd.Flags().StringVar(&path, "pcap", "", "also write the PDUs to `FILE`, for tshark or Wireshark")
@@ -43,7 +42,7 @@ func (a *app) monitor(ctx context.Context, path string) error {
 	if path != "" {
 		f, err := os.Create(path)
 		if err != nil {
-			return fmt.Errorf("cannot create %w; give --pcap another path", err)
+			return reword("cannot create %s; give --pcap another path", err)
 		}
 		defer f.Close()
 		capture = f

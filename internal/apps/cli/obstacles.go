@@ -8,14 +8,14 @@ import (
 	"sync"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/trust/names"
 )
 
 const parted = "the devices parted; waiting for the next tap"
 
-// waitFor says what the command waits for, and reports obstacles until stop is called.
-// Without a daemon it says nothing, since the command is about to fail.
+// waitFor comes before a command's first request. It says what the command waits for, and reports
+// obstacles until stop is called. Without a daemon it says nothing, since the command is about to fail.
 func (a *app) waitFor(ctx context.Context, what string) (stop func()) {
+	a.outcome.started.Store(true)
 	if a.isQuiet() {
 		return func() {}
 	}
@@ -36,13 +36,15 @@ func (a *app) reportObstacles(ctx context.Context) (stop func()) {
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
 		var seen obstaclesSeen
+		chosen := chosenPeer{client.Path, client.Peer}
 		// An error is for the command's own request to report. That may outlast a restart.
 		for delay := restartDelay; ctx.Err() == nil; delay.Sleep(ctx) {
 			for s, err := range client.Watch(ctx) {
 				if err != nil {
 					break
 				}
-				for _, news := range seen.news(s, *cmp.Or(a.met.Load(), &client.Peer), client.Adapter) {
+				wanted := cmp.Or(a.met.Load(), new(chosen.id(ctx)))
+				for _, news := range seen.news(s, *wanted, client.Adapter) {
 					a.say(news)
 				}
 			}
@@ -67,7 +69,7 @@ func (seen *obstaclesSeen) news(s report.Status, wanted, adapter string) (list [
 	var waiting []string
 	for _, p := range s.Peers {
 		switch {
-		case !isNamed(p, wanted):
+		case !isWanted(p, wanted):
 		case p.State == report.Waiting:
 			waiting = append(waiting, p.Key)
 		case slices.Contains(seen.parted, p.Key):
@@ -92,19 +94,13 @@ func obstacles(s report.Status, wanted string) (list []string) {
 		}
 	}
 	list = append(list, s.Problems...)
-	isWanted := func(p report.Peer) bool { return isNamed(p, wanted) }
 	for _, p := range s.Peers {
 		switch {
-		case isWanted(p) && p.State == report.Waiting && !slices.Contains(list, parted):
+		case isWanted(p, wanted) && p.State == report.Waiting && !slices.Contains(list, parted):
 			list = append(list, parted)
-		case !isWanted(p) && p.State == report.Linked:
+		case !isWanted(p, wanted) && p.State == report.Linked:
 			list = append(list, "another device is touching: "+describeWithLabel(p))
 		}
 	}
 	return list
-}
-
-// isNamed reports whether a peer is the one that choosePeer has left in --peer.
-func isNamed(p report.Peer, name string) bool {
-	return name == "" || p.ID == name || p.Paired && names.Fold(p.Label) == names.Fold(name)
 }

@@ -35,15 +35,16 @@ interrupted, and outlasts a restart of the daemon.`,
 			if _, err := findProgram(args[0], "give its name or path after --"); err != nil {
 				return badUsage(err)
 			}
-			ctx, stop := interruptible(cmd.Context())
-			defer stop()
+			ctx := cmd.Context()
 			if _, err := a.client.Status(ctx); err != nil {
 				return err
 			}
 			defer a.waitFor(ctx, "devices")()
 			r := &round{app: a, command: args}
 			defer r.stopAll()
-			return r.watch(ctx)
+			err := r.watch(ctx)
+			a.outcome.setRetrySafe(len(r.running) == 0)
+			return err
 		},
 	})
 	cmd.Flags().SetInterspersed(false)
@@ -56,7 +57,7 @@ type round struct {
 	*app
 	command []string
 	visits  visits
-	running []*visitProgram // oldest first
+	running []*visitProgram // oldest first; the newest stays after it has ended
 }
 
 type visitProgram struct {
@@ -66,6 +67,7 @@ type visitProgram struct {
 }
 
 func (r *round) watch(ctx context.Context) error {
+	chosen := chosenPeer{r.client.Path, r.client.Peer}
 	for delay := restartDelay; ctx.Err() == nil; delay.Sleep(ctx) {
 		var last socket.Status
 		for s, err := range r.client.Watch(ctx) {
@@ -80,7 +82,8 @@ func (r *round) watch(ctx context.Context) error {
 				r.say("the daemon has stopped; waiting for it to start again")
 				s.Resume = last.Resume // To the visits, every device has left.
 			}
-			for _, p := range r.visits.arrivals(s, time.Now(), func(p socket.PeerStatus) bool { return r.wants(s, p) }) {
+			wanted := func(p report.Peer) bool { return r.wants(p) && isWanted(p, chosen.id(ctx)) }
+			for _, p := range r.visits.arrivals(s, time.Now(), wanted) {
 				r.start(ctx, p)
 			}
 		}
@@ -88,8 +91,11 @@ func (r *round) watch(ctx context.Context) error {
 	return unlessInterrupted(ctx)
 }
 
-func (r *round) wants(s report.Status, p report.Peer) bool {
-	return (p.Paired || !r.client.Paired && !s.RequirePaired) && isNamed(p, r.client.Peer) && (r.client.Adapter == "" || r.client.Adapter == p.Adapter)
+// wants narrows the peers that the daemon admits to those of --paired and --adapter.
+func (r *round) wants(p report.Peer) bool {
+	pairedEnough := p.Paired || !r.client.Paired
+	onAdapter := r.client.Adapter == "" || r.client.Adapter == p.Adapter
+	return p.Admitted && pairedEnough && onAdapter
 }
 
 func (r *round) start(ctx context.Context, p report.Peer) {

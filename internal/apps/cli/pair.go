@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
@@ -28,10 +29,14 @@ With --code-file on both there is no question. A peer with another code is
 reported, and the wait goes on. nfcsec setup-code makes a code.`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			terms := socket.Terms{Label: label, Allow: string(list)}
-			if cmd.Flags().Changed("code-file") {
-				return a.pairByCode(cmd.Context(), terms, codeFile)
+			if !cmd.Flags().Changed("code-file") {
+				return a.pair(cmd.Context(), terms)
 			}
-			return a.pair(cmd.Context(), terms)
+			ctx, client := leaveDeadlineToDaemon(cmd.Context(), a.client)
+			a.client = client
+			err := a.pairByCode(ctx, terms, codeFile)
+			a.outcome.setRetrySafe(cameToNothing(err))
+			return err
 		},
 	})
 	cmd.Flags().StringVar(&label, "label", "", "store the peer under `LABEL` (default its own name, with a number if that is taken)")
@@ -70,11 +75,12 @@ func (a *app) pair(ctx context.Context, terms socket.Terms) error {
 		}
 		return same, nil
 	})
+	a.outcome.setRetrySafe(!saidYes.Load() || hasCode(err, fault.Refused))
 	switch {
 	case err == nil:
 		a.sayPaired(p)
 	case ctx.Err() != nil && saidYes.Load():
-		return fmt.Errorf("%w; either side may have stored the pairing, so pair again", err)
+		return reword("%s; either side may have stored the pairing, so pair again", err)
 	}
 	return err
 }

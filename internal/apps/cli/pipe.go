@@ -28,6 +28,7 @@ func (a *app) listenCommand() *cobra.Command {
 			defer a.waitFor(cmd.Context(), fmt.Sprintf("a peer to connect to %q", args[0]))()
 			conn, err := a.client.Accept(cmd.Context(), args[0])
 			if err != nil {
+				a.outcome.setRetrySafe(true) // No input leaves without a channel.
 				return err
 			}
 			return a.pipe(cmd.Context(), conn)
@@ -42,14 +43,14 @@ func (a *app) connectCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			defer a.waitFor(cmd.Context(), fmt.Sprintf("a peer that offers %q", args[0]))()
 			early := peek(os.Stdin)
-			a.outcome.setRetrySafe(false)
 			conn, err := a.connect(cmd, args[0], early)
 			if err != nil {
 				a.outcome.setRetrySafe(!mayHaveArrived(err))
 				return err
 			}
 			if err := skipEarly(os.Stdin, early); err != nil {
-				return errors.Join(err, conn.Abort())
+				_ = conn.Abort()
+				return err
 			}
 			return a.pipe(cmd.Context(), conn)
 		},
@@ -65,6 +66,7 @@ func (a *app) meetCommand() *cobra.Command {
 			defer a.waitFor(cmd.Context(), fmt.Sprintf("a peer that also asks to meet at %q", args[0]))()
 			conn, first, err := a.client.Meet(cmd.Context(), args[0])
 			if err != nil {
+				a.outcome.setRetrySafe(true) // No input leaves without a channel.
 				return err
 			}
 			a.outcome.update(func(r *result) { r.First = &first })
@@ -75,10 +77,7 @@ func (a *app) meetCommand() *cobra.Command {
 }
 
 func (a *app) pipe(ctx context.Context, conn *socket.Conn) error {
-	a.outcome.setRetrySafe(false)
 	a.connected(conn.Peer())
-	ctx, stop := catch(ctx, syscall.SIGHUP)
-	defer stop()
 	in, joined := &watchedInput{os.Stdin, make(chan struct{})}, make(chan error, 1)
 	go func() {
 		joined <- join(conn, in, os.Stdout, func() error {
@@ -92,7 +91,7 @@ func (a *app) pipe(ctx context.Context, conn *socket.Conn) error {
 	case err := <-joined:
 		return err
 	case <-ctx.Done():
-		if errors.As(context.Cause(ctx), new(interruption)) {
+		if errors.Is(context.Cause(ctx), interruption{syscall.SIGHUP}) {
 			closeIfHungUpOn(conn, in.ended)
 		}
 		return context.Cause(ctx)
@@ -121,7 +120,12 @@ func join(conn *socket.Conn, in io.Reader, out io.Writer, atEOF func() error) er
 		err = conn.Wait()
 	}
 	if err == nil {
-		return errors.Join(<-sent, conn.Close())
+		sendErr := <-sent
+		closeErr := conn.Close()
+		if sendErr != nil {
+			return sendErr
+		}
+		return closeErr
 	}
 	// Look before the abort, which makes the sending fail too. A failure that is there already came first.
 	select {

@@ -67,8 +67,7 @@ a time, and a send that needs another's names waits for it.`,
 					a.say(err.Error())
 				}
 			}
-			ctx, stop := interruptible(cmd.Context())
-			defer stop()
+			ctx := cmd.Context()
 			if r.keep {
 				return r.receiveAll(ctx)
 			}
@@ -85,6 +84,7 @@ a time, and a send that needs another's names waits for it.`,
 func (r *receiver) receiveOne(ctx context.Context) error {
 	defer r.waitFor(ctx, "a peer that runs nfcsec send")()
 	conn, err := r.client.Accept(ctx, r.service)
+	r.outcome.setRetrySafe(err != nil)
 	if err == nil {
 		r.met.Store(new(conn.Peer().ID))
 		err = r.receive(ctx, conn, &r.outcome)
@@ -103,8 +103,9 @@ func (r *receiver) receiveAll(ctx context.Context) error {
 	defer l.close()
 	r.files.Patience = senderSilence
 	defer r.waitFor(ctx, "peers that run nfcsec send")()
-	return serveEach(ctx, func() (*socket.Conn, error) { return l.accept(ctx) }, func(ctx context.Context, conn *socket.Conn) error {
+	return serveEach(ctx, &r.outcome, func() (*socket.Conn, error) { return l.accept(ctx) }, func(ctx context.Context, conn *socket.Conn) error {
 		var own outcome
+		own.started.Store(true)
 		err := r.receive(ctx, conn, &own)
 		if r.json {
 			own.print(err)
@@ -120,16 +121,23 @@ func (r *receiver) receive(ctx context.Context, conn *socket.Conn, o *outcome) e
 	peer := conn.Peer()
 	o.setPeer(peer)
 	r.say("connected to " + describe(peer))
-	visit := files.Visit{Peer: peer.ID, Paired: peer.Paired, Stored: func(path string) {
-		if o.addPath(path); !r.json {
+	acted := false // a file has been stored, or the program has started
+	sender := files.Origin{Peer: peer.ID, Paired: peer.Paired, Stored: func(path string) {
+		acted = true
+		o.addPath(path)
+		if !r.json {
 			eraseBar()
 			fmt.Println(path)
 		}
 	}}
 	if r.program != "" {
-		visit.Apply = func(paths []string) error { return runProgram(ctx, r.program, paths, peer) }
+		sender.Apply = func(paths []string) error {
+			acted = true
+			return runProgram(ctx, r.program, paths, peer)
+		}
 	}
-	err := r.files.Receive(ctx, conn, visit)
+	err := r.files.Receive(ctx, conn, sender)
+	o.setRetrySafe(!acted)
 	if err != nil {
 		_ = errors.Join(conn.CloseWrite(), conn.SetReadDeadline(time.Now().Add(drainTime)))
 		_, _ = io.Copy(io.Discard, conn)

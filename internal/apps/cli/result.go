@@ -5,14 +5,13 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"net"
 	"os"
 	"slices"
 	"strconv"
-	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -47,11 +46,16 @@ const (
 
 // An outcome collects a result while a command runs.
 type outcome struct {
-	began, toStderr bool
+	parsed   bool // the command waits for a peer, and its command line is in order
+	toStderr bool
 
-	mu     sync.Mutex
-	result result
-	unsafe bool // running the command again could do something twice
+	// started says that the command may have made a request. From then on it has something to clear
+	// up, and a retry is unsafe unless the command shows otherwise.
+	started atomic.Bool
+
+	mu        sync.Mutex
+	result    result
+	shownSafe bool
 }
 
 func (o *outcome) update(change func(*result)) {
@@ -66,30 +70,43 @@ func (o *outcome) setPeer(p socket.Peer) {
 
 func (o *outcome) addPath(path string) { o.update(func(r *result) { r.Paths = append(r.Paths, path) }) }
 
-func (o *outcome) setRetrySafe(safe bool) { o.update(func(*result) { o.unsafe = !safe }) }
+func (o *outcome) setRetrySafe(safe bool) { o.update(func(*result) { o.shownSafe = safe }) }
 
 // print ends the outcome with an error, or nil.
 func (o *outcome) print(err error) {
 	o.update(func(r *result) {
-		if r.OK = err == nil; !r.OK {
-			r.Code, r.Message, r.RetrySafe = codeOf(err), plainError(err), new(!o.unsafe)
+		r.OK = err == nil
+		if !r.OK {
+			r.Code = codeOf(err)
+			r.Message = plainError(err)
+			r.RetrySafe = new(o.shownSafe || !o.started.Load())
+		}
+		out := os.Stdout
+		if o.toStderr {
+			out = os.Stderr
 		}
 		eraseBar()
-		_ = json.NewEncoder(map[bool]io.Writer{true: os.Stderr, false: os.Stdout}[o.toStderr]).Encode(r) // The exit status remains.
+		_ = json.NewEncoder(out).Encode(r) // The exit status remains.
 	})
 }
 
 // conclude reports how a command ended.
 func (a *app) conclude(cmd *cobra.Command, err error) {
-	if cmd.Flags().Lookup("max-time") != nil && (a.outcome.began && a.json || !a.outcome.began && err != nil && asksForJSON()) {
-		if !a.outcome.began {
-			a.outcome.toStderr, err = writesData(cmd), badUsage(err)
-		}
-		if a.outcome.print(err); a.outcome.toStderr {
+	waitsForPeer := cmd.Flags().Lookup("max-time") != nil
+	printsResult := a.json && (a.outcome.parsed || isInterruption(err))
+	if waitsForPeer && !a.outcome.parsed && err != nil && asksForJSON() {
+		printsResult = true
+		a.outcome.toStderr = writesData(cmd)
+		err = badUsage(err)
+	}
+	if printsResult {
+		a.outcome.print(err)
+		if a.outcome.toStderr {
 			return
 		}
 	}
-	if _, interrupted := errors.AsType[interruption](err); err != nil && !interrupted {
+	_, onlySignal := err.(interruption) //nolint:errorlint // An error round the signal has a warning to give.
+	if err != nil && !onlySignal {
 		printError(err)
 	}
 }
@@ -115,12 +132,21 @@ func badUsage(err error) error {
 	return usageError{err}
 }
 
-// daemonsCode returns the code with which the daemon refused a request, or "".
-func daemonsCode(err error) fault.Code {
-	if refusal, ok := errors.AsType[*socket.Error](err); ok {
-		return fault.Code(refusal.Code)
-	}
+// faultOf returns the fault with which the daemon refused a request, or nil.
+func faultOf(err error) *fault.Error {
 	if f, ok := errors.AsType[*fault.Error](err); ok {
+		return f
+	}
+	if refusal, ok := errors.AsType[*socket.Error](err); ok {
+		advice, _ := errors.AsType[fault.Advice](refusal)
+		return fault.New(fault.Code(refusal.Code), refusal.Message).Advise(advice)
+	}
+	return nil
+}
+
+// daemonsCode returns the code of that fault, or "".
+func daemonsCode(err error) fault.Code {
+	if f := faultOf(err); f != nil {
 		return f.Code
 	}
 	return ""
@@ -132,7 +158,7 @@ func codeOf(err error) fault.Code {
 	switch {
 	case daemonsCode(err) != "":
 		return daemonsCode(err)
-	case errors.As(err, new(interruption)):
+	case isInterruption(err):
 		return fault.Cancelled
 	case errors.As(err, new(usageError)):
 		return fault.BadRequest
@@ -148,34 +174,54 @@ func codeOf(err error) fault.Code {
 	return fault.Failed
 }
 
-// plainError returns an error's message without its code, and without the names of system calls.
+// A reworded error keeps the code and the kind of another. Its message is whole, with any advice.
+type reworded struct {
+	error
+	message string
+}
+
+func (e reworded) Error() string { return e.message }
+func (e reworded) Unwrap() error { return e.error }
+
+// reword returns err with its plain words in place of format's one %s.
+func reword(format string, err error) error {
+	return reworded{err, fmt.Sprintf(format, plainWords(err))}
+}
+
+// plainError returns an error's message with its advice, and without its code or the names of system calls.
 func plainError(err error) string {
-	message := err.Error()
-	if refusal, ok := errors.AsType[*socket.Error](err); ok {
-		message = strings.Replace(message, refusal.Error(), refusal.Message, 1)
+	message := plainWords(err)
+	if file, ok := err.(*fs.PathError); ok { //nolint:errorlint // An error round it says what was being done.
+		message = fmt.Sprintf("cannot %s %s", file.Op, message)
 	}
-	if op, ok := errors.AsType[*net.OpError](err); ok {
-		inner, _ := strings.CutPrefix(op.Err.Error(), op.Op+": ")
-		if call, ok := errors.AsType[*os.SyscallError](op.Err); ok {
-			inner = call.Err.Error()
-		}
-		if op.Net != "nfcsec" && op.Addr != nil {
-			inner = fmt.Sprintf("%v: %s", op.Addr, inner)
-		}
-		message = strings.Replace(message, op.Error(), inner, 1)
-	}
-	if file, ok := errors.AsType[*fs.PathError](err); ok {
-		name := cmp.Or(map[string]string{"/dev/stdin": "standard input", "/dev/stdout": "standard output"}[file.Path], strconv.Quote(file.Path))
-		if message == file.Error() {
-			name = fmt.Sprintf("cannot %s %s", file.Op, name)
-		}
-		message = strings.Replace(message, file.Error(), fmt.Sprintf("%s: %v", name, file.Err), 1)
-	}
-	if advice, _ := errors.AsType[fault.Advice](err); advice != "" && !errors.As(err, new(reworded)) {
+	advice, _ := errors.AsType[fault.Advice](err)
+	if advice != "" && !errors.As(err, new(reworded)) {
 		message += "; " + string(advice)
 	}
 	return message
 }
+
+func plainWords(err error) string {
+	switch e := err.(type) { //nolint:errorlint // Only the outermost error's words are the whole message.
+	case *socket.Error:
+		return e.Message
+	case usageError:
+		return plainWords(e.error)
+	case *os.SyscallError:
+		return plainWords(e.Err)
+	case *net.OpError:
+		if e.Net == "nfcsec" || e.Addr == nil {
+			return plainWords(e.Err)
+		}
+		return fmt.Sprintf("%v: %s", e.Addr, plainWords(e.Err))
+	case *fs.PathError:
+		name := cmp.Or(streamNames[e.Path], strconv.Quote(e.Path))
+		return fmt.Sprintf("%s: %s", name, plainWords(e.Err))
+	}
+	return err.Error()
+}
+
+var streamNames = map[string]string{"/dev/stdin": "standard input", "/dev/stdout": "standard output"}
 
 // describeError returns what a person is told of an error.
 func describeError(err error) string {

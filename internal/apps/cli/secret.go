@@ -37,8 +37,10 @@ func (a *app) secretCommand() *cobra.Command {
 			}
 			a.warnIfAnyoneWillDo(cmd.Context())
 			defer a.waitFor(cmd.Context(), fmt.Sprintf("a peer that also asks for the secret %q", args[0]))()
-			secret, peer, err := a.client.Secret(cmd.Context(), args[0])
+			ctx, client := leaveDeadlineToDaemon(cmd.Context(), a.client)
+			secret, peer, err := client.Secret(ctx, args[0])
 			if err != nil {
+				a.outcome.setRetrySafe(cameToNothing(err))
 				return err
 			}
 			a.outcome.setPeer(peer)

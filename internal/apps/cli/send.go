@@ -7,10 +7,10 @@ import (
 	"math"
 	"net"
 	"os"
-	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/apps/files"
@@ -28,7 +28,7 @@ func (a *app) sendCommand() *cobra.Command {
 		Use: "send PATH...", Short: "Send files and folders to nfcsec receive on the peer", Args: between(1, math.MaxInt), ValidArgsFunction: completeFiles,
 		Long: `It exits 0 only if the peer has stored everything, and its --exec program has
 succeeded. After a break, the same command sends only what is missing. If that
-program had started, it fetches the verdict, and does not run it twice.
+program had started, it gets that verdict, and does not run it twice.
 
 A link that is named is followed. Links and special files inside a folder are
 left out, with a warning. The path - is standard input, and needs --name.
@@ -58,7 +58,7 @@ Without --timeout, it fails if a peer that touches is not receiving.`,
 func (a *app) send(cmd *cobra.Command, service string, batch *files.Batch) error {
 	ticket := batch.TakeTicket(files.StateFolder(), service)
 	defer ticket.Close()
-	sender := &files.Sender{Batch: batch, Progress: a.progress, Notice: a.say, Sent: func(path string) {
+	sender := &files.Sender{Batch: batch, Progress: a.progress, Notice: a.say, Warn: a.warn, Sent: func(path string) {
 		a.outcome.addPath(path)
 		a.say(fmt.Sprintf("sent %q", path))
 	}}
@@ -76,28 +76,25 @@ func (a *app) send(cmd *cobra.Command, service string, batch *files.Batch) error
 		return nil
 	}
 	outlook, safe := sender.Outlook(err)
-	if a.outcome.setRetrySafe(safe); outlook != "" {
-		return fmt.Errorf("%w; %s", err, outlook)
+	a.outcome.setRetrySafe(safe)
+	if outlook != "" {
+		return reworded{err, plainError(err) + "; " + outlook}
 	}
 	return err
 }
-
-// A reworded error keeps the code and the kind of another.
-type reworded struct {
-	error
-	message string
-}
-
-func (e reworded) Error() string { return e.message }
-func (e reworded) Unwrap() error { return e.error }
 
 // explainUnanswered leaves out the warning about early bytes, of which the sender's outlook says more.
 func explainUnanswered(err error) error {
 	if hasCode(err, fault.UnknownService) {
 		return reworded{err, "the peer is not receiving files; run nfcsec receive there first, or wait for that with --timeout"}
 	}
-	message, _, _ := strings.Cut(plainError(err), fault.ArrivalPhrase)
-	return reworded{err, strings.TrimSuffix(strings.TrimSuffix(message, "; the peer "), ", but ")}
+	if unanswered, ok := errors.AsType[control.Unanswered](err); ok {
+		return unanswered.Err
+	}
+	if f, ok := errors.AsType[*fault.Error](err); ok {
+		return fault.New(f.Code, f.Cause).Advise(f.Advice)
+	}
+	return err
 }
 
 func (a *app) sendOn(ctx context.Context, conn *socket.Conn, sender *files.Sender) error {

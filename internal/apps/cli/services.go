@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"syscall"
 	"time"
 
@@ -20,36 +19,60 @@ import (
 // service too.
 func (a *app) connect(cmd *cobra.Command, name string, early socket.Early) (*socket.Conn, error) {
 	deadline := time.Now().Add(a.client.Timeout)
-	conn, refusal := connectInTime(cmd.Context(), a.client, name, early)
-	if !errors.Is(refusal, socket.ErrUnknownService) || !cmd.Flags().Changed("timeout") {
+	ctx, client := leaveDeadlineToDaemon(cmd.Context(), a.client)
+	conn, refusal := client.ConnectWith(ctx, name, early)
+	if !errors.Is(refusal, socket.ErrUnknownService) || mayHaveArrived(refusal) || !cmd.Flags().Changed("timeout") {
 		return conn, refusal
 	}
 	a.say(fmt.Sprintf("the peer is touching, but nothing there listens on %q yet", name))
-	client := a.clientUntil(deadline)
+	ctx, client = leaveDeadlineToDaemon(cmd.Context(), a.clientUntil(deadline))
 	client.Wait = true
-	conn, err := connectInTime(cmd.Context(), client, name, early)
-	if errors.Is(err, socket.ErrTimeout) && !mayHaveArrived(err) {
-		return nil, refusal
+	conn, err := client.ConnectWith(ctx, name, early)
+	switch {
+	case !errors.Is(err, socket.ErrTimeout):
+		return conn, err
+	case mayHaveArrived(err):
+		return nil, fault.InDoubt(faultOf(refusal))
 	}
-	return conn, err
+	return nil, refusal
 }
 
-// connectInTime leaves it to the daemon to end the wait at ctx's deadline, since only the daemon
-// knows whether the early bytes have left.
-func connectInTime(ctx context.Context, client socket.Client, name string, early socket.Early) (*socket.Conn, error) {
+// leaveDeadlineToDaemon moves ctx's deadline into the client's timeout, since only the daemon knows
+// what has become of a request when its wait ends. A signal still ends the context that it returns.
+func leaveDeadlineToDaemon(ctx context.Context, client socket.Client) (context.Context, socket.Client) {
 	deadline, bounded := ctx.Deadline()
-	left := max(time.Until(deadline).Round(time.Millisecond), time.Millisecond)
-	if !bounded {
-		return client.ConnectWith(ctx, name, early)
+	if !bounded || ctx.Err() != nil {
+		return ctx, client
 	}
+	left := max(time.Until(deadline).Round(time.Millisecond), time.Millisecond)
 	client.Timeout = min(cmp.Or(client.Timeout, left), left)
-	return client.ConnectWith(context.WithoutCancel(ctx), name, early)
+	untilSignal, cancel := context.WithCancelCause(context.WithoutCancel(ctx))
+	context.AfterFunc(ctx, func() {
+		if cause := context.Cause(ctx); isInterruption(cause) {
+			cancel(cause)
+		}
+	})
+	return untilSignal, client
 }
 
-// mayHaveArrived reports whether the peer's program may have acted on the early bytes of a
-// request that has failed.
+// mayHaveArrived reports whether the peer's program may have acted on a request that has failed.
 func mayHaveArrived(err error) bool {
-	return err != nil && strings.Contains(err.Error(), fault.ArrivalPhrase)
+	return errors.Is(err, socket.ErrMayHaveArrived) || fault.MayHaveArrived(err)
+}
+
+// cameToNothing reports whether a request is known to have done nothing on either device: it never
+// reached the daemon, or the daemon has ended it and says so.
+func cameToNothing(err error) bool {
+	refusal, answered := errors.AsType[*socket.Error](err)
+	if !answered {
+		return errors.Is(err, socket.ErrNoDaemon)
+	}
+	switch fault.Code(refusal.Code) {
+	case fault.Unconfirmed, fault.Cancelled, fault.Failed: // The exchange may have been under way.
+		return false
+	default:
+		return !mayHaveArrived(err)
+	}
 }
 
 // clientUntil returns a client that waits until the deadline, or for ever if there is no timeout.

@@ -3,12 +3,16 @@ package cli
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"os/signal"
 	"syscall"
 	"time"
 
+	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 )
 
 // An interruption is the signal that stopped a command.
@@ -16,31 +20,64 @@ type interruption struct{ signal syscall.Signal }
 
 func (i interruption) Error() string { return "stopped by the signal " + unix.SignalName(i.signal) }
 
-// catch returns a context that ends with an interruption at one of the signals. A signal
-// that was ignored at the start, as under nohup, stays ignored. A second one is not caught.
-func catch(ctx context.Context, signals ...syscall.Signal) (_ context.Context, stop func()) {
+// overtime is how long a command gets to clear up after a signal or --max-time, before the process exits.
+const overtime = programGrace + 2*time.Second
+
+// catchSignals returns a context that ends with an interruption at SIGINT, SIGTERM or SIGHUP. A signal
+// that was ignored at the start, as under nohup, stays ignored. A second signal ends the process at
+// once, unless a result in JSON is due: timeout(1) and systemd may well send two.
+func (a *app) catchSignals(ctx context.Context) context.Context {
 	ctx, cancel := context.WithCancelCause(ctx)
 	caught := make(chan os.Signal, 1)
-	for _, s := range signals {
+	for _, s := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
 		if !signal.Ignored(s) {
 			signal.Notify(caught, s)
 		}
 	}
 	go func() {
-		defer signal.Stop(caught)
-		select {
-		case s := <-caught:
-			cancel(interruption{s.(syscall.Signal)})
-		case <-ctx.Done():
+		first := <-caught
+		cancel(interruption{first.(syscall.Signal)})
+		if !a.json {
+			signal.Stop(caught)
 		}
 	}()
-	return ctx, func() { cancel(nil) }
+	return ctx
 }
 
-// interruptible is for a command that must clear up when it is told to stop.
-func interruptible(ctx context.Context) (_ context.Context, stop func()) {
-	return catch(ctx, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
+// makeStoppable makes cmd return when a signal or --max-time stops it, even if it is stuck in a read
+// or a write of the user's. A command that has started its requests first gets time to clear up.
+func (a *app) makeStoppable(cmd *cobra.Command) *cobra.Command {
+	run := cmd.RunE
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		ctx := a.catchSignals(cmd.Context())
+		if a.maxTime > 0 {
+			tooSlow := fault.New(fault.Timeout, fmt.Sprintf("the command did not finish within its --max-time of %v", a.maxTime))
+			var cancel context.CancelFunc
+			ctx, cancel = context.WithTimeoutCause(ctx, a.maxTime, tooSlow)
+			defer cancel()
+		}
+		cmd.SetContext(ctx)
+		done := make(chan error, 1)
+		go func() { done <- run(cmd, args) }()
+		select {
+		case err := <-done:
+			return err
+		case <-ctx.Done():
+		}
+		if !a.outcome.started.Load() {
+			return context.Cause(ctx)
+		}
+		select {
+		case err := <-done:
+			return err
+		case <-time.After(overtime):
+			return context.Cause(ctx)
+		}
+	}
+	return cmd
 }
+
+func isInterruption(err error) bool { return errors.As(err, new(interruption)) }
 
 // dieIfInterrupted ends the process by the signal that err names, if it names one. Only
 // that makes a shell stop the script or the loop that the command is in.
@@ -66,7 +103,7 @@ func untilInterrupted(ctx context.Context, step func() error) error {
 
 // unlessInterrupted returns why ctx has ended, or nil if a signal ended it.
 func unlessInterrupted(ctx context.Context) error {
-	if errors.As(context.Cause(ctx), new(interruption)) {
+	if isInterruption(context.Cause(ctx)) {
 		return nil
 	}
 	return context.Cause(ctx)

@@ -56,8 +56,7 @@ func (a *app) statusCommand() *cobra.Command {
 }
 
 func (a *app) watchStatus(ctx context.Context) error {
-	ctx, stop := interruptible(ctx)
-	defer stop()
+	a.outcome.started.Store(true)
 	var last string
 	for s, err := range a.client.Watch(ctx) {
 		var shown strings.Builder

@@ -67,8 +67,7 @@ func (a *app) exposeCommand() *cobra.Command {
 				return badUsage(err)
 			}
 			a.client.Paired = a.client.Paired || paired && !unpaired
-			ctx, stop := interruptible(cmd.Context())
-			defer stop()
+			ctx := cmd.Context()
 			l, err := a.listen(ctx, args[0])
 			if err != nil {
 				return err
@@ -76,12 +75,12 @@ func (a *app) exposeCommand() *cobra.Command {
 			defer l.close()
 			who := map[bool]string{true: "paired peers", false: "any peer"}[a.client.Paired]
 			defer a.waitFor(ctx, fmt.Sprintf("%s to connect to %q", who, args[0]))()
-			return serveEach(ctx, func() (*socket.Conn, error) { return l.accept(ctx) }, func(ctx context.Context, channel *socket.Conn) error {
+			return serveEach(ctx, &a.outcome, func() (*socket.Conn, error) { return l.accept(ctx) }, func(ctx context.Context, channel *socket.Conn) error {
 				a.say("connection from " + describe(channel.Peer()))
 				local, err := (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, target.network, target.address)
 				if err != nil {
 					_ = channel.Refuse()
-					return fmt.Errorf("cannot connect to %w; start the service there, or correct TARGET", err)
+					return reword("cannot connect to %s; start the service there, or correct TARGET", err)
 				}
 				return splice(ctx, local, func() (*socket.Conn, error) { return channel, nil })
 			})
@@ -110,19 +109,18 @@ func (a *app) forwardCommand() *cobra.Command {
 			if !cmd.Flags().Changed("timeout") {
 				a.client.Timeout = forwardTimeout
 			}
-			ctx, stop := interruptible(cmd.Context())
-			defer stop()
+			ctx := cmd.Context()
 			if _, err := a.client.Status(ctx); err != nil {
 				return err
 			}
 			l, err := local.listen()
 			if err != nil {
-				return fmt.Errorf("cannot listen on %w; choose another address", err)
+				return reword("cannot listen on %s; choose another address", err)
 			}
 			defer l.Close()
 			context.AfterFunc(ctx, func() { l.Close() })
 			defer a.waitFor(ctx, fmt.Sprintf("connections to %v, for the peer's %q", l.Addr(), args[0]))()
-			return serveEach(ctx, l.Accept, func(ctx context.Context, conn net.Conn) error {
+			return serveEach(ctx, &a.outcome, l.Accept, func(ctx context.Context, conn net.Conn) error {
 				return splice(ctx, conn, func() (*socket.Conn, error) { return a.connectPatiently(ctx, args[0]) })
 			})
 		},
@@ -133,7 +131,9 @@ func (a *app) forwardCommand() *cobra.Command {
 
 // serveEach serves connections side by side until ctx ends or accept fails. The daemon's
 // limits on requests and channels bound how many there are.
-func serveEach[C net.Conn](ctx context.Context, accept func() (C, error), serve func(context.Context, C) error) error {
+func serveEach[C net.Conn](ctx context.Context, o *outcome, accept func() (C, error), serve func(context.Context, C) error) error {
+	served := false
+	defer func() { o.setRetrySafe(!served) }()
 	var serving sync.WaitGroup
 	defer serving.Wait()
 	each, cancel := context.WithCancel(ctx)
@@ -141,6 +141,7 @@ func serveEach[C net.Conn](ctx context.Context, accept func() (C, error), serve 
 	return untilInterrupted(ctx, func() error {
 		conn, err := accept()
 		if err == nil {
+			served = true
 			serving.Go(func() {
 				if err := serve(each, conn); err != nil && each.Err() == nil {
 					printError(err)
@@ -180,7 +181,8 @@ func splice(ctx context.Context, conn net.Conn, open func() (*socket.Conn, error
 		return err
 	}
 	if guardErr != nil {
-		return errors.Join(guardErr, channel.Abort())
+		_ = channel.Abort()
+		return guardErr
 	}
 	defer context.AfterFunc(ctx, func() { _, _ = channel.Abort(), conn.Close() })()
 	if err := join(channel, local, local, local.CloseWrite); err != nil {

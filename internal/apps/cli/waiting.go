@@ -11,12 +11,10 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
-	"github.com/nfcsecd/nfcsecd/internal/api/line"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/trust/names"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
-
-// overtime is how long a command gets to clear up after --max-time, before the process exits.
-const overtime = programGrace + 2*time.Second
 
 // withPeerFlags gives cmd the flags that say which peers will do.
 func (a *app) withPeerFlags(cmd *cobra.Command) *cobra.Command {
@@ -31,23 +29,31 @@ func (a *app) withWaitFlags(cmd *cobra.Command) *cobra.Command {
 	f.StringVar(&a.client.Adapter, "adapter", "", "only on the adapter `NAME`")
 	f.DurationVar(&a.client.Timeout, "timeout", 0, "give up waiting for a peer after `DURATION`, such as 30s (default never)")
 	f.DurationVar(&a.maxTime, "max-time", 0, "fail if the whole command takes over `DURATION`, later taps included (default never)")
-	f.BoolVar(&a.json, "json", false, "print the result as one line of JSON on "+map[bool]string{true: "standard error, and nothing else there", false: "standard output"}[writesData(cmd)])
+	resultStream := "standard output"
+	if writesData(cmd) {
+		resultStream = "standard error, and nothing else there"
+	}
+	f.BoolVar(&a.json, "json", false, "print the result as one line of JSON on "+resultStream)
 	_ = cmd.RegisterFlagCompletionFunc("peer", a.completePeers) // These fail only for a flag that does not exist.
 	_ = cmd.RegisterFlagCompletionFunc("adapter", a.completeAdapters)
 	run := cmd.RunE
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		a.outcome.began, a.outcome.toStderr = true, writesData(cmd)
 		for name, value := range map[string]time.Duration{"timeout": a.client.Timeout, "max-time": a.maxTime} {
 			if value < 0 {
 				return badUsage(fmt.Errorf("--%s is %v; give a time such as 30s, or 0 to wait without end", name, value))
 			}
 		}
-		return a.withinMaxTime(cmd, func() error {
-			if err := a.choosePeer(cmd); err != nil {
-				return err
-			}
-			return run(cmd, args)
-		})
+		err := a.choosePeer(cmd)
+		if err != nil {
+			return err
+		}
+		return run(cmd, args)
+	}
+	runStoppably := a.makeStoppable(cmd).RunE
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		a.outcome.parsed = true
+		a.outcome.toStderr = writesData(cmd)
+		return runStoppably(cmd, args)
 	}
 	return cmd
 }
@@ -55,24 +61,6 @@ func (a *app) withWaitFlags(cmd *cobra.Command) *cobra.Command {
 // writesData reports whether a command's standard output carries bytes of the peer's or of a program's.
 func writesData(cmd *cobra.Command) bool {
 	return slices.Contains([]string{"connect", "listen", "meet", "secret", "on-tap"}, cmd.Name())
-}
-
-func (a *app) withinMaxTime(cmd *cobra.Command, run func() error) error {
-	if a.maxTime == 0 {
-		return run()
-	}
-	tooSlow := fault.New(fault.Timeout, fmt.Sprintf("the command did not finish within its --max-time of %v", a.maxTime))
-	ctx, cancel := context.WithTimeoutCause(cmd.Context(), a.maxTime, tooSlow)
-	defer cancel()
-	cmd.SetContext(ctx)
-	done := make(chan error, 1)
-	go func() { done <- run() }()
-	select {
-	case err := <-done:
-		return err
-	case <-time.After(a.maxTime + overtime): // It is stuck in a read or a write of the user's.
-		return tooSlow
-	}
 }
 
 // choosePeer turns --peer into a whole ID before the command starts. A command that
@@ -85,13 +73,15 @@ func (a *app) choosePeer(cmd *cobra.Command) error {
 	if typed == "" {
 		return nil
 	}
-	fields, err := control.Ask(cmd.Context(), a.client.Path, line.Request{Verb: line.Resolve, Name: typed})
-	viaPairing := fields["via-pairing"] == line.YesNo(true)
-	if hasCode(err, fault.UnknownPeer) && cmd.Name() != "pair" && a.mayYetMeet(cmd.Context(), typed) {
+	id, viaPairing, err := control.Resolve(cmd.Context(), a.client.Path, typed)
+	switch {
+	case err == nil:
+		a.client.Peer = id
+	case fault.From(err).MayYetMeet && cmd.Name() != "pair": // The name goes on as it is, and the daemon judges each peer by it.
 		a.say(fmt.Sprintf("no device named %q has been met yet; one of the fleet that has this name will do", typed))
-		viaPairing, err = true, nil
-	} else {
-		a.client.Peer = fields["peer"]
+		viaPairing = true
+	default:
+		return err
 	}
 	if flagIs(cmd, "unpaired", true) || flagIs(cmd, "paired", false) {
 		if viaPairing {
@@ -99,8 +89,28 @@ func (a *app) choosePeer(cmd *cobra.Command) error {
 		}
 	}
 	a.client.Paired = a.client.Paired || viaPairing
-	return err
+	return nil
 }
+
+// A chosenPeer is what choosePeer has left in --peer: nothing, a whole ID, or the name of a fleet's
+// member that is yet to be met.
+type chosenPeer struct{ daemonPath, name string }
+
+// id returns the device's ID, or "" if any peer will do. Until the daemon can resolve a member's
+// name, id returns that name, which is the ID of no device.
+func (c *chosenPeer) id(ctx context.Context) string {
+	if c.name == "" || names.IsID(c.name) {
+		return c.name
+	}
+	id, _, err := control.Resolve(ctx, c.daemonPath, c.name)
+	if err == nil {
+		c.name = id
+	}
+	return c.name
+}
+
+// isWanted reports whether p has the ID, or any peer will do.
+func isWanted(p report.Peer, id string) bool { return id == "" || p.ID == id }
 
 func flagIs(cmd *cobra.Command, name string, value bool) bool {
 	got, err := cmd.Flags().GetBool(name)

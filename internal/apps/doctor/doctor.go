@@ -158,7 +158,7 @@ func (e *examination) checkDaemon(status report.Status, err error) {
 		switch {
 		case a.Port != "" && (a.State == "absent" || a.State == "down"): // checkSerialPort has reported it.
 		case a.Profile == "pcsc" && (a.State == "absent" || isDenied(a)): // So has checkPCSC.
-		case strings.Contains(a.Error, "CAP_NET_ADMIN"):
+		case isDenied(a):
 			e.note("permissions", "the daemon may not control "+a.Name+"; run it as the service, which has CAP_NET_ADMIN", "sudo systemctl restart nfcsecd")
 		case a.State == "off":
 			e.note("daemon", a.Name+" was switched off", "sudo busctl set-property org.nfcsec.Daemon1 /org/nfcsec/"+a.Name+" org.nfcsec.Adapter1 Powered b true")

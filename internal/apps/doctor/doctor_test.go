@@ -109,13 +109,13 @@ func TestSerialPortFindings(t *testing.T) {
 		{machine(port, modemManager), "polling", "", ""},
 		{machine(), "absent", "", "do_serial_hw"},
 		{machine(port), "absent", "", "pn532.conf"},
-		{machine(port), "down", "the daemon may not open the serial port", "group dialout"},
+		{machine(port), "down", string(report.Denied), "group dialout"},
 		{machine(port), "down", "set its switches to HSU", "HSU"},
 		{machine(port, files{"sys/class/tty/console/active": "tty1 ttyAMA0\n"}), "down", "silent", "do_serial_cons"},
 		{machine(port, files{"proc/9/comm": "agetty\n", "proc/9/fd/0": "-> /dev/ttyAMA0"}), "polling", "", "mask --now 'serial-getty@ttyAMA0.service'"},
 		{machine(port, modemManager, files{"run/udev/data/c188:0": "E:ID_BUS=usb\nE:ID_MM_CANDIDATE=1\n"}), "polling", "", "disable --now ModemManager"},
 	} {
-		status := report.Status{Transports: []string{"pn532"}, Adapters: []report.Adapter{{Name: "pn532", State: c.state, Error: c.err, Hardware: report.Hardware{Port: "/dev/serial0"}}}}
+		status := report.Status{Transports: []string{"pn532"}, Adapters: []report.Adapter{{Name: "pn532", State: c.state, Error: c.err, Problem: report.Problem(c.err), Hardware: report.Hardware{Port: "/dev/serial0"}}}}
 		if got := problems(Examine(Machine{Root: c.root, Status: status})); !strings.Contains(got, c.want) || (got == "") != (c.want == "") {
 			t.Errorf("want %q in:\n%s", c.want, got)
 		}
@@ -167,11 +167,11 @@ func TestPCSCFindings(t *testing.T) {
 	acr := func(driver string) files {
 		return files{usb + "/idVendor": "072f\n", usb + "/idProduct": "2200\n", usb + ":1.0/driver": "-> ../" + driver}
 	}
-	daemon := func(state, reader, err string, transports ...string) report.Status {
-		return report.Status{Transports: transports, Adapters: []report.Adapter{{Name: "pcsc0", State: state, Error: err, Hardware: report.Hardware{Profile: "pcsc", Reader: reader}}}}
+	daemon := func(state, reader string, problem report.Problem, transports ...string) report.Status {
+		return report.Status{Transports: transports, Adapters: []report.Adapter{{Name: "pcsc0", State: state, Problem: problem, Hardware: report.Hardware{Profile: "pcsc", Reader: reader}}}}
 	}
 	readers, byDefault := []pcscd.Reader{{Name: name}, {Name: "Yubico YubiKey CCID 00 00"}}, report.Status{Transports: []string{"llcp"}}
-	absent := daemon("absent", "", pcscd.ErrAbsent.Error(), "pcsc")
+	absent := daemon("absent", "", report.NoPCSCD, "pcsc")
 	for _, c := range []struct {
 		m    Machine
 		want string
@@ -182,10 +182,10 @@ func TestPCSCFindings(t *testing.T) {
 		{Machine{Root: machine(), Status: absent}, "=> sudo apt install pcscd", 1},
 		{Machine{Root: machine(files{"etc/fedora-release": ""}), Status: absent}, "=> sudo dnf install pcsc-lite", 1},
 		{Machine{Root: machine(installed), Status: absent}, "=> sudo systemctl enable --now pcscd.socket", 1},
-		{Machine{Root: machine(installed), Readers: readers, Status: daemon("down", "", pcscd.ErrDenied.Error(), "pcsc")}, "sudo tee /etc/polkit-1/rules.d/", 1},
-		{Machine{Root: machine(installed), Readers: readers, Status: daemon("polling", name, pcscd.ErrDenied.Error(), "pcsc")}, "access_card", 1},
-		{Machine{Root: machine(installed), Readers: readers, Status: daemon("absent", "", "no such reader", "pcsc")}, `add "pcsc:` + name + `"`, 2},
-		{Machine{Root: machine(running, acr("pn533_usb")), Status: daemon("absent", "", "no reader", "pcsc")}, "leave it to pcscd => echo 'blacklist pn533_usb'", 2},
+		{Machine{Root: machine(installed), Readers: readers, Status: daemon("down", "", report.Denied, "pcsc")}, "sudo tee /etc/polkit-1/rules.d/", 1},
+		{Machine{Root: machine(installed), Readers: readers, Status: daemon("polling", name, report.Denied, "pcsc")}, "access_card", 1},
+		{Machine{Root: machine(installed), Readers: readers, Status: daemon("absent", "", "", "pcsc")}, `add "pcsc:` + name + `"`, 2},
+		{Machine{Root: machine(running, acr("pn533_usb")), Status: daemon("absent", "", "", "pcsc")}, "leave it to pcscd => echo 'blacklist pn533_usb'", 2},
 		{Machine{Root: machine(running, acr("usbfs"), files{"sys/class/nfc/nfc0/name": ""}), Status: byDefault}, `pcscd has it; to touch a PN532 board, put the line transport = ["llcp", "pcsc"]`, 1},
 		{Machine{Root: machine(running, acr("usbfs")), Status: daemon("polling", "ACR122U", "", "llcp", "pcsc")}, "", 0},
 		{Machine{Root: machine(installed), Readers: readers, Status: daemon("polling", name, "", "llcp", "pcsc")}, "", 0},

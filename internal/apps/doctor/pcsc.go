@@ -20,7 +20,7 @@ const (
 		`sudo tee /etc/polkit-1/rules.d/00-nfcsecd-pcscd.rules && sudo systemctl restart nfcsecd`
 )
 
-func isDenied(a report.Adapter) bool { return strings.Contains(a.Error, pcscd.ErrDenied.Error()) }
+func isDenied(a report.Adapter) bool { return a.Problem == report.Denied }
 
 // checkPCSC examines pcscd and its readers, and reports whether there is a contactless one.
 func (e *examination) checkPCSC() (hasReader bool) {
@@ -65,8 +65,8 @@ func (e *examination) checkPCSCAdapter(a report.Adapter) {
 		if a.Reader != "" {
 			e.note("reader", fmt.Sprintf("%s is pcscd's reader %q", a.Name, a.Reader), "")
 		}
-	case !strings.Contains(a.Error, pcscd.ErrAbsent.Error()):
-		e.note("reader", strings.TrimSuffix(a.Error, ", and see nfcsec doctor")+", or install its driver", e.installPCSC())
+	case a.Problem != report.NoPCSCD:
+		e.note("reader", fmt.Sprintf("pcscd has no contactless reader for %s; plug it in, or install its driver", a.Name), e.installPCSC())
 	case e.hasPCSCD():
 		e.note("pcscd", "pcscd is installed, and is not running", "sudo systemctl enable --now pcscd.socket")
 	default:

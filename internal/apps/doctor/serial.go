@@ -31,7 +31,7 @@ func (e *examination) checkSerialPort(a report.Adapter) {
 	e.checkPortUsers(node)
 	switch {
 	// The service's sandbox hides the port, so that the daemon takes it to be absent.
-	case a.State == "absent", a.State == "down" && strings.Contains(a.Error, "may not open"):
+	case a.State == "absent", a.State == "down" && isDenied(a):
 		e.note("permissions", "the daemon may not open "+a.Port+"; it needs the group dialout, and as a service also access to serial ports", allowSerialPorts)
 	case a.State == "down":
 		e.note("board", a.Error, readHardwareDoc)

@@ -19,7 +19,7 @@ func receive(t *testing.T, input string, meanwhile func(dir string)) (map[string
 	err := r.Receive(t.Context(), struct {
 		io.Reader
 		io.Writer
-	}{strings.NewReader(input), io.Discard}, Visit{Peer: "peer", Stored: func(string) {}})
+	}{strings.NewReader(input), io.Discard}, Origin{Peer: "peer", Stored: func(string) {}})
 	found := map[string]string{}
 	_ = filepath.Walk(dir, func(path string, info os.FileInfo, _ error) error {
 		if content, _ := os.ReadFile(path); !info.IsDir() {

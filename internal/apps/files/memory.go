@@ -33,8 +33,8 @@ type peerMemory struct {
 	Paired bool    `json:"paired"`
 	Sends  []*send `json:"sends"`
 
-	// rejected are the files of its last send, if the program failed for those. The peer may
-	// correct them without Force.
+	// rejected are the files of its last send, if the program failed or did not run for those.
+	// The peer may correct them without Force.
 	rejected map[string]bool
 }
 

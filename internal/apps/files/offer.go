@@ -158,15 +158,22 @@ func (o *offer) readEntry(r *bufio.Reader, apart bool) (err error) {
 
 // readNumber reads an unsigned LEB128 number as a two's complement one.
 func readNumber(r *bufio.Reader, least, most int64) (int64, error) {
-	n, err := binary.ReadUvarint(r)
-	switch {
-	case errors.Is(err, io.EOF):
-		return 0, io.ErrUnexpectedEOF
-	case err != nil && strings.Contains(err.Error(), "overflows"): // Package binary does not export that error.
-		return 0, errNotFiles
-	case err != nil:
-		return 0, err
-	case int64(n) < least || int64(n) > most:
+	var encoded []byte
+	for len(encoded) < binary.MaxVarintLen64 {
+		b, err := r.ReadByte()
+		if errors.Is(err, io.EOF) {
+			return 0, io.ErrUnexpectedEOF
+		}
+		if err != nil {
+			return 0, err
+		}
+		encoded = append(encoded, b)
+		if b < 0x80 { // Only a number's last byte lacks the top bit.
+			break
+		}
+	}
+	n, length := binary.Uvarint(encoded)
+	if length <= 0 || int64(n) < least || int64(n) > most {
 		return 0, errNotFiles
 	}
 	return int64(n), nil

@@ -37,8 +37,8 @@ type Receiver struct {
 	memoryFile string
 }
 
-// A Visit is who sends, and what is to be done with that send.
-type Visit struct {
+// An Origin is who sends, and what is to be done with that send.
+type Origin struct {
 	Peer   string // its ID
 	Paired bool
 	Stored func(path string) // is told of each file, whether it has arrived or was there already
@@ -51,7 +51,7 @@ type Apply func(paths []string) error
 // A transfer is the receiving end of one channel.
 type transfer struct {
 	*destination
-	Visit
+	Origin
 	ctx   context.Context
 	in    *bufio.Reader
 	notes io.Writer
@@ -59,6 +59,7 @@ type transfer struct {
 	version int   // the sender's; zero before versionWithTickets
 	send    *send // nil without a ticket or an Apply
 	known   []string
+	repeats bool // the program has succeeded for an earlier try of this send
 
 	names  map[string]bool // that it has claimed; Receiver.mu guards it
 	wanted atomic.Int32    // how many others wait for it
@@ -84,14 +85,14 @@ func (r *Receiver) Prepare() error {
 
 // Receive stores one batch, and applies it. It tells the peer how that ended. The end of ctx ends
 // a wait for another send, but not a read or a write.
-func (r *Receiver) Receive(ctx context.Context, conn io.ReadWriter, v Visit) error {
-	t := &transfer{Visit: v, ctx: ctx, names: map[string]bool{}, ended: make(chan struct{})}
+func (r *Receiver) Receive(ctx context.Context, conn io.ReadWriter, from Origin) error {
+	t := &transfer{Origin: from, ctx: ctx, names: map[string]bool{}, ended: make(chan struct{})}
 	if c, ok := conn.(net.Conn); ok && r.Patience > 0 {
 		conn = patientConn{c, r.Patience, &t.wanted}
 	}
 	t.in, t.notes = bufio.NewReaderSize(conn, maxLine), conn
 	var err error
-	if t.destination, err = r.openDestination(v.Peer); err != nil {
+	if t.destination, err = r.openDestination(from.Peer); err != nil {
 		_ = t.note(note{Error: "the receiver's folder cannot be used"}) // Its path is not the peer's business.
 		return err
 	}
@@ -99,7 +100,7 @@ func (r *Receiver) Receive(ctx context.Context, conn io.ReadWriter, v Visit) err
 	defer t.close()
 	defer t.sweep()
 	switch err = t.run(); {
-	case err == nil, errors.Is(err, errRepeated):
+	case err == nil:
 		_ = t.note(note{Have: t.have, Stored: true}) // They are stored, whether or not the sender hears of it.
 		return nil
 	case errors.Is(err, io.EOF):

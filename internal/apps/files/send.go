@@ -19,6 +19,8 @@ const needsVersion2 = "a folder, which needs a newer nfcsec/"
 
 const olderPeer = "the peer has an older nfcsec, so there is no compression or resuming, and it keeps no times and checks no hashes"
 
+const uncheckedRepeat = "the peer stored these files at an earlier try, and its nfcsec is too old to check that they are still there; to be sure, send again, which runs its program again"
+
 var errNoFolders = errors.New("the peer has an older nfcsec, which cannot receive folders; upgrade it, or pack the folder with tar")
 
 // A Sender delivers a batch. After an error the channel must be aborted.
@@ -27,6 +29,7 @@ type Sender struct {
 	Progress Progress
 	Sent     func(path string) // is told of each path that was given to Scan, once the peer has stored it
 	Notice   func(message string)
+	Warn     func(message string) // is told what the user must know of a send that succeeds
 
 	conn  io.Writer
 	notes *bufio.Reader
@@ -88,9 +91,16 @@ func (s *Sender) Send(conn io.ReadWriter) error {
 	s.conn, s.notes = conn, bufio.NewReaderSize(conn, maxLine)
 	s.wroteAll.Store(s.fitsOpening())
 	err := s.send()
+	if s.ticket == nil {
+		return err
+	}
+	mayHaveStored := s.wroteAll.Load() && !errors.Is(err, ErrRefused)
+	if err == nil || mayHaveStored {
+		s.ticket.removeOverwritten()
+	}
 	// After a refusal, the ticket stays only if it stands for earlier ones, whose verdict is still to come.
 	settled := err == nil || errors.Is(err, ErrProgramFailed) || errors.Is(err, ErrRefused) && !s.retries
-	if settled && s.ticket != nil {
+	if settled {
 		s.ticket.Discard()
 	}
 	return err
@@ -134,7 +144,8 @@ func (s *Sender) Outlook(err error) (outlook string, retrySafe bool) {
 func (s *Sender) send() error {
 	first, err := s.nextNote(s.title())
 	switch older := s.peersVersion < versionWithBatches; {
-	case s.state == repeated && err == nil:
+	case s.state == repeated && err == nil: // Only an older receiver gives a success before it has looked at the files.
+		s.Warn(uncheckedRepeat)
 		s.reportSent()
 		return nil
 	case older && first.Error != "" && s.hasFolders():

@@ -93,7 +93,7 @@ func (p *pair) send(paths ...string) (cost int, err error) {
 	metered := &meteredConn{Conn: theirs, limit: p.breakAfter}
 	received := testrig.Background(func() error {
 		defer theirs.Close()
-		return p.receiver.Receive(p.Context(), metered, Visit{Peer: p.peer, Stored: func(string) {}, Apply: p.apply})
+		return p.receiver.Receive(p.Context(), metered, Origin{Peer: p.peer, Stored: func(string) {}, Apply: p.apply})
 	})
 	_, err = ours.Write(batch.Opening())
 	p.must(err)
@@ -328,7 +328,7 @@ func TestBatchExpandsOnlyAsAnnounced(t *testing.T) {
 	err := p.receiver.Receive(t.Context(), struct {
 		io.Reader
 		io.Writer
-	}{&input, io.Discard}, Visit{Peer: "peer"})
+	}{&input, io.Discard}, Origin{Peer: "peer"})
 	if err == nil || most != 10 || len(p.tree(p.receiver.Dir)) > 0 {
 		t.Errorf("it took %d bytes, and got %v", most, err)
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -79,7 +80,7 @@ func (c *counter) start(peer, name, content string, limit int64) *customer {
 	client, server := bufferedPipe(limit)
 	go func() {
 		defer server.Close()
-		_ = c.receiver.Receive(c.Context(), server, Visit{Peer: peer, Stored: func(string) {}, Apply: func(paths []string) error {
+		_ = c.receiver.Receive(c.Context(), server, Origin{Peer: peer, Stored: func(string) {}, Apply: func(paths []string) error {
 			stored, _ := os.ReadFile(paths[0])
 			c.ran <- string(stored)
 			return <-c.verdict
@@ -184,4 +185,67 @@ func TestARetryFetchesTheVerdict(t *testing.T) {
 			}
 		})
 	}
+}
+
+// loseVerdict makes a send of a's whose program succeeds after the devices have parted.
+func (c *counter) loseVerdict(content string) {
+	c.Helper()
+	s := c.start("a", "f", content, maxSize)
+	s.conn.Close()
+	c.wantError(s.result(), "the peer's program had started")
+	c.runs(content, nil)
+	synctest.Wait()
+}
+
+func (c *counter) sendsAndRuns(peer, name, content string) {
+	c.Helper()
+	s := c.start(peer, name, content, maxSize)
+	c.runs(content, nil)
+	c.must(s.result())
+}
+
+func TestARetryLeavesItsFilesAndRunsNoProgram(t *testing.T) {
+	for what, meanwhile := range map[string]func(*counter){
+		"another sender": func(c *counter) { c.sendsAndRuns("b", "f", "other") },
+		"another file":   func(c *counter) { c.sendsAndRuns("a", "g", "other") },
+		"changed":        func(c *counter) { c.write(c.at("f"), []byte("other")) },
+		"removed":        func(c *counter) { c.must(os.Remove(c.at("f"))) },
+		"older ticket": func(c *counter) {
+			tickets, _ := filepath.Glob(c.state + "/a/sends/*")
+			c.write(tickets[0], []byte("receiver"))
+			c.sendsAndRuns("a", "f", "other")
+		},
+	} {
+		for _, content := range []string{"small", strings.Repeat("large", smallFile)} {
+			atCounter(t, func(c *counter) {
+				c.loseVerdict(content)
+				meanwhile(c)
+				c.must(c.start("a", "f", content, maxSize).result())
+				if stored, _ := os.ReadFile(c.at("f")); string(stored) != content || len(c.ran) > 0 {
+					c.Errorf("%s: the file holds %.20q, after %d more runs", what, stored, len(c.ran))
+				}
+			})
+		}
+	}
+}
+
+func TestARollbackIsANewSend(t *testing.T) {
+	atCounter(t, func(c *counter) {
+		c.loseVerdict("first")
+		c.sendsAndRuns("a", "f", "second")
+		c.sendsAndRuns("a", "f", "first")
+	})
+}
+
+func TestARetryReplacesNothingWithoutForce(t *testing.T) {
+	atCounter(t, func(c *counter) {
+		c.receiver.Force = false
+		c.loseVerdict("first")
+		c.write(c.at("f"), []byte("edited"))
+		c.wantError(c.start("a", "f", "first", maxSize).result(), "exists")
+
+		c.must(os.Remove(c.at("f")))
+		c.must(c.start("a", "f", "first", maxSize).result())
+		c.sendsAndRuns("a", "f", "second") // What the retry left is not in its way.
+	})
 }

@@ -18,11 +18,8 @@ type verdictError string
 func (e verdictError) Error() string { return string(e) }
 func (verdictError) Unwrap() error   { return ErrProgramFailed }
 
-// errRepeated ends a transfer that has only fetched an earlier success.
-var errRepeated = errors.New("repeated")
-
-// begin takes the first header. If its send has had the program started, begin returns that
-// verdict, with errRepeated for a success.
+// begin takes the first header. If the program has failed for its send, begin returns that verdict.
+// If the program has succeeded, the transfer goes on, since the files may have changed or gone.
 func (t *transfer) begin(h header) error {
 	t.version = h.Version
 	if len(h.Ticket) > ticketLen || len(h.Earlier) > maxTickets {
@@ -45,21 +42,25 @@ func (t *transfer) begin(h header) error {
 	t.mu.Lock()
 	earlier := *cmp.Or(t.send, new(send))
 	t.mu.Unlock()
-	if !earlier.Started {
-		return nil
-	}
-	_ = t.note(note{State: repeated}) // If the sender has gone, it asks again.
-	t.Notice("this send was repeated, so it gets its earlier verdict, and the program does not run again")
-	if earlier.Error != "" {
+	if earlier.Started && earlier.Error != "" {
+		t.noteRepeated()
 		return verdictError(earlier.Error)
 	}
-	return errRepeated
+	t.repeats = earlier.Started
+	return nil
+}
+
+func (t *transfer) noteRepeated() {
+	_ = t.note(note{Have: t.have, State: repeated}) // If the sender has gone, it asks again.
+	t.Notice("this send was repeated, so it gets its earlier verdict, and the program does not run again")
 }
 
 // finish runs the program once everything is stored, for one send at a time.
 func (t *transfer) finish() error {
 	var verdict error
-	if t.Apply != nil {
+	if t.repeats {
+		t.noteRepeated()
+	} else if t.Apply != nil {
 		select {
 		case t.applying <- struct{}{}:
 		default:
@@ -74,7 +75,9 @@ func (t *transfer) finish() error {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.past.rejected = nil; verdict != nil && t.peer != "" {
+	t.past.rejected = nil
+	untaken := verdict != nil || t.repeats // No program has taken what this transfer stored.
+	if untaken && t.peer != "" {
 		t.past.rejected = maps.Clone(t.replaceable)
 	}
 	return verdict

@@ -4,6 +4,7 @@ package usage
 import (
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 
@@ -13,7 +14,8 @@ import (
 
 // FlagError is a command's FlagErrorFunc.
 func FlagError(cmd *cobra.Command, err error) error {
-	if strings.Contains(err.Error(), "PRIVATE KEY") { // Its dashes make it look like a flag.
+	holdsKey := func(arg string) bool { return strings.Contains(arg, "PRIVATE KEY") }
+	if slices.ContainsFunc(os.Args, holdsKey) { // Its dashes make it look like a flag.
 		return errors.New("a private key is on the command line, where other users can see it; name a file instead")
 	}
 	if bad, ok := errors.AsType[*pflag.InvalidValueError](err); ok {

@@ -8,6 +8,7 @@ import (
 	"github.com/godbus/dbus/v5"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 )
 
@@ -15,7 +16,7 @@ import (
 const agentTimeout = 10 * time.Second
 
 func (c *call) registerService() error {
-	r, err := c.request(arg[string](c, 0))
+	r, err := c.request(line.Listen, arg[string](c, 0))
 	if err != nil {
 		return err
 	}

@@ -6,12 +6,12 @@ import (
 	"maps"
 	"os"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/godbus/dbus/v5"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/base/unixsock/guarded"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
@@ -20,52 +20,60 @@ import (
 // defaultTimeout lets a call fail by itself before its caller's library gives up at 25 s.
 const defaultTimeout = 20 * time.Second
 
-// request reads the options, which are a call's last argument.
-func (c *call) request(name string) (r broker.Request, _ error) {
-	r = broker.Request{Caller: c.caller(), Name: name, Timeout: defaultTimeout, Waiting: c.letNextStart, Gone: func() bool { return c.from.ctx.Err() != nil }}
-	member := header[string](c.msg, dbus.FieldMember)
+// request reads the options, which are a call's last argument. A method takes those that the
+// socket's verb takes.
+func (c *call) request(verb line.Verb, name string) (broker.Request, error) {
+	r := broker.Request{Caller: c.caller(), Name: name, Timeout: defaultTimeout, Waiting: c.letNextStart, Gone: func() bool { return c.from.ctx.Err() != nil }}
 	for key, variant := range arg[properties](c, len(c.msg.Body)-1) {
-		var ok bool
-		switch value := variant.Value(); key {
-		case "paired":
-			r.Paired, ok = value.(bool)
-		case "wait":
-			r.Wait, ok = value.(bool)
-			ok = ok && (member == "Connect" || member == "Meet")
-		case "guard":
-			c.guard, ok = value.(bool)
-			ok = ok && (member == "Connect" || member == "Meet" || member == "RegisterService")
-		case "peer":
-			r.Peer, ok = value.(string)
-		case "adapter":
-			r.Adapter, ok = value.(string)
-		case "label":
-			r.Label, ok = value.(string)
-			ok = ok && strings.HasPrefix(member, "Pair")
-		case "allow":
-			typed, isString := value.(string)
-			if ok = isString && strings.HasPrefix(member, "Pair"); ok {
-				var err error
-				if r.Allow, err = allow.Parse(typed); err != nil {
-					return r, err
-				}
-			}
-		case "timeout":
-			var milliseconds uint32
-			milliseconds, ok = value.(uint32)
-			if signed, isSigned := value.(int32); isSigned && signed >= 0 { // Python sends a plain number as int32.
-				milliseconds, ok = uint32(signed), true
-			}
-			r.Timeout = time.Duration(milliseconds) * time.Millisecond
+		if !verb.Takes(key) && key != "paired" { // Unlike PAIR, the methods that pair take it too.
+			return r, errBadOption(key)
 		}
-		if !ok {
-			return r, fault.Quoting(fault.BadRequest, "unknown option or wrong type for %.40q; the options are b paired, s peer, s adapter, u timeout, for channels b guard and b wait, and for pairing s label and s allow", key)
-		}
-		if key == "peer" && r.Peer == "" {
-			return r, fault.New(fault.BadRequest, "the option peer is empty; give a label or an ID, or leave it out to allow any peer")
+		err := c.setOption(&r, key, variant)
+		if err != nil {
+			return r, err
 		}
 	}
 	return r, nil
+}
+
+func errBadOption(key string) error {
+	return fault.Quoting(fault.BadRequest, "unknown option or wrong type for %.40q; the options are b paired, s peer, s adapter, u timeout, for channels b guard and b wait, and for pairing s label and s allow", key)
+}
+
+func (c *call) setOption(r *broker.Request, key string, variant dbus.Variant) (err error) {
+	var ok bool
+	switch value := variant.Value(); key {
+	case "paired":
+		r.Paired, ok = value.(bool)
+	case "wait":
+		r.Wait, ok = value.(bool)
+	case "guard":
+		c.guard, ok = value.(bool)
+	case "adapter":
+		r.Adapter, ok = value.(string)
+	case "label":
+		r.Label, ok = value.(string)
+	case "peer":
+		r.Peer, ok = value.(string)
+		if r.Peer == "" {
+			err = fault.New(fault.BadRequest, "the option peer is empty; give a label or an ID, or leave it out to allow any peer")
+		}
+	case "allow":
+		var typed string
+		typed, ok = value.(string)
+		r.Allow, err = allow.Parse(typed)
+	case "timeout":
+		var milliseconds uint32
+		milliseconds, ok = value.(uint32)
+		if signed, isSigned := value.(int32); isSigned && signed >= 0 { // Python sends a plain number as int32.
+			milliseconds, ok = uint32(signed), true
+		}
+		r.Timeout = time.Duration(milliseconds) * time.Millisecond
+	}
+	if !ok {
+		return errBadOption(key)
+	}
+	return err
 }
 
 func info(p broker.Peer, service string) properties {
@@ -74,15 +82,15 @@ func info(p broker.Peer, service string) properties {
 }
 
 func (c *call) connectChannel() error {
-	return c.openChannel(c.broker.Connect, func(fd dbus.UnixFD, ch *broker.Channel) { c.reply(fd, pathOf(ch.Key)) })
+	return c.openChannel(line.Connect, c.broker.Connect, func(fd dbus.UnixFD, ch *broker.Channel) { c.reply(fd, pathOf(ch.Key)) })
 }
 
 func (c *call) meet() error {
-	return c.openChannel(c.broker.Meet, func(fd dbus.UnixFD, ch *broker.Channel) { c.reply(fd, pathOf(ch.Key), ch.First) })
+	return c.openChannel(line.Meet, c.broker.Meet, func(fd dbus.UnixFD, ch *broker.Channel) { c.reply(fd, pathOf(ch.Key), ch.First) })
 }
 
-func (c *call) openChannel(open func(context.Context, broker.Request) (*broker.Channel, error), reply func(dbus.UnixFD, *broker.Channel)) error {
-	r, err := c.request(arg[string](c, 0))
+func (c *call) openChannel(verb line.Verb, open func(context.Context, broker.Request) (*broker.Channel, error), reply func(dbus.UnixFD, *broker.Channel)) error {
+	r, err := c.request(verb, arg[string](c, 0))
 	if err != nil {
 		return err
 	}
@@ -114,7 +122,7 @@ func (s *server) serve(ch *broker.Channel, guard bool) (*os.File, error) {
 }
 
 func (c *call) getSecret() error {
-	r, err := c.request(arg[string](c, 0))
+	r, err := c.request(line.Secret, arg[string](c, 0))
 	if err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"github.com/godbus/dbus/v5"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
@@ -14,7 +15,7 @@ import (
 )
 
 func (c *call) pair() error {
-	r, err := c.request("")
+	r, err := c.request(line.Pair, "")
 	if err != nil {
 		return err
 	}
@@ -35,7 +36,7 @@ func (c *call) pair() error {
 }
 
 func (c *call) pairWithCode() error {
-	r, err := c.request("")
+	r, err := c.request(line.Pair, "")
 	if err != nil {
 		return err
 	}

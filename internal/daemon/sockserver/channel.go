@@ -37,8 +37,8 @@ func (c *client) meet(ctx context.Context) error {
 
 // serveChannel makes the connection the channel. A client that has left may have left
 // bytes behind, which are still sent.
-func (c *client) serveChannel(ctx context.Context, ch *broker.Channel, tookBytes bool, more ...line.Field) error {
-	if err := c.reply(channelLine(ch, more...)); err != nil && (c.request.Guard || !tookBytes && !c.conn.Unread()) {
+func (c *client) serveChannel(ctx context.Context, ch *broker.Channel, tookRequest bool, more ...line.Field) error {
+	if err := c.reply(channelLine(ch, more...)); err != nil && (c.request.Guard || !tookRequest && !c.conn.Unread()) {
 		ch.Abort()
 		return err
 	}

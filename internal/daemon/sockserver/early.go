@@ -20,6 +20,7 @@ type earlyReader struct {
 	*client
 	early broker.Early
 	count int
+	ended bool // the client has finished writing, which is a request even with no bytes
 	done  bool // there is nothing more to read before the OK
 }
 
@@ -41,10 +42,10 @@ func (c *client) connect(ctx context.Context) error {
 	if watcher.Wait(); err != nil {
 		return err
 	}
-	return c.serveChannel(ctx, ch, reader.count > 0)
+	return c.serveChannel(ctx, ch, reader.tookRequest())
 }
 
-func (r *earlyReader) hasBytes() bool { return r.count > 0 || r.conn.Unread() }
+func (r *earlyReader) tookRequest() bool { return r.count > 0 || r.ended }
 
 // readUntilGone returns when ctx ends, or when the request is to be given up because
 // its client has left.
@@ -52,7 +53,9 @@ func (r *earlyReader) readUntilGone(ctx context.Context) {
 	for !r.done && ctx.Err() == nil {
 		r.read(ctx)
 	}
-	if r.conn.AwaitHangUp(ctx) && r.hasBytes() && !r.request.Guard {
+	left := r.conn.AwaitHangUp(ctx)
+	leftRequest := left && (r.tookRequest() || r.conn.Unread())
+	if leftRequest && !r.request.Guard {
 		(&backoff.Delay{Min: orphanGrace, Max: orphanGrace}).Sleep(ctx)
 	}
 }
@@ -64,6 +67,6 @@ func (r *earlyReader) read(ctx context.Context) {
 	r.done = err != nil || r.count == broker.MaxEarly
 	// A client has no guard byte before the OK, so its death reads as end of file. Only a
 	// half-close is sure to be meant.
-	last := errors.Is(err, io.EOF) && (!r.conn.HungUp() || r.count > 0 && !r.request.Guard)
-	r.early.Add(buf[:n], last)
+	r.ended = errors.Is(err, io.EOF) && (!r.conn.HungUp() || r.count > 0 && !r.request.Guard)
+	r.early.Add(buf[:n], r.ended)
 }

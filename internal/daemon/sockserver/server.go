@@ -55,7 +55,7 @@ func Serve(ctx context.Context, l *net.UnixListener, b *broker.Broker, log *slog
 				serveClient(ctx, conn, b)
 			})
 		default:
-			_, _ = io.WriteString(conn, line.Err(fault.New(fault.Limit, fmt.Sprintf("the daemon has %d clients; close some", maxClients))))
+			_, _ = io.WriteString(conn, line.Request{}.Err(fault.New(fault.Limit, fmt.Sprintf("the daemon has %d clients; close some", maxClients))))
 			conn.Close()
 		}
 	}
@@ -156,7 +156,7 @@ func (c *client) replyAndClose(s string) error {
 // refuse sends ERR. Unless the daemon is stopping, it then discards input for a moment,
 // so that a client that is still writing does not fail before it has read the reason.
 func (c *client) refuse(ctx context.Context, err error) {
-	_ = c.reply(line.Err(err))
+	_ = c.reply(c.request.Err(err))
 	_ = c.conn.CloseWrite()
 	if ctx.Err() == nil {
 		_ = c.conn.SetReadDeadline(time.Now().Add(lingerTimeout))

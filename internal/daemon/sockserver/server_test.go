@@ -30,6 +30,9 @@ func TestReplies(t *testing.T) {
 		{"PEERS\n", "OK\n" + `[{"id":"` + id + `","label":"my board"`},
 		{"UNPAIR my%20board\n", "OK peer=" + id + "\n"},
 		{"PEERS\n", "OK\n[]\n"},
+		{"SECRET k json timeout=1ms\n", `ERR timeout {"cause":"no peer`},
+		{"PEERS paired json\n", `ERR bad-request {"cause":"unknown`},
+		{"PEERS paired\n", `ERR bad-request unknown or repeated option "paired"; PEERS takes []` + "\n"},
 		{"SECRET k timeout=1ms\n", "ERR timeout "},
 	} {
 		conn, err := net.DialUnix("unix", nil, l.Addr().(*net.UnixAddr))

@@ -3,7 +3,6 @@ package sockserver
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"strings"
 	"sync"
 	"time"
@@ -66,7 +65,9 @@ func (c *client) pairByCode(ctx context.Context) error {
 	}
 	waiting, stop := c.whilePresent(ctx)
 	peer, err := c.broker.PairByCode(waiting, c.brokerRequest(), code, func(with broker.Peer, problem error) {
-		if c.reply(line.Waiting(fmt.Sprintf("cannot pair with %s: %v", cmp.Or(with.ID, "a peer"), problem))) != nil {
+		problem = fault.Wrap("cannot pair with "+cmp.Or(with.ID, "a peer"), problem)
+		err := c.reply(c.request.Waiting(problem))
+		if err != nil {
 			c.conn.Close() // That ends the wait.
 		}
 	})

@@ -98,7 +98,7 @@ func smallFile() job {
 			}
 			defer func() { _ = conn.Finish() }()
 			r := files.Receiver{Dir: t.TempDir(), Progress: noProgress, Notice: quiet}
-			if err := r.Receive(t.Context(), conn, files.Visit{Peer: "peer", Stored: quiet}); err != nil {
+			if err := r.Receive(t.Context(), conn, files.Origin{Peer: "peer", Stored: quiet}); err != nil {
 				return err
 			}
 			stored, err := os.ReadFile(filepath.Join(r.Dir, "wifi.conf"))

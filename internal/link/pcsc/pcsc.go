@@ -53,7 +53,7 @@ func (t Transport) Run(ctx context.Context, host link.Host) {
 		switch {
 		case ctx.Err() != nil:
 		case errors.Is(err, pcscd.ErrAbsent), errors.Is(err, pcscd.ErrGone):
-			w.reportNone(link.Absent, fmt.Errorf("%w; install or start it, and see nfcsec doctor", pcscd.ErrAbsent))
+			w.reportNone(link.Absent, fmt.Errorf("%w; install or start it, and see nfcsec doctor%.0w", pcscd.ErrAbsent, report.NoPCSCD))
 		default:
 			w.reportNone(link.Down, withCure(err))
 		}
@@ -62,7 +62,7 @@ func (t Transport) Run(ctx context.Context, host link.Host) {
 
 func withCure(err error) error {
 	if errors.Is(err, pcscd.ErrDenied) {
-		return fmt.Errorf("%w; the daemon's user needs a polkit rule, which nfcsec doctor gives", err)
+		return fmt.Errorf("%w; the daemon's user needs a polkit rule, which nfcsec doctor gives%.0w", err, report.Denied)
 	}
 	return err
 }

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 )
 
 // writeLimit is how long a port may refuse to take bytes.
@@ -30,7 +32,7 @@ func openPort(path string) (*port, error) {
 	case errors.Is(err, os.ErrNotExist):
 		return nil, fmt.Errorf("%w: %q; plug it in or enable it, and see nfcsec doctor", errAbsent, path)
 	case errors.Is(err, os.ErrPermission):
-		return nil, fmt.Errorf("the daemon may not open the serial port %q; see nfcsec doctor", path)
+		return nil, fmt.Errorf("the daemon may not open the serial port %q; see nfcsec doctor%.0w", path, report.Denied)
 	case err != nil:
 		return nil, fmt.Errorf("cannot open the serial port %q: %w", path, errors.Unwrap(err))
 	}
