@@ -14,6 +14,7 @@ import (
 	"testing"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
 	"github.com/nfcsecd/nfcsecd/socket"
@@ -118,6 +119,22 @@ func TestADaemonThatDiesLeavesARequestInDoubt(t *testing.T) {
 			t.Errorf("%+v gave %v", early, err)
 		}
 	}
+}
+
+func TestRetryIsUnsafeOnceSomethingWasServed(t *testing.T) {
+	w := overSim(t)
+	w.writeFile("f", "content", 0o600)
+	w.must(os.Mkdir(w.path("in"), 0o700))
+	onTap := w.run(w.b, "sh", "-c", "exec nfcsec on-tap --json --max-time 3s -- true 2>&1")
+	keep := w.run(w.b, "nfcsec", "receive", "--json", "--max-time", "3s", "--keep", "--service", "other", "in")
+	once := w.run(w.b, "nfcsec", "receive", "--json", "--exec", "false", "in")
+	w.await(w.b, func(s report.Status) bool { return len(s.Services) == 2 })
+	w.run(w.a, "nfcsec", "send", "--service", "other", "f").succeeds()
+	w.run(w.a, "nfcsec", "send", "f").fails("false failed")
+	once.failsAs("program-failed", false)
+	keep.prints(`"ok":true`)
+	keep.failsAs("timeout", false)
+	onTap.failsAs("timeout", false)
 }
 
 // unmetMember returns a world whose devices are apart and in one fleet, in which b is named gateway.

@@ -12,8 +12,9 @@ import (
 
 const parted = "the devices parted; waiting for the next tap"
 
-// waitFor comes before a command's first request. It says what the command waits for, and reports
-// obstacles until stop is called. Without a daemon it says nothing, since the command is about to fail.
+// waitFor comes before a command's first request. It says what the command waits for, and prints
+// each new problem in the daemon's status, such as a missing adapter, until stop is called.
+// Without a daemon it says nothing, since the command is about to fail.
 func (a *app) waitFor(ctx context.Context, what string) (stop func()) {
 	a.outcome.started.Store(true)
 	if a.isQuiet() {
@@ -21,15 +22,6 @@ func (a *app) waitFor(ctx context.Context, what string) (stop func()) {
 	}
 	if _, err := a.client.Status(ctx); err == nil {
 		a.say("waiting for " + what + "; hold the devices together")
-	}
-	return a.reportObstacles(ctx)
-}
-
-// reportObstacles prints each new problem that the daemon's status shows, such as a
-// missing adapter, until stop is called.
-func (a *app) reportObstacles(ctx context.Context) (stop func()) {
-	if a.isQuiet() {
-		return func() {}
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	client := a.client

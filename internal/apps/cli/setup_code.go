@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
 
@@ -60,9 +59,6 @@ func (a *app) pairByCode(ctx context.Context, terms socket.Terms, path string) e
 	}
 	defer a.waitFor(ctx, "a peer that has the same setup code")()
 	p, err := a.client.PairWithCode(ctx, code.Reveal(), terms, func(problem error) { printMessage(plainError(problem) + "; still waiting") })
-	if errors.Is(err, socket.ErrBadRequest) && terms.Label == "" { // A daemon of the first release has no setup codes.
-		return fmt.Errorf("%w; if the daemon on this device is older than this command, upgrade or restart it", err)
-	}
 	if err == nil {
 		a.sayPaired(p)
 	}
