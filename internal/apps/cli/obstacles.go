@@ -32,10 +32,11 @@ func (a *app) waitFor(ctx context.Context, what string) (stop func()) {
 		// An error is for the command's own request to report. That may outlast a restart.
 		for delay := restartDelay; ctx.Err() == nil; delay.Sleep(ctx) {
 			for s, err := range client.Watch(ctx) {
-				if err != nil {
+				id := chosen.id(ctx)
+				if err != nil || ctx.Err() != nil { // The end of ctx may have left a name unresolved.
 					break
 				}
-				wanted := cmp.Or(a.met.Load(), new(chosen.id(ctx)))
+				wanted := cmp.Or(a.met.Load(), &id)
 				for _, news := range seen.news(s, *wanted, client.Adapter) {
 					a.say(news)
 				}
