@@ -12,6 +12,10 @@ import (
 
 // searchWithout runs a part of the search for faults on a build in which one line of a file is replaced.
 func searchWithout(t *testing.T, test, file, cure, replacement string) (out []byte, _ error) {
+	return testWithout(t, "internal/daemon/stack", test, file, cure, replacement)
+}
+
+func testWithout(t *testing.T, pkg, test, file, cure, replacement string) (out []byte, _ error) {
 	w := newWorld(t)
 	path, err := filepath.Abs("../" + file)
 	w.must(err)
@@ -23,7 +27,7 @@ func searchWithout(t *testing.T, test, file, cure, replacement string) (out []by
 	overlay, err := json.Marshal(map[string]map[string]string{"Replace": {path: w.path("changed.go")}})
 	w.must(err)
 	w.writeFile("overlay.json", string(overlay), 0o600)
-	return exec.Command("go", "test", "-vet=off", "-overlay", w.path("overlay.json"), "-run", "^"+test+"$", "../internal/daemon/stack").CombinedOutput()
+	return exec.Command("go", "test", "-vet=off", "-overlay", w.path("overlay.json"), "-run", "^"+test+"$", "../"+pkg).CombinedOutput()
 }
 
 // Without the rule, the programs' frames are sent while the key exchange is under way.
@@ -43,5 +47,18 @@ func TestSearchFindsTheHoleWithoutItsCure(t *testing.T) {
 	}
 	if strings.Contains(string(out), "read end of file too early") || !strings.Contains(string(out), "b got bytes that were not sent in that order; its result was connection reset") {
 		t.Errorf("the hole did not give its reader an error:\n%s", out)
+	}
+}
+
+// Without the cures, idle sessions are offered newest first, and none ends before there are too many.
+func TestIdleSessionsDoHarmWithoutTheirCures(t *testing.T) {
+	for _, c := range []struct{ test, cure, fault string }{
+		{"TestIdleSessionsDoNotKeepAStreamWaiting", "o.seen = max(s.wait.since, s.wait.offered)", "still waiting after two taps"},
+		{"TestIdleSessionsOfOnePeerDoNotCrowdOutAnother", "d.spare = append(d.spare, c)", "the other peer's stream was lost"},
+	} {
+		out, err := testWithout(t, "internal/session", c.test, "internal/session/offers.go", c.cure, "")
+		if err == nil || !strings.Contains(string(out), c.fault) {
+			t.Errorf("%s found nothing (%v):\n%s", c.test, err, out)
+		}
 	}
 }

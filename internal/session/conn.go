@@ -31,6 +31,7 @@ const (
 type conn struct {
 	manager   *Manager
 	handshake handshake
+	began     time.Time
 	sch       secure.SCH
 	hybrid    hybrid.Channel // once there is a session, its lock guards this
 
@@ -38,7 +39,7 @@ type conn struct {
 	greeting     greeting
 	unsent       []byte      // the greeting, if it is still to be sent in an ENC
 	greetedEarly bool        // in the handshake
-	candidates   []candidate // the sessions that the greeting offers
+	candidates   []candidate // in the order in which the greeting offers them
 	proposal     *Session    // see opening.Greet
 
 	session  *Session // nil until then

@@ -9,19 +9,23 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
-// A candidate is a session as it was when this side's greeting offered it.
+// A candidate is a session that the peer may have, as it was when this side made its greeting.
 type candidate struct {
 	session  *Session
 	token    token
 	opener   bool
 	position position
 	epoch    epoch
-	settled  bool // it has waited since before this handshake began
+	key      keyState
 
-	key        keyState
+	settled    bool // it has waited since before this handshake began
+	stale      bool // it has waited for spareAfter as well
 	unanswered bool // the peer has never greeted in it
-	rank       rank
-	wantedAt   time.Time
+	omitted    bool // the greeting has no room for it
+
+	rank     rank
+	wantedAt time.Time
+	seen     handshake // for an idle session, the latest in which the peer is known to have had it
 }
 
 // A rank says how early in a greeting a session is offered.
@@ -34,31 +38,46 @@ const (
 	rankUnanswered
 )
 
+// spareAfter is how long it takes until the peer, too, is sure to have lost a link. From then on
+// the peer opens no stream in that link's session.
+const spareAfter = secure.SilenceLimit + time.Second
+
 // An offerSet is what one SCH has been offered.
 type offerSet struct {
 	binding    []byte
 	candidates []candidate
 }
 
-// makeOffers chooses at most so many candidates for c, and holds those that wait until
-// withdrawOffers.
+// makeOffers finds the candidates for c, and offers at most so many. It holds those that wait
+// until withdrawOffers.
 func (m *Manager) makeOffers(c *conn, most int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	delete(m.offered, c)
 	var list []candidate
 	for _, s := range m.sessions {
-		// Sessions with streams go oldest first, so that no newcomer can push one out. Of
-		// the others, the newest is the likeliest to be known to the peer.
-		if offered, ok := s.candidateFor(c); ok && offered.rank <= rankBusy {
+		// Sessions with streams go oldest first, so that no newcomer can push one out. Of the others,
+		// the first is the one that the peer has last shown, since it may have a stream there.
+		offered, ok := s.candidateFor(c)
+		if ok && offered.rank <= rankBusy {
 			list = append(list, offered)
 		} else if ok {
 			list = slices.Insert(list, 0, offered)
 		}
 	}
-	slices.SortStableFunc(list, func(a, b candidate) int { return cmp.Or(cmp.Compare(a.rank, b.rank), a.wantedAt.Compare(b.wantedAt)) })
-	c.candidates = list[:min(len(list), most)]
-	m.offered[c] = offerSet{c.sch.Binding, c.candidates}
+	slices.SortStableFunc(list, func(a, b candidate) int {
+		return cmp.Or(cmp.Compare(a.rank, b.rank), a.wantedAt.Compare(b.wantedAt), cmp.Compare(b.seen, a.seen))
+	})
+	for i := range list {
+		list[i].omitted = i >= most
+	}
+	c.candidates = list
+	m.offered[c] = offerSet{c.sch.Binding, c.offered()}
+}
+
+// offered returns the candidates that the greeting has room for.
+func (c *conn) offered() []candidate {
+	return slices.DeleteFunc(slices.Clone(c.candidates), func(o candidate) bool { return o.omitted })
 }
 
 func (m *Manager) withdrawOffers(c *conn) {
@@ -92,6 +111,7 @@ func (s *Session) candidateFor(c *conn) (candidate, bool) {
 		session: s, token: s.origin.token, opener: s.peer.Opener, position: position{received: s.streams.received}, epoch: s.life.epoch,
 		settled: s.life.waits() && settled, key: s.key.state, unanswered: !s.life.answered(), wantedAt: s.wait.wantedAt,
 	}
+	o.stale = o.settled && c.began.Sub(s.wait.lostAt) >= spareAfter
 	mayCome := s.mayUse(c.sch.Adapter)
 	switch {
 	case s.peer.Can.Links && (held || !mayCome):
@@ -104,8 +124,12 @@ func (s *Session) candidateFor(c *conn) (candidate, bool) {
 		o.rank = rankWanted
 	case len(s.streams.flows) > 0:
 		o.rank = rankBusy
-	case s.life.answered():
+	case s.life.phase == linked: // The peer may have lost that link, with an OPEN on its way.
 		o.rank = rankIdle
+		o.seen = c.handshake
+	case s.life.answered() || s.wait.offered > 0:
+		o.rank = rankIdle
+		o.seen = max(s.wait.since, s.wait.offered)
 	default:
 		o.rank = rankUnanswered
 	}
@@ -130,12 +154,13 @@ type decision struct {
 	chosen       candidate // unless the verdict is beginNew
 	peerReceived uint8     // with resumeChosen, how many packets the peer has
 
-	shared    []match     // the sessions that both sides offer
+	shared    []match     // the sessions that the peer offers
 	unheard   []candidate // sessions that the peer says it never began
 	forgotten []candidate // waiting sessions that their own peer did not offer
+	spare     []candidate // waiting sessions that neither side has a stream in
 }
 
-// A match is a candidate that the peer offers too.
+// A match is a candidate that the peer offers.
 type match struct {
 	candidate
 	peer  position
@@ -166,8 +191,11 @@ func decide(sch secure.SCH, ours []candidate, theirs greeting) (d decision) {
 		case c.unanswered && slices.Contains(theirs.unheard, c.session.origin.name):
 			d.unheard = append(d.unheard, c)
 		// A full greeting may have had no room for it. An anonymous peer's is always full.
-		case c.settled && len(theirs.offers) < maxOffers && sch.PeerKey != nil:
+		case c.settled && !c.omitted && len(theirs.offers) < maxOffers && sch.PeerKey != nil:
 			d.forgotten = append(d.forgotten, c)
+		// The peer offers its sessions with streams first. Kept, this one would only crowd out others.
+		case c.stale && c.rank >= rankIdle && sch.PeerKey != nil && featuresOf(theirs.version).Links:
+			d.spare = append(d.spare, c)
 		}
 	}
 	slices.SortFunc(d.shared, func(a, b match) int {
@@ -178,6 +206,9 @@ func decide(sch secure.SCH, ours []candidate, theirs greeting) (d decision) {
 		return cmp.Or(bytes.Compare(a.token[:], b.token[:]), cmp.Compare(bit(a.opener != sch.Sender), bit(b.opener != sch.Sender)))
 	})
 	for _, m := range d.shared {
+		if m.omitted {
+			continue
+		}
 		switch [2]state{m.position.state, m.peer.state} {
 		case [2]state{resumable, resumable}:
 			d.verdict, d.peerReceived = resumeChosen, m.peer.received

@@ -62,3 +62,13 @@ func TestBothSidesChooseTheSameOfSeveralSessions(t *testing.T) {
 		}
 	}
 }
+
+// On a narrow link, a greeting with fewer than four offers can be full.
+func TestASessionThatNeitherGreetingHasRoomForKeepsItsStreams(t *testing.T) {
+	sch := secure.SCH{Info: nfcsec.Info{Binding: someBinding, PeerKey: []byte{2}}}
+	ours := candidate{settled: true, stale: true, omitted: true, rank: rankBusy}
+	d := decide(sch, []candidate{ours}, greeting{version: version, offers: make([]offer, 2)})
+	if len(d.forgotten)+len(d.spare) > 0 {
+		t.Errorf("got %+v", d)
+	}
+}

@@ -32,7 +32,7 @@ type opening struct {
 
 // Open returns what a handshake that has just begun needs of this layer.
 func (m *Manager) Open() secure.Opening {
-	c := &conn{manager: m, handshake: handshake(m.handshakes.Add(1))}
+	c := &conn{manager: m, handshake: handshake(m.handshakes.Add(1)), began: time.Now()}
 	c.pacer.sch = &c.sch
 	return &opening{conn: c}
 }
@@ -98,9 +98,9 @@ func (c *conn) prepare(sch secure.SCH, room int) {
 		most = min(most, (room-len(c.encodeGreeting()))/offerLen)
 	}
 	c.manager.makeOffers(c, most)
-	c.greeting.offers = encodeOffers(sch, c.candidates)
+	c.greeting.offers = encodeOffers(sch, c.offered())
 	// A session that has had a pair key is never resumed without one.
-	if slices.ContainsFunc(c.candidates, func(o candidate) bool { return o.key.needed() }) {
+	if slices.ContainsFunc(c.offered(), func(o candidate) bool { return o.key.needed() }) {
 		c.greeting.wantsKey = true
 	}
 	if sch.PeerKey != nil {
@@ -152,6 +152,9 @@ func (c *conn) chooseSession(theirs greeting) error {
 	}
 	for _, f := range d.forgotten {
 		f.session.expire(f.epoch, errForgotten)
+	}
+	for _, spare := range d.spare {
+		spare.session.dropIfIdle(spare.epoch)
 	}
 	for _, shared := range d.shared {
 		shared.session.noteOffered(c.handshake)

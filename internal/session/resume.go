@@ -15,6 +15,7 @@ const maxWaiting = 16
 
 var (
 	errForgotten = errors.New("the peer has restarted, or gave up waiting")
+	errSpare     = errors.New("neither side needed this link's session any more")
 	errCrowded   = errors.New("too many peers are waited for")
 
 	// errRestartHandshake ends an SCH so that the next begins with fresh greetings.
@@ -23,6 +24,7 @@ var (
 
 // A wait is a session's time without a link.
 type wait struct {
+	lostAt  time.Time
 	since   handshake // the latest that had begun when the link was lost
 	offered handshake // the latest in which the peer has offered the session since
 	expiry  *time.Timer
@@ -93,7 +95,9 @@ func (s *Session) suspend(seen epoch, reason error) {
 	life, announced := s.life, s.announced
 	suspended, resumable := life.step(suspend, seen), limit > 0 && !s.leaving && !errors.Is(reason, ErrProtocol)
 	if suspended && resumable {
-		s.life, s.wait.since = life, handshake(s.manager.handshakes.Load())
+		s.life = life
+		s.wait.lostAt = time.Now()
+		s.wait.since = handshake(s.manager.handshakes.Load())
 		s.wait.expiry = time.AfterFunc(limit, func() {
 			s.expire(life.epoch, fmt.Errorf("no tap came%s within %v after %w", s.pinText(), limit, reason))
 		})
@@ -114,6 +118,11 @@ func (s *Session) suspend(seen epoch, reason error) {
 	if extra := s.manager.surplus(s); extra != nil {
 		extra.end(errCrowded)
 	}
+}
+
+// dropIfIdle ends the session if it still waits in the given epoch, and has no stream.
+func (s *Session) dropIfIdle(seen epoch) {
+	s.finish(errSpare, func() bool { return len(s.streams.flows) == 0 && s.life.step(expire, seen) })
 }
 
 // surplus returns a session to give up if too many of the newcomer's kind, paired or
