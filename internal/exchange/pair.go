@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
@@ -17,8 +18,8 @@ const nonceLen = 16
 
 // Ways in which a pairing fails.
 var (
-	ErrDeclined     = errors.New("the pairing was declined on this side; nothing was stored")
-	ErrPeerDeclined = errors.New("the pairing was declined on the other device; nothing was stored")
+	ErrDeclined     = fault.New(fault.Refused, "the pairing was declined on this side; nothing was stored")
+	ErrPeerDeclined = fault.New(fault.Refused, "the pairing was declined on the other device; nothing was stored")
 
 	errBadReveal = errors.New("the peer changed its pairing nonce, as a device in the middle would; do not trust it")
 )

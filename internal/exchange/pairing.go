@@ -5,14 +5,16 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 )
 
 // Ways in which either kind of pairing fails.
 var (
-	ErrPeerCannotStore = errors.New("the other device cannot store this one, so nothing was stored; see its error")
+	ErrPeerCannotStore = fault.New(fault.Refused, "the other device cannot store this one, so nothing was stored; see its error")
 	ErrPeerDidNotStore = errors.New("the peer is stored here, but could not store this device; see its error, and pair again")
-	ErrUnconfirmed     = errors.New("the peer is stored here, but did not confirm that it has stored this device; pair again, or see nfcsec peers there")
+	ErrUnconfirmed     = fault.New(fault.Unconfirmed, "the peer is stored here, but did not confirm that it has stored this device").
+				Advise("pair again, or see nfcsec peers there")
 )
 
 // A Pairing is one side of one attempt to pair with the caller at the other end of a stream.

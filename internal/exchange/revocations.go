@@ -24,9 +24,9 @@ func groupOf(tag cert.Tag) int { return int(tag[0] >> 4) }
 
 // SwapRevocations gives the peer those of ours that it lacks, passes those of the peer's to
 // take, and finishes st. Both sides do the same three steps.
-func (m Meeting) SwapRevocations(ctx context.Context, st *session.Stream, ours cert.Revocations, take func([]cert.Revocation)) error {
+func (f Fellows) SwapRevocations(ctx context.Context, st *session.Stream, ours cert.Revocations, take func([]cert.Revocation)) error {
 	return run(ctx, st, func() error {
-		doubtful, err := m.compareGroups(st, ours)
+		doubtful, err := f.compareGroups(st, ours)
 		if err != nil {
 			return err
 		}
@@ -38,12 +38,12 @@ func (m Meeting) SwapRevocations(ctx context.Context, st *session.Stream, ours c
 		for _, r := range lacking {
 			out = append(binary.BigEndian.AppendUint16(out, uint16(len(r.Raw))), r.Raw...)
 		}
-		return writeWhile(st, out, func() error { return m.readRevocations(st, take) })
+		return writeWhile(st, out, func() error { return f.readRevocations(st, take) })
 	})
 }
 
 // compareGroups returns our revocations in the groups that differ from the peer's.
-func (m Meeting) compareGroups(st *session.Stream, ours cert.Revocations) (doubtful []cert.Revocation, _ error) {
+func (f Fellows) compareGroups(st *session.Stream, ours cert.Revocations) (doubtful []cert.Revocation, _ error) {
 	var groups [groupCount][]cert.Revocation
 	for _, r := range ours.List() {
 		i := groupOf(r.Tag())
@@ -52,7 +52,7 @@ func (m Meeting) compareGroups(st *session.Stream, ours cert.Revocations) (doubt
 	const size = len(Digest{})
 	var digests []byte
 	for _, group := range groups {
-		digests = append(digests, m.mac("group", appendTags(nil, group))[:size]...)
+		digests = append(digests, f.mac("group", appendTags(nil, group))[:size]...)
 	}
 	theirs, err := writeThenRead(st, digests, len(digests))
 	for i, group := range groups {
@@ -91,13 +91,13 @@ func compareTags(st *session.Stream, doubtful []cert.Revocation) ([]cert.Revocat
 
 // readRevocations passes on what has arrived before it waits for more, so that a short tap is
 // not in vain.
-func (m Meeting) readRevocations(st *session.Stream, take func([]cert.Revocation)) error {
+func (f Fellows) readRevocations(st *session.Stream, take func([]cert.Revocation)) error {
 	count, err := readCount(st, cert.MaxRevocations)
 	for count > 0 && err == nil {
 		var batch []cert.Revocation
 		for ; count > 0 && err == nil && (batch == nil || hasRevocationReady(st)); count-- {
 			var r cert.Revocation
-			if r, err = m.readRevocation(st); err == nil {
+			if r, err = f.readRevocation(st); err == nil {
 				batch = append(batch, r)
 			}
 		}
@@ -113,7 +113,7 @@ func hasRevocationReady(st *session.Stream) bool {
 	return len(ready) >= 2 && len(ready) >= 2+int(binary.BigEndian.Uint16(ready))
 }
 
-func (m Meeting) readRevocation(in io.Reader) (cert.Revocation, error) {
+func (f Fellows) readRevocation(in io.Reader) (cert.Revocation, error) {
 	size, err := readCount(in, cert.MaxLen)
 	raw := make([]byte, size)
 	if err == nil {
@@ -122,7 +122,7 @@ func (m Meeting) readRevocation(in io.Reader) (cert.Revocation, error) {
 	if err != nil {
 		return cert.Revocation{}, err
 	}
-	return cert.ParseRevocation(raw, m.Owner)
+	return cert.ParseRevocation(raw, f.Key)
 }
 
 func readCount(in io.Reader, most int) (int, error) {

@@ -19,8 +19,8 @@ func setOf(t *testing.T, list []cert.Revocation) cert.Revocations {
 	return set
 }
 
-func meetingOn(st *session.Stream, o testrig.Owner) Meeting {
-	return Meeting{cert.Owner(o.Key.PublicKey().Marshal()), pairingOn(st).OwnID, st.Carrier().Peer().ID}
+func meetingOn(st *session.Stream, o testrig.Owner) Fellows {
+	return Fellows{cert.FleetKey(o.Key.PublicKey().Marshal()), pairingOn(st).OwnID, st.Carrier().Peer().ID}
 }
 
 func TestSwapCarriesOnlyWhatIsLacking(t *testing.T) {

@@ -18,9 +18,6 @@ func (*WrongCodeError) Error() string {
 	return "it has another setup code, or another device is in between"
 }
 
-// HasSetupCodes reports whether the peer can pair by a setup code.
-func HasSetupCodes(s session.Carrier) bool { return s.Peer().Can.SetupCodes }
-
 // ByCode proves the key to the peer, and finishes the stream. Once the peer has proved it too,
 // ByCode calls proved, and then gives the peer time to say its label.
 func (p Pairing) ByCode(ctx context.Context, key []byte, proved func()) error {

@@ -10,7 +10,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 )
 
-// A Hint names a fleet to a peer that knows its owner's key.
+// A Hint names a fleet to a peer that knows the fleet key.
 type Hint [3]byte
 
 // A Digest stands for a certificate or for a set of revocations. It is zero for none.
@@ -25,40 +25,41 @@ type Summary struct {
 	Revocations Digest
 }
 
-// A Meeting is two devices and the fleet that one of them speaks of. Hints and digests differ
-// for each Meeting, so that one collision affects only one.
-type Meeting struct {
-	Owner         cert.Owner
+// Fellows are two devices and the fleet that one of them speaks of. Hints and digests differ
+// for each two devices, so that a collision affects only those.
+type Fellows struct {
+	Key           cert.FleetKey
 	OwnID, PeerID string
 }
 
-func (m Meeting) mac(label string, data []byte) []byte {
-	ids, _ := hex.DecodeString(min(m.OwnID, m.PeerID) + max(m.OwnID, m.PeerID))
-	return session.MAC([]byte(m.Owner), label, ids, data)
+func (f Fellows) mac(label string, data []byte) []byte {
+	ids, _ := hex.DecodeString(min(f.OwnID, f.PeerID) + max(f.OwnID, f.PeerID))
+	return session.MAC([]byte(f.Key), label, ids, data)
 }
 
 // Hint returns that of the fleet. The peer's differs from ours, so that a stranger gains
 // nothing by sending ours back.
-func (m Meeting) Hint(fromPeer bool) Hint {
-	sender := m.OwnID
+func (f Fellows) Hint(fromPeer bool) Hint {
+	sender := f.OwnID
 	if fromPeer {
-		sender = m.PeerID
+		sender = f.PeerID
 	}
 	id, _ := hex.DecodeString(sender)
-	return Hint(m.mac("fleet", id))
+	return Hint(f.mac("fleet", id))
 }
 
-// CertificateDigest returns that of c, which may be nil.
-func (m Meeting) CertificateDigest(c *cert.Certificate) Digest {
-	if c == nil {
-		return Digest{}
+// CertificateDigest returns that of a certificate in its wire form.
+func (f Fellows) CertificateDigest(raw []byte) Digest { return Digest(f.mac("certificate", raw)) }
+
+// Summary returns what this side says, given its certificate and the one that it has of the peer,
+// which may be nil.
+func (f Fellows) Summary(own, peers *cert.Certificate, revocations cert.Revocations) Summary {
+	s := Summary{Hint: f.Hint(false), Own: f.CertificateDigest(own.Raw())}
+	if peers != nil {
+		s.Peers = f.CertificateDigest(peers.Raw())
 	}
-	return Digest(m.mac("certificate", c.Raw))
-}
-
-// Summary returns what this side says, given its certificate and the one that it has of the peer.
-func (m Meeting) Summary(own, peers *cert.Certificate, revocations cert.Revocations) Summary {
-	return Summary{m.Hint(false), m.CertificateDigest(own), m.CertificateDigest(peers), Digest(m.mac("revocations", revocations.Digest()))}
+	s.Revocations = Digest(f.mac("revocations", revocations.Digest()))
+	return s
 }
 
 // Append adds s to the others of a greeting.
@@ -67,8 +68,8 @@ func (s Summary) Append(b []byte) []byte {
 }
 
 // Find returns what the peer says of the fleet, if it belongs to that.
-func (m Meeting) Find(summaries []byte) (s Summary, found bool) {
-	for in, hint := bytes.NewReader(summaries), m.Hint(true); binary.Read(in, binary.BigEndian, &s) == nil; {
+func (f Fellows) Find(summaries []byte) (s Summary, found bool) {
+	for in, hint := bytes.NewReader(summaries), f.Hint(true); binary.Read(in, binary.BigEndian, &s) == nil; {
 		if s.Hint == hint {
 			return s, true
 		}

@@ -47,8 +47,8 @@ var peersReasons = map[Reason]*fault.Error{
 	DaemonStopping: fault.New(fault.Failed, "the peer's daemon stopped"),
 	NotAllowed: fault.New(fault.Failed, "the peer knows this device, but does not allow it this service").
 		Advise("run nfcsec allow on the peer, or get a certificate that lists it"),
-	Expired: fault.New(fault.Failed, "the peer says that this device's certificate has expired; get a new one from the fleet's owner, or check the peer's clock"),
-	Revoked: fault.New(fault.Failed, "the peer says that the fleet's owner has revoked this device's certificate; ask the owner for a new one"),
+	Expired: fault.New(fault.Failed, "the peer says that this device's certificate has expired; get a new one, or check the peer's clock"),
+	Revoked: fault.New(fault.Failed, "the peer says that the fleet key has revoked this device's certificate; ask for a new one"),
 }
 
 func (e *ResetError) Error() string { return e.Unwrap().Error() }

@@ -62,9 +62,6 @@ func (st *Stream) Local() bool { return st.local }
 // Carrier returns what carries the stream.
 func (st *Stream) Carrier() Carrier { return st.carrier }
 
-// Session is Carrier, for a stream that is known not to be a [Plain]'s.
-func (st *Stream) Session() *Session { return st.carrier.(*Session) }
-
 // Writable returns a context that ends, with the cause, once the stream has
 // broken or written bytes are known to be lost.
 func (st *Stream) Writable() context.Context { return st.out.ctx }

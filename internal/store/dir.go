@@ -16,6 +16,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/base/durable"
 )
 
@@ -156,7 +157,7 @@ func (d *Dir) encode(name string, doc document, store func([]byte) error) error 
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.editedLocked(name) {
-		return fmt.Errorf("cannot store %s, since it was changed while the daemon ran; nfcsec status says what to do", name)
+		return fault.New(fault.Failed, "cannot store "+name+", since it was changed while the daemon ran").Advise("nfcsec status says what to do")
 	}
 	return store(raw)
 }

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/trust"
 	"github.com/nfcsecd/nfcsecd/internal/trust/names"
 )
 
@@ -37,8 +38,8 @@ func FuzzFiles(f *testing.F) {
 		if identityErr == nil && !names.IsID(ID(key)) {
 			t.Errorf("%q gave a bad key", content)
 		}
-		peers, peersErr := dir.Peers()
-		if peersErr == nil && slices.ContainsFunc(peers.List(), func(p Peer) bool { return !names.IsID(p.ID) }) {
+		peers, peersErr := readPeers(dir)
+		if peersErr == nil && slices.ContainsFunc(peers.List(), func(p trust.Pairing) bool { return !names.IsID(p.ID) }) {
 			t.Errorf("%q gave the peers %v", content, peers.List())
 		}
 		if identityErr == nil && peersErr == nil {

@@ -42,9 +42,9 @@ func (d *Dir) edited(name string) bool {
 func (s *State) Refresh() (reloaded, newProblems []string) {
 	s.refreshing.Lock()
 	defer s.refreshing.Unlock()
-	reloads := map[string]func() error{peersName: s.Paired.reload, CertificateName: s.Fleets.reloadOwn, pairKeysName: s.PairKeys.reload}
+	reloads := map[string]func() error{peersName: s.Paired.reload, selfNamedName: s.Paired.reload, CertificateName: s.Fleets.reloadOwn, pairKeysName: s.PairKeys.reload}
 	problems := []string{}
-	for _, name := range []string{identityName, peersName, CertificateName, fleetName, portsName, pairKeysName} {
+	for _, name := range []string{identityName, peersName, selfNamedName, CertificateName, fleetName, portsName, pairKeysName} {
 		if !s.edited(name) {
 			continue
 		}

@@ -3,12 +3,11 @@ package store
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 	"path/filepath"
-	"slices"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/trust"
 	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 )
 
@@ -19,16 +18,18 @@ const (
 	fleetName = "fleet.json"
 )
 
-// fleetFile is what the device has heard. Its signatures were checked before they were stored.
+var errBadCertificate = errors.New("it has a bad certificate")
+
+// fleetFile is what the device has heard.
 type fleetFile struct {
 	header
 	Fleets []fleetEntry `json:"fleets"`
 
-	parsed []*Fleet
+	parsed []*trust.Fleet
 }
 
 type fleetEntry struct {
-	Owner       []byte   `json:"owner"`
+	Key         []byte   `json:"owner"`
 	Members     [][]byte `json:"members"`
 	Revocations [][]byte `json:"revocations"`
 	Newest      []byte   `json:"newest,omitempty"`
@@ -48,36 +49,36 @@ func (file *fleetFile) check() error {
 	return nil
 }
 
-func (e fleetEntry) parse() (f *Fleet, err error) {
-	f = &Fleet{Owner: cert.Owner(e.Owner), Members: map[string]*cert.Certificate{}}
+func (e fleetEntry) parse() (*trust.Fleet, error) {
+	var members []*cert.Certificate
 	for _, raw := range e.Members {
-		c, err := parseStored(raw, f.Owner)
+		c, err := cert.Parse(raw)
 		if err != nil {
-			return nil, err
+			return nil, errBadCertificate
 		}
-		f.Members[c.ID] = c
+		members = append(members, c)
 	}
-	if e.Newest != nil {
-		if f.newest, err = parseStored(e.Newest, f.Owner); err != nil {
-			return nil, err
-		}
+	newest, err := cert.Parse(e.Newest)
+	if err != nil && e.Newest != nil {
+		return nil, errBadCertificate
 	}
-	revocations := make([]cert.Revocation, len(e.Revocations))
-	for i, raw := range e.Revocations {
-		if revocations[i], err = cert.ParseCheckedRevocation(raw); err != nil {
+	var list []cert.Revocation
+	for _, raw := range e.Revocations {
+		r, err := cert.ParseStoredRevocation(raw)
+		if err != nil {
 			return nil, errors.New("it has a bad revocation")
 		}
+		list = append(list, r)
 	}
-	f.Revocations, _, err = f.Revocations.With(revocations)
-	return f, err
-}
-
-func parseStored(raw []byte, owner cert.Owner) (*cert.Certificate, error) {
-	c, err := cert.ParseChecked(raw)
-	if err != nil || c.Owner != owner {
-		return nil, errors.New("it has a bad certificate")
+	revocations, _, err := cert.Revocations{}.With(list)
+	if err != nil {
+		return nil, err
 	}
-	return c, nil
+	f, err := trust.RestoreFleet(cert.FleetKey(e.Key), members, newest, revocations)
+	if err != nil {
+		return nil, errBadCertificate
+	}
+	return f, nil
 }
 
 // fleets reads what has been heard. The device belongs to no fleet until reloadOwn.
@@ -87,9 +88,6 @@ func (d *Dir) fleets(ownID func() string) (*Fleets, error) {
 		return nil, err
 	}
 	fs := &Fleets{Clock: time.Now, dir: d, ownID: ownID}
-	for _, f := range file.parsed {
-		f.clock = func() time.Time { return fs.Clock() }
-	}
 	fs.list.Store(&file.parsed)
 	return fs, nil
 }
@@ -100,14 +98,14 @@ func (fs *Fleets) Save() error {
 	defer fs.saving.Unlock()
 	file := fleetFile{header: header{formatVersion}, Fleets: []fleetEntry{}}
 	for _, f := range *fs.list.Load() {
-		entry := fleetEntry{Owner: []byte(f.Owner), Members: [][]byte{}, Revocations: [][]byte{}}
-		if f.newest != nil {
-			entry.Newest = f.newest.Raw
+		entry := fleetEntry{Key: []byte(f.Key), Members: [][]byte{}, Revocations: [][]byte{}}
+		if f.Newest() != nil {
+			entry.Newest = f.Newest().Raw()
 		}
-		for _, c := range slices.SortedFunc(maps.Values(f.Members), bySigning) {
-			entry.Members = append(entry.Members, c.Raw)
+		for _, c := range f.Members() {
+			entry.Members = append(entry.Members, c.Raw())
 		}
-		for _, r := range f.Revocations.List() {
+		for _, r := range f.Revocations().List() {
 			entry.Revocations = append(entry.Revocations, r.Raw)
 		}
 		file.Fleets = append(file.Fleets, entry)
@@ -151,6 +149,6 @@ func (fs *Fleets) clear() error {
 	}
 	fs.saving.Lock()
 	defer fs.saving.Unlock()
-	fs.list.Store(new([]*Fleet))
+	fs.list.Store(new([]*trust.Fleet))
 	return fs.dir.replace(fleetName, nil)
 }

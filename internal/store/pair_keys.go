@@ -127,6 +127,9 @@ func (p *PairKeys) Save(trusts func(id string) bool) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.unsaved = p.unsaved || err != nil
+	if errors.Is(err, os.ErrClosed) { // The daemon is stopping.
+		return nil
+	}
 	return err
 }
 

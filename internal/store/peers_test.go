@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/nfcsecd/nfcsecd/internal/trust"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
 )
 
@@ -23,18 +24,27 @@ func dirWithPeers(t *testing.T, content []byte) (*Dir, string) {
 	return d, path
 }
 
+func readPeers(d *Dir) (*Peers, error) {
+	fleets, err := d.fleets(func() string { return "" })
+	if err != nil {
+		return nil, err
+	}
+	p := &Peers{dir: d, fleets: fleets}
+	return p, p.reload()
+}
+
 func TestPeersOfVersion1(t *testing.T) {
 	fixture, err := os.ReadFile("testdata/v1/peers.json")
 	if err != nil {
 		t.Fatal(err)
 	}
 	d, path := dirWithPeers(t, fixture)
-	p, err := d.Peers()
+	p, err := readPeers(d)
 	if err != nil || len(p.List()) != 1 || p.List()[0].Label != "Küche" || p.List()[0].Since.Hour() != 12 {
 		t.Fatalf("got %+v, %v", p, err)
 	}
 	other := strings.Repeat("ab", 32)
-	if p.Add(other, Terms{}) != nil || !p.Has(other) || p.Add(p.List()[0].ID, Terms{Allow: allow.All}) != nil || p.Remove(other) != nil || p.Add("ab", Terms{}) == nil {
+	if p.Add(other, trust.Terms{}) != nil || !p.Has(other) || p.Add(p.List()[0].ID, trust.Terms{Allow: allow.All}) != nil || p.Remove(other) != nil || p.Add("ab", trust.Terms{}) == nil {
 		t.Errorf("the list is %+v", p.List())
 	}
 	if now, _ := os.ReadFile(path); !bytes.Equal(now, fixture) {
@@ -47,7 +57,7 @@ func TestPeersOfVersion1(t *testing.T) {
 	}
 	for _, content := range damaged {
 		d, path := dirWithPeers(t, []byte(content))
-		_, err := d.Peers()
+		_, err := readPeers(d)
 		if now, _ := os.ReadFile(path); err == nil || !strings.Contains(err.Error(), path) || string(now) != content {
 			t.Errorf("%q gave %v", content, err)
 		}
@@ -58,14 +68,14 @@ func TestOnlyAListNeedsVersion2(t *testing.T) {
 	fixture, err := os.ReadFile("testdata/v2/peers.json")
 	must(t, err)
 	d, path := dirWithPeers(t, fixture)
-	p, err := d.Peers()
+	p, err := readPeers(d)
 	must(t, err)
 	id := p.List()[0].ID
-	must(t, p.Add(id, Terms{})) // Pairing again keeps the list.
+	must(t, p.Add(id, trust.Terms{})) // Pairing again keeps the list.
 	if now, _ := os.ReadFile(path); !bytes.Equal(now, fixture) || p.List()[0].Rights() != "files,ssh" {
 		t.Errorf("the file became:\n%s", now)
 	}
-	must(t, p.Amend(id, Terms{Allow: allow.All}))
+	must(t, p.Amend(id, trust.Terms{Allow: allow.All}))
 	now, _ := os.ReadFile(path)
 	if older, _ := os.ReadFile("testdata/v1/peers.json"); !bytes.Equal(now, older) {
 		t.Errorf("without a list, the file is:\n%s", now)

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"sync"
 	"sync/atomic"
+
+	"github.com/nfcsecd/nfcsecd/internal/trust"
 )
 
 // State is all that a daemon has stored.
@@ -48,16 +50,20 @@ func (s *State) load() error {
 		return err
 	}
 	s.identity.Store(&identity{key, ID(key)})
-	if s.Paired, err = s.Peers(); err != nil {
+	s.Fleets, err = s.fleets(s.ID)
+	if err != nil {
 		return err
 	}
-	if s.Fleets, err = s.fleets(s.ID); err != nil {
+	s.Paired = &Peers{dir: s.Dir, fleets: s.Fleets}
+	if err := s.Paired.reload(); err != nil {
 		return err
 	}
-	s.Paired.members = s.Fleets.named
 	s.Lines, err = s.Ports()
 	return err
 }
+
+// Known returns what is known of other devices now, with the strictest rules. It takes no lock.
+func (s *State) Known() trust.Known { return s.Paired.known() }
 
 // Key returns the device's long-term key, which Reset replaces.
 func (s *State) Key() *ecdh.PrivateKey { return s.identity.Load().key }

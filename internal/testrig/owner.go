@@ -36,8 +36,7 @@ func (o Owner) Revoke(c *cert.Certificate) cert.Revocation {
 // RevokeMany returns the revocations of devices that do not exist, numbered from first.
 func (o Owner) RevokeMany(first, count int) (list []cert.Revocation) {
 	for i := range count {
-		terms := cert.Terms{ID: fmt.Sprintf("%064x", first+i), Signed: time.Now()}
-		list = append(list, o.Revoke(&cert.Certificate{Terms: terms, Owner: cert.Owner(o.Key.PublicKey().Marshal())}))
+		list = append(list, o.Revoke(o.Sign(fmt.Sprintf("%064x", first+i), "gone", allow.None, 0)))
 	}
 	return list
 }

@@ -68,6 +68,3 @@ func CompleteOlderStatus(s *report.Status) {
 		}
 	}
 }
-
-// ArrivalPhrase is what a daemon of release 0.3.0 says of a request that may have arrived.
-const ArrivalPhrase = "may have got the first bytes"

@@ -127,7 +127,7 @@ func (a *app) joinCommand() *cobra.Command {
 				err = a.client.JoinFleet(cmd.Context(), c.String(), keep)
 			}
 			if err == nil {
-				a.say(fmt.Sprintf("joined the fleet of %v as %q", c.Owner, c.Name))
+				a.say(fmt.Sprintf("joined the fleet of %v as %q", c.FleetKey(), c.Name()))
 			}
 			return err
 		},
@@ -167,7 +167,7 @@ func (a *app) revokeCommand() *cobra.Command {
 				return err
 			})
 			if err == nil {
-				a.say(fmt.Sprintf("revoked %q; each device learns of it at its next tap with one that knows", c.Name))
+				a.say(fmt.Sprintf("revoked %q; each device learns of it at its next tap with one that knows", c.Name()))
 				a.warnIfStillTrusted(cmd.Context(), c)
 			}
 			return err
@@ -177,9 +177,9 @@ func (a *app) revokeCommand() *cobra.Command {
 
 func (a *app) warnIfStillTrusted(ctx context.Context, c *cert.Certificate) {
 	list, _ := a.client.TrustedPeers(ctx) // The revocation stands in any case.
-	switch i := slices.IndexFunc(list, func(p report.Pairing) bool { return p.ID == c.ID }); {
+	switch i := slices.IndexFunc(list, func(p report.Pairing) bool { return p.ID == c.ID() }); {
 	case i >= 0 && list[i].Owner == "":
-		printMessage("that device is also paired with this one, which no revocation changes; run nfcsec unpair " + c.ID)
+		printMessage("that device is also paired with this one, which no revocation changes; run nfcsec unpair " + c.ID())
 	case i >= 0:
 		printMessage("that device has a later certificate, or one of another fleet, which still holds; revoke that too")
 	}

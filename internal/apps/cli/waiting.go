@@ -78,7 +78,7 @@ func (a *app) choosePeer(cmd *cobra.Command) error {
 	case err == nil:
 		a.client.Peer = id
 	case fault.From(err).MayYetMeet && cmd.Name() != "pair": // The name goes on as it is, and the daemon judges each peer by it.
-		a.say(fmt.Sprintf("no device named %q has been met yet; one of the fleet that has this name will do", typed))
+		a.say(fault.From(err).Cause + "; a device of the fleet that shows a valid certificate with this name will do")
 		viaPairing = true
 	default:
 		return err

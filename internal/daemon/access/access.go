@@ -86,7 +86,8 @@ func (r *Rights) Allow(ctx context.Context, c Caller, a Action) error {
 	if a == Use {
 		cure = "join the group " + control.Group
 	}
-	return fault.New(fault.Denied, fmt.Sprintf("user %d may not do this%s; %s, or have polkit grant %s", c.UID, why, cure, a))
+	advice := fmt.Sprintf("%s, or have polkit grant %s", cure, a)
+	return fault.New(fault.Denied, fmt.Sprintf("user %d may not do this%s", c.UID, why)).Advise(fault.Advice(advice))
 }
 
 // Reserved lists, for a service name, the users and @groups that may hold it.

@@ -1,24 +1,22 @@
-// Package broker matches programs with peers. It holds the service names, makes
-// requests wait for a tap, and applies the rules of access and trust. The fronts,
-// which are the socket and D-Bus, only translate.
+// Package broker is the node as local users see it. It checks each caller's rights and quotas,
+// makes and records their changes of trust, and joins channels to their sockets. The fronts, which
+// are the socket and D-Bus, only translate.
 package broker
 
 import (
 	"context"
 	"log/slog"
-	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/access"
-	"github.com/nfcsecd/nfcsecd/internal/daemon/broker/trust"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/monitor"
-	"github.com/nfcsecd/nfcsecd/internal/exchange"
 	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/internal/node"
 	"github.com/nfcsecd/nfcsecd/internal/session"
 	"github.com/nfcsecd/nfcsecd/internal/store"
+	"github.com/nfcsecd/nfcsecd/internal/trust"
 )
 
 // Config is what a broker keeps for life.
@@ -40,8 +38,7 @@ type Settings struct {
 	Resume             time.Duration // how long a session waits for the next tap
 }
 
-// A Broker serves the requests of every front. It learns of peers through the
-// session.Observer that [Broker.Observer] returns.
+// A Broker serves the requests of every front.
 type Broker struct {
 	Adapters *link.Adapters
 	Rights   access.Rights
@@ -49,71 +46,45 @@ type Broker struct {
 	DropPeers func()
 
 	config   Config
-	log      *slog.Logger
-	journal  journal
-	mode     mode
-	trust    trust.Policy
-	secrets  exchange.Secrets
+	state    *store.State
+	node     *node.Node
 	settings atomic.Pointer[Settings]
-
-	mu      sync.Mutex    // taken before a session's lock
-	changed chan struct{} // closed and replaced when anything below changes
-
-	peers        []session.Carrier // in the order of their last tap
-	visits       map[*session.Session]*visit
-	expiry       *time.Timer // see watchExpiry
-	pending      map[*pending]bool
-	listeners    map[string]*Listener
-	rendezvous   map[rendezvousKey]*Request // those for which a program is waiting
-	parked       []*session.Stream
-	channels     []*Channel
-	trustChanges uint64           // how often the trusted peers or the fleets have changed
-	opened       uint64           // how many channels there have ever been
-	ended        []report.Channel // the channels that ended last, oldest first
 }
 
 // New returns a broker with no adapters. Call Configure before anything else.
 func New(c Config) *Broker {
-	b := &Broker{
-		config: c, log: c.Log, journal: newJournal(c.Log), changed: make(chan struct{}), visits: map[*session.Session]*visit{},
-		pending: map[*pending]bool{}, listeners: map[string]*Listener{}, rendezvous: map[rendezvousKey]*Request{},
-	}
-	b.Adapters = link.NewAdapters(c.Log, b.notify)
-	b.mode, b.trust.Paired, b.trust.Fleets = sessionMode{b}, c.State.Paired, c.State.Fleets
-	if c.Plain {
-		b.mode = plainMode{b}
-	}
-	return b
+	n := node.New(node.Config{Memory: c.State, Fleets: c.State.Fleets, PairKeys: c.State.PairKeys, Plain: c.Plain, Log: c.Log})
+	return &Broker{Adapters: n.Adapters, config: c, state: c.State, node: n}
 }
+
+// Observer returns what a session manager must tell of its sessions.
+func (b *Broker) Observer() session.Observer { return b.node.Observer() }
 
 // Configure replaces the settings.
 func (b *Broker) Configure(s Settings) {
 	b.settings.Store(&s)
-	b.trust.RequirePaired.Store(s.RequirePaired)
 	b.Adapters.SetDefaultRole(s.Role)
-	b.recheckTrust()
-	b.savePairKeys() // A peer may have lost its trust while no daemon ran.
+	rules := trust.Rules{AdmitStrangers: !s.RequirePaired, AdmitClassical: !s.RequirePostQuantum}
+	b.node.Configure(node.Settings{Label: s.Label, Rules: rules})
 }
 
-// notify wakes whoever waits for a change.
-func (b *Broker) notify() { b.update(func() {}) }
-
-// update makes a change under the lock and wakes whoever waits for one.
-func (b *Broker) update(change func()) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	change()
-	close(b.changed)
-	b.changed = make(chan struct{})
+// Status returns what the daemon is doing, and a channel that closes when that may have changed
+// in more than its byte counts. It is for the daemon itself; a caller gets it through WatchStatus.
+func (b *Broker) Status() (report.Status, <-chan struct{}) {
+	status, changed := b.node.Status()
+	status.Transports = b.config.Transports
+	status.Resume = b.settings.Load().Resume.Seconds()
+	return status, changed
 }
 
-// await calls done under the lock, now and after each change, until it is true.
-func (b *Broker) await(ctx context.Context, done func() bool) error {
+// WatchStatus calls show with the status, now and after each change, until show returns false or ctx ends.
+func (b *Broker) WatchStatus(ctx context.Context, c access.Caller, show func(report.Status) bool) error {
+	if err := b.Rights.Allow(ctx, c, access.Use); err != nil {
+		return err
+	}
 	for {
-		b.mu.Lock()
-		ok, changed := done(), b.changed
-		b.mu.Unlock()
-		if ok {
+		status, changed := b.Status()
+		if !show(status) {
 			return nil
 		}
 		select {
@@ -124,6 +95,10 @@ func (b *Broker) await(ctx context.Context, done func() bool) error {
 	}
 }
 
-func without[T comparable](list []T, item T) []T {
-	return slices.DeleteFunc(list, func(other T) bool { return other == item })
+// Monitor delivers events and PDUs until ctx ends.
+func (b *Broker) Monitor(ctx context.Context, c access.Caller) (<-chan report.Event, error) {
+	if err := b.Rights.Allow(ctx, c, access.Monitor); err != nil {
+		return nil, err
+	}
+	return b.config.Monitor.Watch(ctx), nil
 }

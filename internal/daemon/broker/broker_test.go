@@ -20,6 +20,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/daemon/access"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
+	"github.com/nfcsecd/nfcsecd/internal/node"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
@@ -179,7 +180,7 @@ func TestRequestMovesToTheNextDeviceThatTaps(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		a, b, c, air := inproc.NewDevice(t, "a"), inproc.NewDevice(t, "b"), inproc.NewDevice(t, "c"), inproc.NewAir()
 		parted := inproc.Tap(air, a, b)
-		var with broker.Peer
+		var with node.Partner
 		var ours []byte
 		agreed := testrig.Background(func() (err error) { ours, with, err = a.Broker.Secret(t.Context(), request{Name: "k"}); return err })
 		time.Sleep(time.Second)
@@ -231,7 +232,7 @@ func TestPlainModeHasOneChannelAndNoPairing(t *testing.T) {
 	touching(t, func(t *testing.T, a, b *inproc.Device) {
 		_, err := a.Broker.Connect(t.Context(), request{Name: "notes"})
 		wantCode(t, err, fault.UnknownService)
-		_, err = a.Broker.Pair(t.Context(), request{}, func(context.Context, broker.Peer, string) (bool, error) { return true, nil })
+		_, err = a.Broker.Pair(t.Context(), request{}, func(context.Context, node.Partner, string) (bool, error) { return true, nil })
 		wantCode(t, err, fault.Failed)
 
 		client, server := open(t, a, b, request{Name: "plain"}, request{Name: "plain"})

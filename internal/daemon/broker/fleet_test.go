@@ -179,9 +179,9 @@ func TestChangesActWhileTheDevicesTouch(t *testing.T) {
 	touching(t, func(t *testing.T, laptop, board *inproc.Device) {
 		ssh := request{Name: "ssh"}
 		laptop.Join(owner.Sign(laptop.ID, "laptop", "logs", 0))
-		wantRefusal(t, try(t, laptop, board, ssh), "another owner")
+		wantRefusal(t, try(t, laptop, board, ssh), "another fleet key")
 		board.Join(otherOwner.Sign(board.ID, "board", allow.None, 0))
-		wantRefusal(t, try(t, laptop, board, ssh), "another owner")
+		wantRefusal(t, try(t, laptop, board, ssh), "another fleet key")
 		board.Join(owner.Sign(board.ID, "board", allow.None, 0))
 		time.Sleep(time.Second)
 		wantRefusal(t, try(t, laptop, board, ssh), "does not allow")
@@ -228,17 +228,17 @@ func TestACopiedCertificateGivesNothing(t *testing.T) {
 		_, c := member(t, "laptop", allow.All, 0)
 		board, _ := member(t, "board", allow.None, 0, journal.option)
 		thief := inproc.NewDevice(t, "thief")
-		if err := thief.Broker.JoinFleet(t.Context(), root, c.String(), false); err == nil || !strings.Contains(err.Error(), "is for the device "+c.ID) {
+		if err := thief.Broker.JoinFleet(t.Context(), root, c.String(), false); err == nil || !strings.Contains(err.Error(), "is for the device "+c.ID()) {
 			t.Errorf("joining gave %v", err)
 		}
 		must(t, os.WriteFile(filepath.Join(thief.StateDir, store.CertificateName), []byte(c.String()), 0o644))
 		thief.Restart()
-		wantRefusal(t, visit(t, thief, board, request{Name: "ssh"}), "is for the device "+c.ID)
+		wantRefusal(t, visit(t, thief, board, request{Name: "ssh"}), "is for the device "+c.ID())
 
 		// A changed daemon shows it all the same, or one of its own making under the owner's hint.
 		for i, shown := range []*cert.Certificate{c, otherOwner.Sign(thief.ID, "laptop", allow.All, 0)} {
 			thief.Join(owner.Sign(thief.ID, "unused", allow.None, 0))
-			thief.Fleets.Joined()[0].Own.Raw = shown.Raw
+			thief.Fleets.Joined()[0].Own = shown
 			wantCode(t, visit(t, thief, board, request{Name: "ssh"}), fault.NotPaired)
 			if n := journal.count("certificate refused"); n != i+1 {
 				t.Errorf("%d were refused", n)
@@ -261,7 +261,7 @@ func TestANameOfTwoDevicesIsAnError(t *testing.T) {
 
 		stranger := inproc.NewDevice(t, "door")
 		defer tap(laptop, stranger)()
-		if got := pair(t, laptop, stranger, request{}); got.Label != "door-2" {
+		if got := pair(t, laptop, stranger, request{}); got.Label != "door-2.paired" {
 			t.Errorf("a device that calls itself door was stored as %q", got.Label)
 		}
 		_, err := laptop.Broker.Unpair(t.Context(), root, "door")
@@ -273,7 +273,7 @@ func TestRevocationsOutlastLeavingAndAShortTap(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		laptop, c := member(t, "laptop", allow.All, 0)
 		board, _ := member(t, "board", allow.None, 0)
-		_, err := laptop.Fleets.Revoke(c.Owner, owner.RevokeMany(0, 200))
+		_, err := laptop.Fleets.Revoke(c.FleetKey(), owner.RevokeMany(0, 200))
 		must(t, errors.Join(err, laptop.Fleets.Save(), laptop.Broker.LeaveFleets(t.Context(), root)))
 		laptop.Restart()
 		laptop.Join(c)
@@ -282,7 +282,7 @@ func TestRevocationsOutlastLeavingAndAShortTap(t *testing.T) {
 			time.Sleep(time.Second)
 			part()
 			board.Restart()
-			now := len(board.Fleets.Of(c.Owner).Revocations.List())
+			now := len(board.Fleets.Of(c.FleetKey()).Revocations().List())
 			if now <= known || known == 0 && now == 200 {
 				t.Fatalf("a short tap took the board from %d revocations to %d", known, now)
 			}

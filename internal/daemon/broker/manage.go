@@ -1,54 +1,51 @@
 package broker
 
 import (
-	"cmp"
 	"context"
-	"fmt"
 	"log/slog"
 	"slices"
+	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/base/text"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/access"
-	"github.com/nfcsecd/nfcsecd/internal/store"
+	"github.com/nfcsecd/nfcsecd/internal/node"
+	"github.com/nfcsecd/nfcsecd/internal/trust"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
 	"github.com/nfcsecd/nfcsecd/internal/trust/names"
 )
 
-// A Trusted is a device that has just been paired or trusted.
-type Trusted struct {
-	Peer
-	// KnownAs is the label that its ID had before, if any. A user who meant a new device has
-	// found a clone.
-	KnownAs string
-	// Unconfirmed says that the peer is older, and does not tell whether it has stored this device.
-	Unconfirmed bool
-}
-
 // mayManage checks the right to change trust, and takes in edits of the state files, so that a
 // change builds on them.
 func (b *Broker) mayManage(ctx context.Context, c access.Caller) error {
-	err := b.Rights.Allow(ctx, c, access.Manage)
-	if err == nil {
-		b.Refresh()
+	if err := b.Rights.Allow(ctx, c, access.Manage); err != nil {
+		return err
 	}
-	return err
+	b.Refresh()
+	return nil
 }
 
 // Refresh follows what others have done to the state files.
 func (b *Broker) Refresh() {
-	before := b.config.State.Problems()
-	reloaded, problems := b.config.State.Refresh()
+	before := b.state.Problems()
+	reloaded, problems := b.state.Refresh()
 	for _, name := range reloaded {
-		b.log.Info("state file reloaded", "file", name)
+		b.config.Log.Info("state file reloaded", "file", name)
 	}
 	for _, problem := range problems {
-		b.log.Warn("state file not used", "reason", problem)
+		b.config.Log.Warn("state file not used", "reason", problem)
 	}
-	if len(reloaded) > 0 || !slices.Equal(before, b.config.State.Problems()) {
-		b.trustChanged()
+	if len(reloaded) > 0 || !slices.Equal(before, b.state.Problems()) {
+		b.node.TrustChanged()
 	}
+}
+
+// Resolve says which device a label, an ID or the start of an ID means.
+func (b *Broker) Resolve(ctx context.Context, c access.Caller, name string) (trust.Resolution, error) {
+	if err := b.Rights.Allow(ctx, c, access.Use); err != nil {
+		return trust.Resolution{}, err
+	}
+	return b.node.Resolve(name)
 }
 
 // resolveToManage returns the ID of a peer whose entry the caller wants to change.
@@ -56,48 +53,41 @@ func (b *Broker) resolveToManage(ctx context.Context, c access.Caller, peer stri
 	if err := b.mayManage(ctx, c); err != nil {
 		return "", err
 	}
-	found, err := b.resolve(peer)
+	found, err := b.node.Resolve(peer)
 	return found.ID, err
 }
 
 // resolvePaired is resolveToManage for a peer that must have an entry.
-func (b *Broker) resolvePaired(ctx context.Context, c access.Caller, peer string) (string, error) {
+func (b *Broker) resolvePaired(ctx context.Context, c access.Caller, peer string) (trust.Standing, error) {
 	id, err := b.resolveToManage(ctx, c, peer)
-	switch {
-	case err != nil || b.config.State.Paired.Has(id):
-		return id, err
-	case b.trust.Knows(id):
-		return "", fault.Quoting(fault.NotPaired, "%.80q is known by its certificate, and not by a pairing; use nfcsec fleet sign or nfcsec fleet revoke", peer)
+	if err != nil {
+		return trust.Standing{}, err
 	}
-	return "", fault.Quoting(fault.NotPaired, "%.80q is not paired; nfcsec peers lists those that are", peer)
-}
-
-// store pairs a device, records that under the message, and returns its earlier label.
-func (b *Broker) store(c access.Caller, message, id string, t store.Terms) (knownAs string, _ error) {
-	b.Refresh()
-	before, _ := b.trust.Who(id)
-	if !b.config.State.Paired.Has(id) {
-		t.Allow = cmp.Or(t.Allow, before.Allow) // A pairing widens no certificate's list by accident.
+	standing := b.state.Known().Standing(id)
+	switch standing.Kind {
+	case trust.Paired:
+		return standing, nil
+	case trust.Member:
+		return standing, fault.Quoting(fault.NotPaired, "%.80q is known by its certificate, and not by a pairing", peer).
+			Advise("use nfcsec fleet sign or nfcsec fleet revoke")
 	}
-	if err := b.config.State.Paired.Add(id, t); err != nil {
-		return "", err
-	}
-	b.recordChange(c, message, id)
-	return before.Label, nil
+	return standing, fault.Quoting(fault.NotPaired, "%.80q is not paired", peer).Advise("nfcsec peers lists those that are")
 }
 
 func (b *Broker) recordChange(c access.Caller, message, id string) {
-	who, _ := b.trust.Who(id)
-	b.record(b.log, message, id, slog.String("allow", string(who.Allow)), userOf(c))
-	b.trustChanged()
+	list := b.state.Known().Standing(id).Allow
+	b.node.Journal.Main.Record(message, id, slog.String("allow", string(list)), userOf(c))
+	b.node.TrustChanged()
 }
 
 // Trust pairs a peer on this side only, with no code. The label and the list may be empty.
-func (b *Broker) Trust(ctx context.Context, c access.Caller, peer, label string, list allow.List) (t Trusted, err error) {
-	if t.ID, err = b.resolveToManage(ctx, c, peer); err == nil {
-		t.KnownAs, err = b.store(c, "peer trusted", t.ID, store.Terms{Label: label, Allow: list})
+func (b *Broker) Trust(ctx context.Context, c access.Caller, peer, label string, list allow.List) (p node.Pairing, err error) {
+	p.ID, err = b.resolveToManage(ctx, c, peer)
+	if err != nil {
+		return p, err
 	}
-	return t, err
+	p.KnownAs, err = b.add(c, "peer trusted", p.ID, trust.Terms{Label: label, Allow: list})
+	return p, err
 }
 
 // SetLabel changes a paired peer's label, and returns its whole ID. Requests that
@@ -106,36 +96,38 @@ func (b *Broker) SetLabel(ctx context.Context, c access.Caller, peer, label stri
 	if err := names.CheckLabel(label); err != nil {
 		return "", err
 	}
-	return b.amend(ctx, c, "label changed", peer, store.Terms{Label: label})
+	return b.amend(ctx, c, "label changed", peer, trust.Terms{Label: label})
 }
 
 // SetAllowed changes a paired peer's list, ends all that relied on the old one, and returns its whole ID.
 func (b *Broker) SetAllowed(ctx context.Context, c access.Caller, peer string, list allow.List) (id string, err error) {
-	return b.amend(ctx, c, "rights changed", peer, store.Terms{Allow: list})
+	return b.amend(ctx, c, "rights changed", peer, trust.Terms{Allow: list})
 }
 
-func (b *Broker) amend(ctx context.Context, c access.Caller, message, peer string, t store.Terms) (id string, err error) {
-	if id, err = b.resolvePaired(ctx, c, peer); err == nil {
-		err = b.config.State.Paired.Amend(id, t)
+func (b *Broker) amend(ctx context.Context, c access.Caller, message, peer string, t trust.Terms) (id string, err error) {
+	device, err := b.resolvePaired(ctx, c, peer)
+	if err != nil {
+		return "", err
 	}
-	if err == nil {
-		b.recordChange(c, message, id)
+	if err := b.state.Paired.Amend(device.ID, t); err != nil {
+		return "", err
 	}
-	return id, err
+	b.recordChange(c, message, device.ID)
+	return device.ID, nil
 }
 
 // Unpair forgets a peer, ends all that relied on its pairing, and returns its whole ID.
 func (b *Broker) Unpair(ctx context.Context, c access.Caller, peer string) (id string, err error) {
-	if id, err = b.resolvePaired(ctx, c, peer); err != nil {
+	device, err := b.resolvePaired(ctx, c, peer)
+	if err != nil {
 		return "", err
 	}
-	who, _ := b.trust.Who(id)
-	if err := b.config.State.Paired.Remove(id); err != nil {
+	if err := b.state.Paired.Remove(device.ID); err != nil {
 		return "", err
 	}
-	b.log.Info("peer unpaired", "peer", id, "label", who.Label, "uid", c.UID)
-	b.trustChanged()
-	return id, nil
+	b.config.Log.Info("peer unpaired", "peer", device.ID, "label", device.Label, "uid", c.UID)
+	b.node.TrustChanged()
+	return device.ID, nil
 }
 
 // Reset forgets all trust, ends every channel, and returns the device's new ID.
@@ -143,15 +135,16 @@ func (b *Broker) Reset(ctx context.Context, c access.Caller) (id string, err err
 	if err := b.Rights.Allow(ctx, c, access.Manage); err != nil {
 		return "", err
 	}
-	old := b.config.State.ID()
-	err = b.config.State.Reset()
+	old := b.state.ID()
+	err = b.state.Reset()
 	b.Refresh()
-	if b.trustChanged(); err != nil {
-		return "", fmt.Errorf("the reset is not complete: %w", err)
+	b.node.TrustChanged()
+	if err != nil {
+		return "", fault.Wrap("the reset is not complete", err)
 	}
 	b.DropPeers()
-	b.log.Info("device reset", "old_id", old, "id", b.config.State.ID(), "uid", c.UID)
-	return b.config.State.ID(), nil
+	b.config.Log.Info("device reset", "old_id", old, "id", b.state.ID(), "uid", c.UID)
+	return b.state.ID(), nil
 }
 
 // PairedPeers lists the trusted devices, with the members of its fleets that this one has met.
@@ -161,10 +154,10 @@ func (b *Broker) PairedPeers(ctx context.Context, c access.Caller) ([]report.Pai
 	}
 	b.Refresh()
 	list := []report.Pairing{}
-	for _, p := range b.config.State.Paired.Known() {
-		entry := report.Pairing{ID: p.ID, Label: text.Clean(p.Label, names.MaxLabel), Since: p.Since, Allow: string(p.Rights())}
-		if who, _ := b.trust.Who(p.ID); who.Certificate != nil {
-			entry.Owner = who.Certificate.Owner.String()
+	for _, device := range b.state.Known().Trusted() {
+		entry := report.Pairing{ID: device.ID, Label: device.Label, Since: device.Since.Truncate(time.Second), Allow: string(device.Allow)}
+		if device.Kind == trust.Member {
+			entry.Owner = device.Certificate.FleetKey().String()
 		}
 		list = append(list, entry)
 	}

@@ -14,7 +14,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/base/backoff"
-	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
+	"github.com/nfcsecd/nfcsecd/internal/node"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
 )
@@ -80,7 +80,7 @@ func wobble(ctx context.Context, random *rand.Rand, adapter string, devices []*i
 
 func TestConnectThatWaitsOutlastsAStrangerAndALateService(t *testing.T) {
 	touching(t, func(t *testing.T, a, b *inproc.Device) {
-		early := new(broker.Early)
+		early := new(node.Early)
 		early.Add([]byte("once"), true)
 		_, err := a.Broker.Connect(t.Context(), request{Name: "x", Wait: true, Timeout: 5500 * time.Millisecond})
 		wantCode(t, err, fault.UnknownService)

@@ -12,11 +12,11 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
-	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
-	"github.com/nfcsecd/nfcsecd/internal/daemon/broker/trust"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
+	"github.com/nfcsecd/nfcsecd/internal/node"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
+	"github.com/nfcsecd/nfcsecd/internal/trust"
 )
 
 func trustPeer(t *testing.T, d *inproc.Device, id, label string) {
@@ -25,10 +25,10 @@ func trustPeer(t *testing.T, d *inproc.Device, id, label string) {
 	must(t, err)
 }
 
-func agree(context.Context, broker.Peer, string) (bool, error) { return true, nil }
+func agree(context.Context, node.Partner, string) (bool, error) { return true, nil }
 
 // pair pairs two devices, and returns how the first has stored the second.
-func pair(t *testing.T, a, b *inproc.Device, r request) broker.Trusted {
+func pair(t *testing.T, a, b *inproc.Device, r request) node.Pairing {
 	t.Helper()
 	theirs := testrig.Background(func() error { _, err := b.Broker.Pair(t.Context(), request{}, agree); return err })
 	peer, err := a.Broker.Pair(t.Context(), r, agree)

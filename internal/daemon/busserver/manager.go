@@ -14,6 +14,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/base/unixsock/guarded"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
+	"github.com/nfcsecd/nfcsecd/internal/node"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
 )
 
@@ -76,7 +77,7 @@ func (c *call) setOption(r *broker.Request, key string, variant dbus.Variant) (e
 	return err
 }
 
-func info(p broker.Peer, service string) properties {
+func info(p node.Partner, service string) properties {
 	v := dbus.MakeVariant
 	return properties{"service": v(service), "peer": v(p.ID), "paired": v(p.Paired), "suite": v(p.Suite), "adapter": v(p.Adapter), "label": v(p.StoredLabel()), "post_quantum": v(p.PostQuantum)}
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
+	"github.com/nfcsecd/nfcsecd/internal/node"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
 	"github.com/nfcsecd/nfcsecd/internal/trust/setupcode"
 )
@@ -21,7 +21,7 @@ func (c *call) pair() error {
 	}
 	ctx, done := c.cancellable("")
 	defer done()
-	peer, err := c.broker.Pair(ctx, r, func(ctx context.Context, with broker.Peer, code string) (bool, error) {
+	peer, err := c.broker.Pair(ctx, r, func(ctx context.Context, with node.Partner, code string) (bool, error) {
 		c.publish()
 		answer, err := c.callAgent(ctx, agent{c.from, arg[dbus.ObjectPath](c, 0)}, "ConfirmPairing", pathOf(with.Key), code)
 		if err != nil {
@@ -46,7 +46,7 @@ func (c *call) pairWithCode() error {
 	}
 	ctx, done := c.cancellable("")
 	defer done()
-	peer, err := c.broker.PairByCode(ctx, r, code, func(with broker.Peer, problem error) {
+	peer, err := c.broker.PairByCode(ctx, r, code, func(with node.Partner, problem error) {
 		c.signalCaller(managerInterface, "PairingProblem", with.ID, problem.Error())
 	})
 	if err == nil {
@@ -56,7 +56,7 @@ func (c *call) pairWithCode() error {
 }
 
 // replyPaired first signals what a user should know of a pairing that has succeeded.
-func (c *call) replyPaired(t broker.Trusted) {
+func (c *call) replyPaired(t node.Pairing) {
 	for _, warning := range report.PairingWarnings(t.KnownAs, !t.Unconfirmed) {
 		c.signalCaller(managerInterface, "PairingProblem", t.ID, warning)
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/base/unixsock/guarded"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
+	"github.com/nfcsecd/nfcsecd/internal/node"
 )
 
 // accept serves ACCEPT.
@@ -52,7 +53,7 @@ func channelLine(ch *broker.Channel, more ...line.Field) string {
 }
 
 // peerLine is the OK line that says who is at the other end.
-func peerLine(p broker.Peer, label string, more ...line.Field) string {
+func peerLine(p node.Partner, label string, more ...line.Field) string {
 	return line.OK(slices.Concat([]line.Field{
 		{Key: "peer", Value: p.ID},
 		{Key: "paired", Value: line.YesNo(p.Paired)},

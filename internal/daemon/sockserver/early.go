@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/base/backoff"
-	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
+	"github.com/nfcsecd/nfcsecd/internal/node"
 )
 
 // A client that writes its request and some data and leaves at once still gets them
@@ -18,7 +18,7 @@ const orphanGrace = 5 * time.Second
 // An earlyReader reads what a client writes between its CONNECT and the OK.
 type earlyReader struct {
 	*client
-	early broker.Early
+	early node.Early
 	count int
 	ended bool // the client has finished writing, which is a request even with no bytes
 	done  bool // there is nothing more to read before the OK
@@ -61,10 +61,10 @@ func (r *earlyReader) readUntilGone(ctx context.Context) {
 }
 
 func (r *earlyReader) read(ctx context.Context) {
-	buf := make([]byte, broker.MaxEarly-r.count)
+	buf := make([]byte, node.MaxEarly-r.count)
 	n, err := r.conn.ReadContext(ctx, buf)
 	r.count += n
-	r.done = err != nil || r.count == broker.MaxEarly
+	r.done = err != nil || r.count == node.MaxEarly
 	// A client has no guard byte before the OK, so its death reads as end of file. Only a
 	// half-close is sure to be meant.
 	r.ended = errors.Is(err, io.EOF) && (!r.conn.HungUp() || r.count > 0 && !r.request.Guard)

@@ -6,7 +6,6 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/daemon/access"
 )
 
 func jsonLine[T report.Status | report.Event | []report.Pairing | []report.Fleet](value T) string {
@@ -16,22 +15,21 @@ func jsonLine[T report.Status | report.Event | []report.Pairing | []report.Fleet
 
 // status serves STATUS: one line of JSON and, with watch, one more at each change.
 func (c *client) status(ctx context.Context) error {
-	if err := c.broker.Rights.Allow(ctx, c.caller, access.Use); err != nil {
-		return err
-	}
 	ctx, stop := c.whilePresent(ctx)
 	defer stop()
-	for prefix := line.OK(); ; prefix = "" {
-		status, changed := c.broker.Status()
-		if c.reply(prefix+jsonLine(status)) != nil || !c.request.Watch {
-			return c.conn.Finish()
-		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-			return nil
-		}
+	prefix := line.OK()
+	err := c.broker.WatchStatus(ctx, c.caller, func(status report.Status) bool {
+		err := c.reply(prefix + jsonLine(status))
+		prefix = ""
+		return err == nil && c.request.Watch
+	})
+	switch {
+	case err == nil:
+		return c.conn.Finish()
+	case prefix == "": // The client has left, or the daemon is stopping. No ERR may follow the JSON.
+		return nil
 	}
+	return err
 }
 
 // monitor serves MONITOR: one line of JSON for each event.

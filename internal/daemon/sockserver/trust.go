@@ -9,7 +9,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
-	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
+	"github.com/nfcsecd/nfcsecd/internal/node"
 	"github.com/nfcsecd/nfcsecd/internal/trust/setupcode"
 )
 
@@ -33,7 +33,7 @@ func (c *client) pair(ctx context.Context) error {
 		c.conn.AwaitHangUp(ctx)
 		cancel(nil)
 	})
-	peer, err := c.broker.Pair(ctx, c.brokerRequest(), func(ctx context.Context, with broker.Peer, code string) (bool, error) {
+	peer, err := c.broker.Pair(ctx, c.brokerRequest(), func(ctx context.Context, with node.Partner, code string) (bool, error) {
 		if err := c.reply(peerLine(with, with.Label, line.Field{Key: "code", Value: code})); err != nil {
 			return false, err
 		}
@@ -64,7 +64,7 @@ func (c *client) pairByCode(ctx context.Context) error {
 		return fault.New(fault.BadRequest, err.Error())
 	}
 	waiting, stop := c.whilePresent(ctx)
-	peer, err := c.broker.PairByCode(waiting, c.brokerRequest(), code, func(with broker.Peer, problem error) {
+	peer, err := c.broker.PairByCode(waiting, c.brokerRequest(), code, func(with node.Partner, problem error) {
 		problem = fault.Wrap("cannot pair with "+cmp.Or(with.ID, "a peer"), problem)
 		err := c.reply(c.request.Waiting(problem))
 		if err != nil {
@@ -86,8 +86,8 @@ func (c *client) resolve(ctx context.Context) error {
 	return c.replyAndClose(line.OK(line.Field{Key: "peer", Value: found.ID}, line.Field{Key: "via-pairing", Value: line.YesNo(found.ViaPairing)}))
 }
 
-func pairedLine(t broker.Trusted) string {
-	return peerLine(t.Peer, t.Label, line.Field{Key: "known-as", Value: t.KnownAs}, line.Field{Key: "confirmed", Value: line.YesNo(!t.Unconfirmed)})
+func pairedLine(t node.Pairing) string {
+	return peerLine(t.Partner, t.Label, line.Field{Key: "known-as", Value: t.KnownAs}, line.Field{Key: "confirmed", Value: line.YesNo(!t.Unconfirmed)})
 }
 
 // trust serves TRUST.

@@ -7,9 +7,9 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/nfcsecd/nfcsecd/internal/store"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
+	"github.com/nfcsecd/nfcsecd/internal/trust"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
 )
 
@@ -60,14 +60,14 @@ func TestTripsAndBytesInAFleet(t *testing.T) {
 		for _, d := range []*inproc.Device{client, server} {
 			d.Settings.RequirePaired = true
 		}
-		must(errors.Join(client.Paired.Add(server.ID, store.Terms{}), server.Paired.Add(client.ID, store.Terms{})))
+		must(errors.Join(client.Paired.Add(server.ID, trust.Terms{}), server.Paired.Add(client.ID, trust.Terms{})))
 		pairedFirst, paired := measure("paired, first tap"), measure("paired")
 		unpairBoth(t, client, server)
 		client.Join(owner.Sign(client.ID, "client", "job", 0))
 		server.Join(owner.Sign(server.ID, "server", allow.None, 0))
 		first, later := measure("first meeting"), measure("later tap")
 		for _, d := range []*inproc.Device{client, server} {
-			_, err := d.Fleets.Revoke(d.Fleets.Joined()[0].Owner, revocations)
+			_, err := d.Fleets.Revoke(d.Fleets.Joined()[0].Key, revocations)
 			must(errors.Join(err, d.Fleets.Save()))
 		}
 		withRevocations := measure("with 1,000 revocations")

@@ -16,6 +16,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
+	"github.com/nfcsecd/nfcsecd/internal/node"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
 	"github.com/nfcsecd/nfcsecd/internal/trust/setupcode"
@@ -146,15 +147,15 @@ func (c couple) meet(adapterA, adapterB string) {
 		r := broker.Request{Name: "k", Adapter: []string{adapterA, adapterB}[i], Timeout: 10 * time.Second}
 		both.Go(func() {
 			secret, with, secretErr := d.Broker.Secret(c.Context(), r)
-			_, pairErr := d.Broker.Pair(c.Context(), r, func(context.Context, broker.Peer, string) (bool, error) { return true, nil })
-			_, codeErr := d.Broker.PairByCode(c.Context(), r, code, func(broker.Peer, error) {})
+			_, pairErr := d.Broker.Pair(c.Context(), r, func(context.Context, node.Partner, string) (bool, error) { return true, nil })
+			_, codeErr := d.Broker.PairByCode(c.Context(), r, code, func(node.Partner, error) {})
 			if err := errors.Join(secretErr, pairErr, codeErr); err != nil || r.Adapter != "" && with.Adapter != r.Adapter {
 				c.Errorf("side %d met on %q, with the error %v", i, with.Adapter, err)
 			}
 			secrets[i] = string(secret)
 		})
 	}
-	if both.Wait(); secrets[0] != secrets[1] || len(c.b.Paired.Labelled(longLabel)) != 1 {
+	if both.Wait(); secrets[0] != secrets[1] || c.b.Known().Standing(c.a.ID).Label != longLabel {
 		c.Errorf("the secrets are %x, and b has stored %v", secrets, c.b.Paired.List())
 	}
 }

@@ -17,9 +17,9 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
-	"github.com/nfcsecd/nfcsecd/internal/store"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
+	"github.com/nfcsecd/nfcsecd/internal/trust"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
 	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
@@ -27,7 +27,7 @@ import (
 
 func pairBoth(t *testing.T, a, b *inproc.Device) {
 	t.Helper()
-	if err := errors.Join(a.Paired.Add(b.ID, store.Terms{}), b.Paired.Add(a.ID, store.Terms{})); err != nil {
+	if err := errors.Join(a.Paired.Add(b.ID, trust.Terms{}), b.Paired.Add(a.ID, trust.Terms{})); err != nil {
 		t.Fatal(err)
 	}
 }
@@ -128,7 +128,7 @@ func TestWhoGetsAPairKey(t *testing.T) {
 		want    bool
 	}{
 		"strangers":            {func(_, _ *inproc.Device) {}, false},
-		"one side trusts":      {func(d, peer *inproc.Device) { _ = d.Paired.Add(peer.ID, store.Terms{}) }, true},
+		"one side trusts":      {func(d, peer *inproc.Device) { _ = d.Paired.Add(peer.ID, trust.Terms{}) }, true},
 		"one side requires it": {func(d, _ *inproc.Device) { d.Settings.RequirePostQuantum = true; d.Configure(d.Settings) }, true},
 		"a first meeting in a fleet": {func(d, peer *inproc.Device) {
 			d.Join(owner.Sign(d.ID, "one", allow.All, 0))
@@ -166,11 +166,11 @@ func TestWhoGetsAPairKey(t *testing.T) {
 func TestAKeyGoesWithTheTrust(t *testing.T) {
 	for name, end := range map[string]func(d *inproc.Device, peers *cert.Certificate) error{
 		"unpair": func(d *inproc.Device, peers *cert.Certificate) error {
-			_, trustErr := d.Broker.Trust(context.Background(), access.Caller{}, peers.ID, "", "")
-			if err := errors.Join(trustErr, d.Broker.LeaveFleets(context.Background(), access.Caller{})); err != nil || !strings.Contains(storedKeys(d), peers.ID) {
+			_, trustErr := d.Broker.Trust(context.Background(), access.Caller{}, peers.ID(), "", "")
+			if err := errors.Join(trustErr, d.Broker.LeaveFleets(context.Background(), access.Caller{})); err != nil || !strings.Contains(storedKeys(d), peers.ID()) {
 				return fmt.Errorf("the key went while the pairing stayed (%w)", err)
 			}
-			_, err := d.Broker.Unpair(context.Background(), access.Caller{}, peers.ID)
+			_, err := d.Broker.Unpair(context.Background(), access.Caller{}, peers.ID())
 			return err
 		},
 		"revocation": func(d *inproc.Device, peers *cert.Certificate) error { return d.Revoke(owner.Revoke(peers)) },

@@ -24,6 +24,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/store"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
+	"github.com/nfcsecd/nfcsecd/internal/trust"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/nfcsec/noise"
 )
@@ -163,7 +164,7 @@ func answerTwoTaps(tap func(n int) nfcsec.Link) (r recording, _ error) {
 func TestADaemonAsksAPeerThatFollowsTheManual(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		d := inproc.NewDevice(t, "sender")
-		if err := d.Paired.Add(store.ID(manualKey), store.Terms{}); err != nil {
+		if err := d.Paired.Add(store.ID(manualKey), trust.Terms{}); err != nil {
 			t.Fatal(err)
 		}
 		finish := func() {}

@@ -38,7 +38,7 @@ func awaitRevocation(s *side) error {
 
 func checkRevocation(w *world) []string {
 	return checkEach(w, func(s, _ *side) map[string]bool {
-		known := s.Fleets.Joined()[0].Revocations.List()
+		known := s.Fleets.Joined()[0].Revocations().List()
 		return map[string]bool{"lacks the revocation": !slices.ContainsFunc(known, func(r cert.Revocation) bool { return r.ID == thirdDevice.ID })}
 	})
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
+	"github.com/nfcsecd/nfcsecd/internal/node"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
 )
@@ -74,6 +75,16 @@ var scripts = map[string]script{
 	"early request from the target": {
 		a:     accept(readAll, write(reply), closeWrite),
 		b:     connectEarly(request, readAll),
+		check: checkStreams,
+	},
+	"empty request from the initiator": {
+		a:     connectEarly(nil, readAll),
+		b:     accept(readAll, write(reply), closeWrite),
+		check: checkStreams,
+	},
+	"empty request from the target": {
+		a:     accept(readAll, write(reply), closeWrite),
+		b:     connectEarly(nil, readAll),
 		check: checkStreams,
 	},
 	"half-close": {
@@ -154,7 +165,7 @@ func connectEarly(data []byte, actions ...action) action {
 	return func(s *side) error {
 		s.written, s.closedWrite = data, true
 		return onChannel(func(b *broker.Broker, ctx context.Context, r broker.Request) (*broker.Channel, error) {
-			r.Early = new(broker.Early)
+			r.Early = new(node.Early)
 			r.Early.Add(data, true)
 			return b.Connect(ctx, r)
 		}, append([]action{closeWrite}, actions...))(s)
@@ -217,7 +228,7 @@ func agreeSecret(s *side) (err error) {
 }
 
 func pair(s *side) error {
-	_, err := s.Broker.Pair(s.program, s.request(), func(_ context.Context, _ broker.Peer, code string) (bool, error) {
+	_, err := s.Broker.Pair(s.program, s.request(), func(_ context.Context, _ node.Partner, code string) (bool, error) {
 		s.code = code
 		return true, nil
 	})
@@ -256,11 +267,13 @@ func checkEach(w *world, checks func(s, other *side) map[string]bool) (faults []
 func checkStreams(w *world) []string {
 	return checkEach(w, func(s, other *side) map[string]bool {
 		s.noteFinished()
+		arrived := other.sawEOF || len(other.received()) > 0
 		return map[string]bool{
-			"got bytes that were not sent in that order": !bytes.HasPrefix(other.written, s.received()),
-			"read end of file too early":                 s.sawEOF && (!other.closedWrite || len(s.received()) < len(other.written)),
-			falseSuccess:                                 (s.err == nil || s.finished) && !bytes.Equal(other.received(), s.written),
-			"got bytes after it had unpaired the peer":   s.unpaired && len(s.received()) > s.receivedAtUnpair,
+			"could send again a request that had arrived": arrived && s.socket == nil && !fault.MayHaveArrived(s.err),
+			"got bytes that were not sent in that order":  !bytes.HasPrefix(other.written, s.received()),
+			"read end of file too early":                  s.sawEOF && (!other.closedWrite || len(s.received()) < len(other.written)),
+			falseSuccess:                                  (s.err == nil || s.finished) && !bytes.Equal(other.received(), s.written),
+			"got bytes after it had unpaired the peer":    s.unpaired && len(s.received()) > s.receivedAtUnpair,
 		}
 	})
 }

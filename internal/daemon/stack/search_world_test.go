@@ -12,9 +12,9 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
 	"github.com/nfcsecd/nfcsecd/internal/secure/hybrid"
-	"github.com/nfcsecd/nfcsecd/internal/store"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
+	"github.com/nfcsecd/nfcsecd/internal/trust"
 	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 	"github.com/nfcsecd/nfcsecd/nfcsec"
 	"github.com/nfcsecd/nfcsecd/nfcsec/sec01"
@@ -119,7 +119,7 @@ func newWorld(t *testing.T, tr trial, schedule []step) *world {
 			s.certificate = owner.Sign(s.ID, "friend", "private", 0)
 			s.Join(s.certificate)
 		case !tr.script.startsUnpaired:
-			if err := s.Paired.Add(s.other.ID, store.Terms{Label: "friend", Allow: "private"}); err != nil {
+			if err := s.Paired.Add(s.other.ID, trust.Terms{Label: "friend", Allow: "private"}); err != nil {
 				t.Fatal(err)
 			}
 		}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/apps/files"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
+	"github.com/nfcsecd/nfcsecd/internal/node"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
 )
@@ -29,7 +30,7 @@ type job struct {
 }
 
 func connectWith(ctx context.Context, d *inproc.Device, data []byte, last bool) (*inproc.End, error) {
-	early := new(broker.Early)
+	early := new(node.Early)
 	early.Add(data, last)
 	ch, err := d.Broker.Connect(ctx, broker.Request{Name: "job", Early: early})
 	if err != nil {

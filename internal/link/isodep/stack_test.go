@@ -13,9 +13,10 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/isodep"
-	"github.com/nfcsecd/nfcsecd/internal/store"
+	"github.com/nfcsecd/nfcsecd/internal/node"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
+	"github.com/nfcsecd/nfcsecd/internal/trust"
 )
 
 // beCard has a device answer in a field, until the function that it returns is called.
@@ -59,13 +60,13 @@ func TestTheAPDUsOfARequestAndItsReply(t *testing.T) {
 				}{{"first", 5}, {"resumed", 5}, {"key exchange", 15}, {"later", withKey}} {
 					if tap.most != 5 {
 						time.Sleep(time.Minute) // No session waits any more.
-						if err := errors.Join(reader.Paired.Add(card.ID, store.Terms{}), card.Paired.Add(reader.ID, store.Terms{})); err != nil {
+						if err := errors.Join(reader.Paired.Add(card.ID, trust.Terms{}), card.Paired.Add(reader.ID, trust.Terms{})); err != nil {
 							t.Fatal(err)
 						}
 					}
 					served := answerOne(t, server, request, reply, 15*time.Millisecond)
 					asked := testrig.Background(func() error {
-						early := new(broker.Early)
+						early := new(node.Early)
 						early.Add(request, true)
 						ch, err := client.Broker.Connect(t.Context(), broker.Request{Name: "ask", Early: early})
 						if err != nil {

@@ -25,6 +25,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
 	"github.com/nfcsecd/nfcsecd/internal/link/pn532"
+	core "github.com/nfcsecd/nfcsecd/internal/node"
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/inproc"
@@ -199,7 +200,7 @@ func TestPairingOverAnnexB(t *testing.T) {
 	b := newBench(t, emu.PN532Options{})
 	x, y := b.start(0), b.start(1)
 	pair := func(n node) error {
-		_, err := n.Broker.Pair(b.ctx, broker.Request{}, func(context.Context, broker.Peer, string) (bool, error) { return true, nil })
+		_, err := n.Broker.Pair(b.ctx, broker.Request{}, func(context.Context, core.Partner, string) (bool, error) { return true, nil })
 		return err
 	}
 	theirs := testrig.Background(func() error { return pair(y) })

@@ -1,4 +1,4 @@
-// Package cert has what the owner of a fleet signs: certificates, which are OpenSSH's, and
+// Package cert has what a fleet key signs: certificates, which are OpenSSH's, and
 // revocations. docs/protocol.md gives both formats.
 package cert
 
@@ -17,6 +17,7 @@ import (
 
 	"golang.org/x/crypto/ssh"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
 	"github.com/nfcsecd/nfcsecd/internal/trust/names"
 )
@@ -28,33 +29,58 @@ const (
 	// idOption holds the device's ID. sshd refuses a critical option that it does not know, so
 	// a device's certificate is no login.
 	idOption = "device-id@nfcsec.org"
-
-	signAgain = "; make one with nfcsec fleet sign"
 )
 
-// Terms are what an owner says of a device.
+// Terms are what a fleet key says of a device.
 type Terms struct {
 	ID    string
 	Name  string
 	Allow allow.List
-	// Signed is also the serial number, so that an owner need keep no count.
+	// Signed is also the serial number, so that a signer need keep no count.
 	Signed  time.Time
 	Expires time.Time // zero for never
 }
 
-// A Certificate is Terms with their owner's signature. It must not be changed.
+// A Certificate is Terms whose signature has been checked. Only [Parse] makes one, and it cannot
+// be changed. The zero Certificate names no device and allows nothing.
 type Certificate struct {
-	Terms
-	Owner Owner
-	Raw   []byte
+	terms    Terms
+	fleetKey FleetKey
+	raw      []byte
 }
+
+// ID is that of the device.
+func (c *Certificate) ID() string { return c.terms.ID }
+
+// Name is what the fleet calls the device.
+func (c *Certificate) Name() string { return c.terms.Name }
+
+// Allow is what the device may open.
+func (c *Certificate) Allow() allow.List { return c.terms.Allow }
+
+// Signed is when the certificate was signed, and also its serial number.
+func (c *Certificate) Signed() time.Time { return c.terms.Signed }
+
+// Expires is zero for never.
+func (c *Certificate) Expires() time.Time { return c.terms.Expires }
+
+// FleetKey is the key that has signed the certificate.
+func (c *Certificate) FleetKey() FleetKey { return c.fleetKey }
+
+// Raw is the wire form. The caller must not change it.
+func (c *Certificate) Raw() []byte { return c.raw }
 
 // Sign returns a certificate with these terms.
 func Sign(t Terms, signer ssh.Signer) (*Certificate, error) {
-	id, _ := hex.DecodeString(t.ID)
-	subject, idErr := ssh.NewPublicKey(ed25519.PublicKey(id)) // The format needs a key, which nothing uses.
-	_, ownerErr := NewOwner(signer.PublicKey())
-	if err := cmp.Or(ownerErr, idErr); err != nil {
+	if strings.HasSuffix(names.Fold(t.Name), names.SelfNamedSuffix) {
+		return nil, fmt.Errorf("a name that ends in %s is kept for paired devices; choose another", names.SelfNamedSuffix)
+	}
+	if _, err := NewFleetKey(signer.PublicKey()); err != nil {
+		return nil, err
+	}
+	id, _ := hex.DecodeString(t.ID)                         // A bad ID fails below.
+	subject, err := ssh.NewPublicKey(ed25519.PublicKey(id)) // The format needs a key, which nothing uses.
+	if err != nil {
 		return nil, err
 	}
 	c := ssh.Certificate{
@@ -71,45 +97,50 @@ func Sign(t Terms, signer ssh.Signer) (*Certificate, error) {
 	return Parse(c.Marshal())
 }
 
-// Parse reads a certificate in its wire form, and checks that its Owner has signed it. Whether
-// that owner counts, and whether the certificate still holds, is for the caller to say.
+// Parse reads a certificate in its wire form, and checks that its FleetKey has signed it. Whether
+// that key counts, and whether the certificate still holds, is for the caller to say.
 func Parse(raw []byte) (*Certificate, error) {
-	c, signed, err := decode(raw)
+	raw = bytes.Clone(raw)
+	signed, err := decode(raw)
 	if err != nil {
 		return nil, err
 	}
-	checker := ssh.CertChecker{SupportedCriticalOptions: []string{idOption}, Clock: func() time.Time { return c.Signed }}
+	terms, err := termsOf(signed)
+	if err != nil {
+		return nil, err
+	}
+	key, err := NewFleetKey(signed.SignatureKey)
+	if err != nil {
+		return nil, err
+	}
+	if err := checkHash(signed.Signature); err != nil {
+		return nil, err
+	}
+	checker := ssh.CertChecker{SupportedCriticalOptions: []string{idOption}, Clock: func() time.Time { return terms.Signed }}
 	if checker.CheckCert(signed.ValidPrincipals[0], signed) != nil {
 		return nil, errors.New("the certificate's signature is wrong, so it was changed or damaged; copy it again")
 	}
-	return c, nil
+	return &Certificate{terms, key, raw}, nil
 }
 
-// ParseChecked is Parse without the cost of the signature, for what has passed Parse before.
-func ParseChecked(raw []byte) (*Certificate, error) {
-	c, _, err := decode(raw)
-	return c, err
-}
-
-func decode(raw []byte) (*Certificate, *ssh.Certificate, error) {
+func decode(raw []byte) (*ssh.Certificate, error) {
 	if len(raw) > MaxLen {
-		return nil, nil, fmt.Errorf("the certificate has over %d bytes; sign it with a shorter key or list", MaxLen)
+		return nil, fmt.Errorf("the certificate has over %d bytes; sign it with a shorter key or list", MaxLen)
 	}
-	raw = bytes.Clone(raw)
 	key, err := ssh.ParsePublicKey(raw)
 	signed, isCertificate := key.(*ssh.Certificate)
 	switch {
 	case err == nil && !isCertificate:
-		return nil, nil, errors.New("this is a public key, and not a certificate" + signAgain)
+		return nil, needsSigning("this is a public key, and not a certificate")
 	case err != nil || !bytes.Equal(signed.Marshal(), raw):
-		return nil, nil, errors.New("the certificate is cut short or damaged; copy it again")
+		return nil, errors.New("the certificate is cut short or damaged; copy it again")
 	}
-	terms, termsErr := termsOf(signed)
-	owner, ownerErr := NewOwner(signed.SignatureKey)
-	if err := cmp.Or(termsErr, ownerErr, checkHash(signed.Signature)); err != nil {
-		return nil, nil, err
-	}
-	return &Certificate{terms, owner, raw}, signed, nil
+	return signed, nil
+}
+
+// needsSigning returns an error whose cure is a new certificate.
+func needsSigning(cause string) error {
+	return fault.New(fault.BadRequest, cause).Advise("make one with nfcsec fleet sign")
 }
 
 func termsOf(c *ssh.Certificate) (t Terms, err error) {
@@ -120,22 +151,22 @@ func termsOf(c *ssh.Certificate) (t Terms, err error) {
 	t.Allow, err = allow.Parse(strings.Join(c.ValidPrincipals, ",")) // It refuses an empty list, which to OpenSSH means any.
 	switch {
 	case c.CertType != ssh.UserCert || !names.IsID(t.ID):
-		return t, errors.New("this certificate is for ssh, and names no device" + signAgain)
+		return t, needsSigning("this certificate is for ssh, and names no device")
 	case len(c.CriticalOptions) > 1:
 		return t, errors.New("the certificate has a critical option that nfcsecd does not know; upgrade nfcsecd")
 	case c.Serial > math.MaxInt64 || c.ValidAfter > uint64(t.Signed.Unix()) || c.ValidBefore <= uint64(t.Signed.Unix()):
-		return t, errors.New("the certificate's serial number is not a time at which it is valid" + signAgain)
+		return t, needsSigning("the certificate's serial number is not a time at which it is valid")
 	}
 	return t, cmp.Or(err, names.CheckLabel(t.Name))
 }
 
 // String returns the certificate as one line, as ssh-keygen writes it.
 func (c *Certificate) String() string {
-	key, _ := ssh.ParsePublicKey(c.Raw) // It has been parsed before.
-	return fmt.Sprint(key.Type(), " ", base64.StdEncoding.EncodeToString(c.Raw), " ", c.Name)
+	key, _ := ssh.ParsePublicKey(c.raw) // It has been parsed before.
+	return fmt.Sprint(key.Type(), " ", base64.StdEncoding.EncodeToString(c.raw), " ", c.terms.Name)
 }
 
 // ExpiredBy reports whether the certificate no longer holds at a time.
 func (c *Certificate) ExpiredBy(now time.Time) bool {
-	return !c.Expires.IsZero() && !now.Before(c.Expires)
+	return !c.terms.Expires.IsZero() && !now.Before(c.terms.Expires)
 }

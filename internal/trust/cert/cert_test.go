@@ -35,6 +35,10 @@ func sign(terms cert.Terms) *cert.Certificate {
 	return c
 }
 
+func termsOf(c *cert.Certificate) cert.Terms {
+	return cert.Terms{ID: c.ID(), Name: c.Name(), Allow: c.Allow(), Signed: c.Signed(), Expires: c.Expires()}
+}
+
 func must(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
@@ -52,7 +56,7 @@ func TestCertificateAsPeopleCopyIt(t *testing.T) {
 		"quoted":   `"` + strings.TrimSuffix(line, " front door") + `"`,
 		"wrapped":  strings.Replace(regexp.MustCompile(`[A-Za-z0-9+/]{70}`).ReplaceAllString(line, "$0\r\n"), " ", "\u00a0", 1),
 	} {
-		if c, err := cert.ParseOne([]byte(text)); err != nil || c.Terms != door.Terms || c.Owner != door.Owner {
+		if c, err := cert.ParseOne([]byte(text)); err != nil || termsOf(c) != termsOf(door) || c.FleetKey() != door.FleetKey() {
 			t.Errorf("%s gave %+v, %v", name, c, err)
 		}
 	}
@@ -60,7 +64,7 @@ func TestCertificateAsPeopleCopyIt(t *testing.T) {
 
 // altered returns the door's certificate, changed and then signed.
 func altered(t *testing.T, signer ssh.Signer, change func(*ssh.Certificate)) []byte {
-	key, err := ssh.ParsePublicKey(bytes.Clone(door.Raw))
+	key, err := ssh.ParsePublicKey(bytes.Clone(door.Raw()))
 	must(t, err)
 	c := key.(*ssh.Certificate)
 	change(c)
@@ -82,7 +86,8 @@ func TestWhatIsNoCertificateIsNamed(t *testing.T) {
 	block, err := ssh.MarshalPrivateKey(ed25519.NewKeyFromSeed(make([]byte, 32)), "")
 	must(t, err)
 	unchanged := func(*ssh.Certificate) {}
-	forged := &cert.Certificate{Raw: bytes.Replace(door.Raw, []byte("files"), []byte("admin"), 1)}
+	forged := sign(termsOf(door))
+	copy(forged.Raw(), bytes.Replace(forged.Raw(), []byte("files"), []byte("admin"), 1))
 	for _, c := range []struct {
 		text []byte
 		want string
@@ -113,7 +118,7 @@ func TestWhatIsNoCertificateIsNamed(t *testing.T) {
 
 // OpenSSH signs such a certificate, and takes it to mean any name.
 func TestNoPrincipalsAreRefused(t *testing.T) {
-	key, err := ssh.ParsePublicKey(bytes.Clone(door.Raw))
+	key, err := ssh.ParsePublicKey(bytes.Clone(door.Raw()))
 	must(t, err)
 	open := key.(*ssh.Certificate)
 	open.ValidPrincipals, open.Signature = nil, nil
@@ -126,8 +131,8 @@ func TestNoPrincipalsAreRefused(t *testing.T) {
 }
 
 func TestRevocationsMergeInAnyOrder(t *testing.T) {
-	later, latest := door.Terms, door.Terms
-	later.Signed, latest.Signed = door.Signed.Add(1), door.Signed.Add(2)
+	later, latest := termsOf(door), termsOf(door)
+	later.Signed, latest.Signed = door.Signed().Add(1), door.Signed().Add(2)
 	list := append(owner.RevokeMany(0, 5), owner.Revoke(door), owner.Revoke(sign(later)))
 	forward, _, err := cert.Revocations{}.With(list)
 	must(t, err)
@@ -142,8 +147,8 @@ func TestRevocationsMergeInAnyOrder(t *testing.T) {
 func TestAFullSetStillWidens(t *testing.T) {
 	full, _, err := cert.Revocations{}.With(append(owner.RevokeMany(1, cert.MaxRevocations-1), owner.Revoke(door)))
 	must(t, err)
-	later := door.Terms
-	later.Signed = door.Signed.Add(1)
+	later := termsOf(door)
+	later.Signed = door.Signed().Add(1)
 	set, added, err := full.With(append(owner.RevokeMany(0, 1), owner.Revoke(sign(later))))
 	if err == nil || len(added) != 1 || !set.Covers(sign(later)) || len(set.List()) != cert.MaxRevocations {
 		t.Errorf("%d were added, with %v", len(added), err)
@@ -151,7 +156,7 @@ func TestAFullSetStillWidens(t *testing.T) {
 }
 
 func FuzzCertificate(f *testing.F) {
-	f.Add(door.Raw)
+	f.Add(door.Raw())
 	f.Add([]byte(door.String()))
 	f.Fuzz(func(t *testing.T, input []byte) {
 		list, _ := cert.ParseText(input)
@@ -159,15 +164,15 @@ func FuzzCertificate(f *testing.F) {
 			list = append(list, c)
 		}
 		for _, c := range list {
-			if c.Terms != door.Terms || c.Owner != door.Owner {
-				t.Errorf("it took %+v, which nobody signed", c.Terms)
+			if termsOf(c) != termsOf(door) || c.FleetKey() != door.FleetKey() {
+				t.Errorf("it took %+v, which nobody signed", termsOf(c))
 			}
 		}
 	})
 }
 
 func FuzzRevocation(f *testing.F) {
-	signed, err := cert.Revoke(door, door.Expires, owner.Key)
+	signed, err := cert.Revoke(door, door.Expires(), owner.Key)
 	if err != nil {
 		f.Fatal(err)
 	}
@@ -175,7 +180,7 @@ func FuzzRevocation(f *testing.F) {
 	f.Add(append(bytes.Clone(signed.Raw), 0))
 	f.Add(testrig.NewOwner(2).RevokeMany(0, 1)[0].Raw)
 	f.Fuzz(func(t *testing.T, raw []byte) {
-		if _, err := cert.ParseRevocation(raw, door.Owner); (err == nil) != bytes.Equal(raw, signed.Raw) {
+		if _, err := cert.ParseRevocation(raw, door.FleetKey()); (err == nil) != bytes.Equal(raw, signed.Raw) {
 			t.Errorf("%x gave %v", raw, err)
 		}
 	})

@@ -21,9 +21,9 @@ const (
 	idLen, subjectLen, messageLen = 32, 40, 48
 )
 
-var errBadRevocation = errors.New("the revocation is damaged, or is not signed by this fleet's owner")
+var errBadRevocation = errors.New("the revocation is damaged, or is not signed by this fleet's key")
 
-// A Revocation ends a certificate, and every earlier one of that device and owner. It must
+// A Revocation ends a certificate, and every earlier one of that device and fleet. It must
 // not be changed.
 type Revocation struct {
 	ID     string
@@ -34,24 +34,25 @@ type Revocation struct {
 
 // Revoke returns the revocation of a certificate.
 func Revoke(c *Certificate, now time.Time, signer ssh.Signer) (Revocation, error) {
-	if owner := Owner(signer.PublicKey().Marshal()); owner != c.Owner {
-		return Revocation{}, fmt.Errorf("the certificate was signed by %v, and this key is %v; give the key that signed it", c.Owner, owner)
+	key := FleetKey(signer.PublicKey().Marshal())
+	if key != c.fleetKey {
+		return Revocation{}, fmt.Errorf("the certificate was signed by %v, and this key is %v; give the key that signed it", c.fleetKey, key)
 	}
-	message, _ := hex.DecodeString(c.ID)
-	for _, t := range []time.Time{c.Signed, now} {
+	message, _ := hex.DecodeString(c.ID())
+	for _, t := range []time.Time{c.Signed(), now} {
 		message = binary.BigEndian.AppendUint64(message, uint64(t.UnixNano()))
 	}
 	signature, err := sshsig.Sign(bytes.NewReader(message), signer, sshsig.HashSHA512, namespace)
 	if err != nil {
 		return Revocation{}, fmt.Errorf("the key did not sign: %w", err)
 	}
-	return ParseRevocation(append(message, ssh.Marshal(signature.Signature)...), c.Owner)
+	return ParseRevocation(append(message, ssh.Marshal(signature.Signature)...), c.fleetKey)
 }
 
-// ParseRevocation reads a revocation in its wire form, and checks that owner has signed it.
-func ParseRevocation(raw []byte, owner Owner) (Revocation, error) {
-	r, err := ParseCheckedRevocation(raw)
-	key, keyErr := ssh.ParsePublicKey([]byte(owner))
+// ParseRevocation reads a revocation in its wire form, and checks that fleetKey has signed it.
+func ParseRevocation(raw []byte, fleetKey FleetKey) (Revocation, error) {
+	r, err := ParseStoredRevocation(raw)
+	key, keyErr := ssh.ParsePublicKey([]byte(fleetKey))
 	signature := new(ssh.Signature)
 	if err != nil || keyErr != nil || ssh.Unmarshal(raw[messageLen:], signature) != nil || checkHash(signature) != nil {
 		return Revocation{}, errBadRevocation
@@ -65,9 +66,9 @@ func ParseRevocation(raw []byte, owner Owner) (Revocation, error) {
 	return r, nil
 }
 
-// ParseCheckedRevocation is ParseRevocation without the cost of the signature, for what has
-// passed it before.
-func ParseCheckedRevocation(raw []byte) (Revocation, error) {
+// ParseStoredRevocation is ParseRevocation without the cost of the signature, for what
+// passed that check before it was stored. A revocation gives no peer anything.
+func ParseStoredRevocation(raw []byte) (Revocation, error) {
 	if len(raw) <= messageLen || len(raw) > MaxLen {
 		return Revocation{}, errBadRevocation
 	}

@@ -10,10 +10,10 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 )
 
-// MaxRevocations is how many devices one owner can revoke.
+// MaxRevocations is how many devices one fleet key can revoke.
 const MaxRevocations = 4096
 
-// Revocations are one owner's, with only the widest for each device. So two sets merge to the
+// Revocations are one fleet's, with only the widest for each device. So two sets merge to the
 // same result in any order, and none ever covers less. The value is never changed, and the
 // zero value is empty.
 type Revocations struct {
@@ -22,10 +22,10 @@ type Revocations struct {
 	digest [sha256.Size]byte
 }
 
-// Covers reports whether a certificate of the same owner is revoked.
+// Covers reports whether a certificate of the same fleet is revoked.
 func (set Revocations) Covers(c *Certificate) bool {
-	r, found := set.byID[c.ID]
-	return found && !c.Signed.After(r.UpTo)
+	r, found := set.byID[c.ID()]
+	return found && !c.Signed().After(r.UpTo)
 }
 
 // List returns them in the order of their tags. The caller must not change it.
@@ -41,7 +41,7 @@ func (set Revocations) With(more []Revocation) (union Revocations, added []Revoc
 	for _, r := range more {
 		switch known, found := union.byID[r.ID]; {
 		case !found && len(union.byID) == MaxRevocations:
-			err = fault.New(fault.Limit, fmt.Sprintf("%d devices are revoked, which is the limit; move the fleet to a new owner's key", MaxRevocations))
+			err = fault.New(fault.Limit, fmt.Sprintf("%d devices are revoked, which is the limit; move the fleet to a new key", MaxRevocations))
 		case !found || r.UpTo.After(known.UpTo):
 			union.byID[r.ID], added = r, append(added, r)
 		}

@@ -3,7 +3,6 @@ package cert
 import (
 	"bytes"
 	"encoding/base64"
-	"errors"
 	"fmt"
 	"regexp"
 	"slices"
@@ -26,7 +25,7 @@ var (
 )
 
 // ErrPrivateKey is the error of ParseText for text that must stay secret.
-var ErrPrivateKey = errors.New("this is a private key, which must stay where it is, and not a certificate" + signAgain)
+var ErrPrivateKey = needsSigning("this is a private key, which must stay where it is, and not a certificate")
 
 // IsPrivateKey reports whether a text holds one, in any of the usual forms.
 func IsPrivateKey(text []byte) bool { return privateKey.Match(text) }
@@ -50,12 +49,12 @@ func ParseText(content []byte) (list []*Certificate, _ error) {
 		if err != nil {
 			return nil, err
 		}
-		if !slices.ContainsFunc(list, func(other *Certificate) bool { return bytes.Equal(other.Raw, c.Raw) }) {
+		if !slices.ContainsFunc(list, func(other *Certificate) bool { return bytes.Equal(other.raw, c.raw) }) {
 			list = append(list, c)
 		}
 	}
 	if len(list) == 0 {
-		return nil, errors.New("there is no certificate in it" + signAgain)
+		return nil, needsSigning("there is no certificate in it")
 	}
 	return list, nil
 }

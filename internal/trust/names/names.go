@@ -21,6 +21,10 @@ const (
 	// SafePrefix is how many digits of an ID it takes to name a device that is not
 	// paired. Anyone can make a key whose ID starts with a few chosen digits.
 	SafePrefix = 16
+
+	// SelfNamedSuffix ends, in a fleet, each label that a paired device gave itself. No certificate
+	// is signed with such a name.
+	SelfNamedSuffix = ".paired"
 )
 
 var (
@@ -35,6 +39,9 @@ func IsID(s string) bool { return idPattern.MatchString(s) }
 // typing, pasting and other programs introduce: case (ssh lowers it), Unicode form,
 // invisible characters, extra spaces and enclosing quotes.
 func Fold(name string) string {
+	if !strings.ContainsFunc(name, mayFold) {
+		return name
+	}
 	name = strings.Map(func(r rune) rune {
 		switch {
 		case unicode.Is(unicode.Cf, r):
@@ -50,6 +57,14 @@ func Fold(name string) string {
 	name = strings.TrimFunc(name, func(r rune) bool { return unicode.IsSpace(r) || r == '`' || unicode.Is(unicode.Quotation_Mark, r) })
 	return strings.Join(strings.Fields(name), " ")
 }
+
+// mayFold is false for the characters of most names, which Fold leaves as they are.
+func mayFold(r rune) bool {
+	return !strings.ContainsRune("abcdefghijklmnopqrstuvwxyz0123456789-.", r)
+}
+
+// Same reports whether two names are equal, compared as Fold does.
+func Same(a, b string) bool { return Fold(a) == Fold(b) }
 
 // IDPrefix returns name as the start of an ID, or "" if it cannot be one. Beyond what
 // Fold allows, the digits may follow "0x", be grouped by spaces, colons or hyphens,
