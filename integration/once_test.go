@@ -159,7 +159,7 @@ func TestCommandsWaitForAnUnmetMember(t *testing.T) {
 		listen := w.run(w.b, "nfcsec", "listen", "x").say("hello").endInput()
 		connect := w.run(w.a, "nfcsec", "connect", "x", "--peer", "gateway").endInput()
 		for _, p := range []*program{other, onTap, connect} {
-			p.tells("has been met yet")
+			p.tells("a valid certificate with this name will do")
 		}
 		w.await(w.b, testrig.Offers("x"))
 		w.field.MoveTo(w.path("b.air"))
