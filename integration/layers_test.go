@@ -1,8 +1,17 @@
 package integration
 
 import (
+	"bytes"
+	"encoding/json"
+	"go/ast"
+	"go/importer"
+	"go/parser"
+	"go/token"
+	"go/types"
+	"io"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -136,4 +145,115 @@ func TestArchitecturePageNamesEveryPackage(t *testing.T) {
 			t.Errorf("docs/architecture.md lacks %s", pkg)
 		}
 	}
+}
+
+func TestInternalHasFewFolders(t *testing.T) {
+	const maxFolders = 14
+	entries, err := os.ReadDir("../internal")
+	if err != nil || len(entries) > maxFolders {
+		t.Errorf("internal has %d entries, and may have %d (%v)", len(entries), maxFolders, err)
+	}
+}
+
+// A builtPackage is what go list says of one package.
+type builtPackage struct {
+	ImportPath, Dir, Export string
+	GoFiles, Imports        []string
+}
+
+// daemonsPackages returns all that nfcsecd is built from, by import path.
+func daemonsPackages(t *testing.T) map[string]builtPackage {
+	cmd := exec.Command("go", "list", "-deps", "-export", "-json=ImportPath,Dir,Export,GoFiles,Imports", module+"internal/daemon")
+	cmd.Stderr = os.Stderr
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatal(err)
+	}
+	packages := map[string]builtPackage{}
+	for decoder := json.NewDecoder(bytes.NewReader(out)); decoder.More(); {
+		var pkg builtPackage
+		if err := decoder.Decode(&pkg); err != nil {
+			t.Fatal(err)
+		}
+		packages[pkg.ImportPath] = pkg
+	}
+	return packages
+}
+
+func TestNodeAndTrustKnowNoOperatingSystem(t *testing.T) {
+	portable := []string{module + "internal/node", module + "internal/trust"}
+	system := []string{"os", "syscall", "net", "golang.org/x/sys"}
+	checked := 0
+	for path, pkg := range daemonsPackages(t) {
+		if folderOf(path, portable) == "" {
+			continue
+		}
+		checked++
+		for _, imported := range pkg.Imports {
+			if folderOf(imported, system) != "" {
+				t.Errorf("%s imports %s", path, imported)
+			}
+		}
+	}
+	if checked < len(portable) {
+		t.Errorf("the daemon has only %d such packages", checked)
+	}
+}
+
+func TestNoTypeInTheDaemonHasTooManyMethods(t *testing.T) {
+	const maxMethods = 40 // promoted ones included
+	packages := daemonsPackages(t)
+	files := token.NewFileSet()
+	compiled := importer.ForCompiler(files, "gc", func(path string) (io.ReadCloser, error) {
+		return os.Open(packages[path].Export)
+	})
+	most, largest := 0, ""
+	for path, pkg := range packages {
+		if !strings.HasPrefix(path, module) {
+			continue
+		}
+		for name, count := range countMethods(t, files, compiled, pkg) {
+			if count > maxMethods {
+				t.Errorf("%s has %d methods, and may have %d", name, count, maxMethods)
+			}
+			if count > most {
+				most, largest = count, name
+			}
+		}
+	}
+	if most == 0 {
+		t.Fatal("no method was found")
+	}
+	t.Logf("the largest type is %s, with %d methods", largest, most)
+}
+
+// countMethods returns the number of methods of each type in a package. It reads the source, since
+// a compiled package lacks its private types.
+func countMethods(t *testing.T, files *token.FileSet, imports types.Importer, pkg builtPackage) map[string]int {
+	var sources []*ast.File
+	for _, name := range pkg.GoFiles {
+		source, err := parser.ParseFile(files, filepath.Join(pkg.Dir, name), nil, 0)
+		if err != nil {
+			t.Fatal(err)
+		}
+		sources = append(sources, source)
+	}
+	config := types.Config{Importer: imports, IgnoreFuncBodies: true}
+	checked, err := config.Check(pkg.ImportPath, files, sources, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	counts := map[string]int{}
+	for _, name := range checked.Scope().Names() {
+		named, isType := checked.Scope().Lookup(name).(*types.TypeName)
+		if !isType {
+			continue
+		}
+		receiver := named.Type()
+		if !types.IsInterface(receiver) {
+			receiver = types.NewPointer(receiver)
+		}
+		counts[checked.Name()+"."+name] = types.NewMethodSet(receiver).Len()
+	}
+	return counts
 }

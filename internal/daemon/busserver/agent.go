@@ -15,7 +15,7 @@ import (
 // agentTimeout is how long an agent may take to answer NewChannel.
 const agentTimeout = 10 * time.Second
 
-func (c *call) registerService() error {
+func handleRegisterService(c *call) error {
 	r, err := c.request(line.Listen, arg[string](c, 0))
 	if err != nil {
 		return err
@@ -40,7 +40,7 @@ func (c *call) registerService() error {
 	return nil
 }
 
-func (c *call) unregisterService() error {
+func handleUnregisterService(c *call) error {
 	c.clientsMu.Lock()
 	defer c.clientsMu.Unlock()
 	name := arg[string](c, 0)

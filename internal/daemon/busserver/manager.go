@@ -82,11 +82,11 @@ func info(p node.Partner, service string) properties {
 	return properties{"service": v(service), "peer": v(p.ID), "paired": v(p.Paired), "suite": v(p.Suite), "adapter": v(p.Adapter), "label": v(p.StoredLabel()), "post_quantum": v(p.PostQuantum)}
 }
 
-func (c *call) connectChannel() error {
+func handleConnectChannel(c *call) error {
 	return c.openChannel(line.Connect, c.broker.Connect, func(fd dbus.UnixFD, ch *broker.Channel) { c.reply(fd, pathOf(ch.Key)) })
 }
 
-func (c *call) meet() error {
+func handleMeet(c *call) error {
 	return c.openChannel(line.Meet, c.broker.Meet, func(fd dbus.UnixFD, ch *broker.Channel) { c.reply(fd, pathOf(ch.Key), ch.First) })
 }
 
@@ -122,7 +122,7 @@ func (s *server) serve(ch *broker.Channel, guard bool) (*os.File, error) {
 	return theirs, nil
 }
 
-func (c *call) getSecret() error {
+func handleGetSecret(c *call) error {
 	r, err := c.request(line.Secret, arg[string](c, 0))
 	if err != nil {
 		return err
@@ -137,7 +137,7 @@ func (c *call) getSecret() error {
 	return err
 }
 
-func (c *call) cancel() error {
+func handleCancel(c *call) error {
 	c.clientsMu.Lock()
 	name := arg[string](c, 0)
 	waits := slices.DeleteFunc(slices.Collect(maps.Keys(c.from.waits)), func(w *wait) bool { return name != "" && name != w.name })
@@ -151,6 +151,6 @@ func (c *call) cancel() error {
 	return nil
 }
 
-func (c *call) closeChannel() error {
+func handleCloseChannel(c *call) error {
 	return c.broker.CloseChannel(c.caller(), keyOf(c.path), false)
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/godbus/dbus/v5"
 )
 
-func (c *call) getManagedObjects() error {
+func handleGetManagedObjects(c *call) error {
 	return c.withCurrent(func(all objects) error {
 		managed := map[dbus.ObjectPath]map[string]properties{}
 		for path, o := range all {
@@ -36,7 +36,7 @@ func (c *call) object(all objects) (object, error) {
 	return o, nil
 }
 
-func (c *call) get() error {
+func handleGet(c *call) error {
 	return c.withCurrent(func(all objects) error {
 		o, err := c.object(all)
 		if err == nil {
@@ -46,7 +46,7 @@ func (c *call) get() error {
 	})
 }
 
-func (c *call) getAll() error {
+func handleGetAll(c *call) error {
 	if strings.HasPrefix(arg[string](c, 0), busDriver+".") {
 		c.reply(properties{})
 		return nil
@@ -60,7 +60,7 @@ func (c *call) getAll() error {
 	})
 }
 
-func (c *call) set() error {
+func handleSet(c *call) error {
 	all, _ := c.describe()
 	o, err := c.object(all)
 	name, value := arg[string](c, 1), arg[dbus.Variant](c, 2)

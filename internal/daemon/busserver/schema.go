@@ -41,11 +41,11 @@ type method struct {
 // peerProtocol is the interface that every D-Bus connection has.
 var peerProtocol = iface{name: busDriver + ".Peer", methods: []method{
 	{"Ping", "", "", func(*call) error { return nil }},
-	{"GetMachineId", "", "s machine_uuid", (*call).getMachineID},
+	{"GetMachineId", "", "s machine_uuid", handleGetMachineID},
 }}
 
-// getMachineID looks where libdbus does, in the same order.
-func (c *call) getMachineID() error {
+// handleGetMachineID looks where libdbus does, in the same order.
+func handleGetMachineID(c *call) error {
 	for _, path := range []string{"/var/lib/dbus/machine-id", "/etc/machine-id"} {
 		content, _ := os.ReadFile(path)
 		if id, err := hex.DecodeString(strings.TrimSpace(string(content))); err == nil && len(id) == 16 {
@@ -59,28 +59,28 @@ func (c *call) getMachineID() error {
 func ownInterface(name string) iface {
 	return iface{name: name, methods: map[string][]method{
 		managerInterface: {
-			{"Connect", "s name, a{sv} options", "h descriptor, o channel", (*call).connectChannel},
-			{"Meet", "s name, a{sv} options", "h descriptor, o channel, b first", (*call).meet},
-			{"RegisterService", "s name, o agent, a{sv} options", "", (*call).registerService},
-			{"UnregisterService", "s name", "", (*call).unregisterService},
-			{"GetSecret", "s name, a{sv} options", "ay secret, a{sv} info", (*call).getSecret},
-			{"Cancel", "s name", "", (*call).cancel},
-			{"Pair", "o agent, a{sv} options", "s id", (*call).pair},
-			{"PairWithCode", "s code, a{sv} options", "s id", (*call).pairWithCode},
-			{"Trust", "s id, s label", "", (*call).trust},
-			{"TrustFor", "s id, s label, s allow", "", (*call).trustFor},
-			{"SetAllowed", "s id, s allow", "", (*call).setAllowed},
-			{"SetLabel", "s id, s label", "", (*call).setLabel},
-			{"Unpair", "s id", "", (*call).unpair},
-			{"GetPairedPeers", "", "a{ss} labels", (*call).getPairedPeers},
-			{"GetAllowed", "", "a{ss} lists", (*call).getAllowed},
+			{"Connect", "s name, a{sv} options", "h descriptor, o channel", handleConnectChannel},
+			{"Meet", "s name, a{sv} options", "h descriptor, o channel, b first", handleMeet},
+			{"RegisterService", "s name, o agent, a{sv} options", "", handleRegisterService},
+			{"UnregisterService", "s name", "", handleUnregisterService},
+			{"GetSecret", "s name, a{sv} options", "ay secret, a{sv} info", handleGetSecret},
+			{"Cancel", "s name", "", handleCancel},
+			{"Pair", "o agent, a{sv} options", "s id", handlePair},
+			{"PairWithCode", "s code, a{sv} options", "s id", handlePairWithCode},
+			{"Trust", "s id, s label", "", handleTrust},
+			{"TrustFor", "s id, s label, s allow", "", handleTrustFor},
+			{"SetAllowed", "s id, s allow", "", handleSetAllowed},
+			{"SetLabel", "s id, s label", "", handleSetLabel},
+			{"Unpair", "s id", "", handleUnpair},
+			{"GetPairedPeers", "", "a{ss} labels", handleGetPairedPeers},
+			{"GetAllowed", "", "a{ss} lists", handleGetAllowed},
 			{"JoinFleet", "s certificate, b keep", "", (*call).joinFleet},
 			{"LeaveFleets", "", "", (*call).leaveFleets},
 			{"Revoke", "s revocation", "", (*call).revoke},
 			{"GetFleets", "", "aa{sv} fleets", (*call).getFleets},
-			{"Reset", "", "s id", (*call).reset},
+			{"Reset", "", "s id", handleReset},
 		},
-		channelInterface: {{"Close", "", "", (*call).closeChannel}},
+		channelInterface: {{"Close", "", "", handleCloseChannel}},
 	}[name], signals: map[string][]method{
 		managerInterface: {{name: "PairingProblem", out: "s id, s reason"}, {name: "PairingRequested", out: "o peer"}, {name: "TrustChanged"}},
 	}[name]}
@@ -88,7 +88,7 @@ func ownInterface(name string) iface {
 
 // interfacesAt returns nil for a path with nothing at or below it.
 func (all objects) interfacesAt(path dbus.ObjectPath) []iface {
-	interfaces := []iface{{name: busDriver + ".Introspectable", methods: []method{{"Introspect", "", "s xml", (*call).introspect}}}}
+	interfaces := []iface{{name: busDriver + ".Introspectable", methods: []method{{"Introspect", "", "s xml", handleIntrospect}}}}
 	o, exists := all[path]
 	if !exists {
 		if len(all.children(path)) == 0 {
@@ -99,9 +99,9 @@ func (all objects) interfacesAt(path dbus.ObjectPath) []iface {
 	interfaces = append(interfaces, ownInterface(o.iface), iface{
 		name: propertiesInterface,
 		methods: []method{
-			{"Get", "s interface, s name", "v value", (*call).get},
-			{"GetAll", "s interface", "a{sv} properties", (*call).getAll},
-			{"Set", "s interface, s name, v value", "", (*call).set},
+			{"Get", "s interface, s name", "v value", handleGet},
+			{"GetAll", "s interface", "a{sv} properties", handleGetAll},
+			{"Set", "s interface, s name, v value", "", handleSet},
 		},
 		signals: []method{{name: "PropertiesChanged", out: "s interface, a{sv} changed, as invalidated"}},
 	})
@@ -110,7 +110,7 @@ func (all objects) interfacesAt(path dbus.ObjectPath) []iface {
 	}
 	return append(interfaces, iface{
 		name:    objectManagerInterface,
-		methods: []method{{"GetManagedObjects", "", "a{oa{sa{sv}}} objects", (*call).getManagedObjects}},
+		methods: []method{{"GetManagedObjects", "", "a{oa{sa{sv}}} objects", handleGetManagedObjects}},
 		signals: []method{
 			{name: "InterfacesAdded", out: "o object, a{sa{sv}} interfaces"},
 			{name: "InterfacesRemoved", out: "o object, as interfaces"},
@@ -134,7 +134,7 @@ func signature(list string) (s string) {
 	return s
 }
 
-func (c *call) introspect() error {
+func handleIntrospect(c *call) error {
 	all, _ := c.describe()
 	var node introspect.Node
 	for _, i := range all.interfacesAt(c.path) {

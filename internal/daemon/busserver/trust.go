@@ -14,7 +14,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/trust/setupcode"
 )
 
-func (c *call) pair() error {
+func handlePair(c *call) error {
 	r, err := c.request(line.Pair, "")
 	if err != nil {
 		return err
@@ -35,7 +35,7 @@ func (c *call) pair() error {
 	return err
 }
 
-func (c *call) pairWithCode() error {
+func handlePairWithCode(c *call) error {
 	r, err := c.request(line.Pair, "")
 	if err != nil {
 		return err
@@ -63,12 +63,12 @@ func (c *call) replyPaired(t node.Pairing) {
 	c.reply(t.ID)
 }
 
-func (c *call) trust() error {
+func handleTrust(c *call) error {
 	_, err := c.broker.Trust(c.from.ctx, c.caller(), arg[string](c, 0), arg[string](c, 1), "")
 	return err
 }
 
-func (c *call) trustFor() error {
+func handleTrustFor(c *call) error {
 	list, err := allow.Parse(arg[string](c, 2))
 	if err == nil {
 		_, err = c.broker.Trust(c.from.ctx, c.caller(), arg[string](c, 0), arg[string](c, 1), list)
@@ -76,7 +76,7 @@ func (c *call) trustFor() error {
 	return err
 }
 
-func (c *call) setAllowed() error {
+func handleSetAllowed(c *call) error {
 	list, err := allow.Parse(arg[string](c, 1))
 	if err == nil {
 		_, err = c.broker.SetAllowed(c.from.ctx, c.caller(), arg[string](c, 0), list)
@@ -84,7 +84,7 @@ func (c *call) setAllowed() error {
 	return err
 }
 
-func (c *call) reset() error {
+func handleReset(c *call) error {
 	id, err := c.broker.Reset(c.from.ctx, c.caller())
 	if err == nil {
 		c.reply(id)
@@ -92,21 +92,21 @@ func (c *call) reset() error {
 	return err
 }
 
-func (c *call) setLabel() error {
+func handleSetLabel(c *call) error {
 	_, err := c.broker.SetLabel(c.from.ctx, c.caller(), arg[string](c, 0), arg[string](c, 1))
 	return err
 }
 
-func (c *call) unpair() error {
+func handleUnpair(c *call) error {
 	_, err := c.broker.Unpair(c.from.ctx, c.caller(), arg[string](c, 0))
 	return err
 }
 
-func (c *call) getPairedPeers() error {
+func handleGetPairedPeers(c *call) error {
 	return c.replyByID(func(p report.Pairing) string { return p.Label })
 }
 
-func (c *call) getAllowed() error {
+func handleGetAllowed(c *call) error {
 	return c.replyByID(func(p report.Pairing) string { return p.Allow })
 }
 
