@@ -23,14 +23,14 @@ var (
 		{"EXIT STATUS", []string{"0", "Success.", "1", "Any failure. With --json, a command that waits for a peer also gives a code."}},
 		{"ENVIRONMENT", []string{
 			"NFCSEC_SOCKET", "The daemon's socket, unless --socket is given.",
-			"SSH_AUTH_SOCK", "The ssh-agent that may have a fleet owner's key.",
+			"SSH_AUTH_SOCK", "The ssh-agent that may have the fleet key.",
 			"TMPDIR", "Where send keeps a long standard input, encrypted; by default /var/tmp.",
 			"XDG_STATE_HOME", "The folder in place of ~/.local/state.",
 		}},
 		{"FILES", append(socketFile, "~/.local/state/nfcsec", "What send and receive remember of sends whose verdict is outstanding.")},
 	}
 	provisionSections = []list{{"FILES", []string{
-		"/" + board.CodeFile, "On a board, the code that is part of its label.",
+		"/" + board.CodeFile, "On a board, the code that is part of its setup label.",
 		"/" + board.StateFile, "On a board, its owner, country and user.",
 		"/" + board.ResetFile, "If this exists when the board starts, the board is reset.",
 		"~/.ssh/id_*.pub", "The keys that set-up gives a new board, unless others are named.",

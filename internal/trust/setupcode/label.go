@@ -7,7 +7,7 @@ import (
 	"unicode/utf8"
 )
 
-// A label's text is a code, 70 bits of a hash of the device's ID, and a 10-bit check of both.
+// A setup label's text is a code, 70 bits of a hash of the device's ID, and a 10-bit check of both.
 const (
 	pinLen, labelCheckLen = 14, 2
 
@@ -30,16 +30,16 @@ func hashLetters(s string, n int) string {
 	return letters(sum[:n])
 }
 
-// Pins reports whether this is the label of the device with an ID.
+// Pins reports whether this is the setup label of the device with an ID.
 func (l Label) Pins(id string) bool { return id != "" && l == NewLabel(l.Code, id) }
 
-// Text returns the label as people see it. It is a secret.
+// Text returns the setup label as people see it. It is a secret.
 func (l Label) Text() string {
 	s := l.random + l.check() + l.pin
 	return inGroups(s + hashLetters("check "+s, labelCheckLen))
 }
 
-// ParseLabel reads a label as someone typed, pasted or scanned it. An error never quotes the text.
+// ParseLabel reads a setup label as someone typed, pasted or scanned it. An error never quotes the text.
 func ParseLabel(typed string) (Label, error) {
 	s := normalise(typed)
 	switch n := utf8.RuneCountInString(s); {
