@@ -7,28 +7,52 @@ import (
 	"fmt"
 
 	"golang.org/x/crypto/ssh"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 )
 
-// minRSABits is the size of the smallest RSA key that may be a fleet key.
-const minRSABits = 2048
+// The sizes of an RSA fleet key. No certificate of a larger key fits in MaxLen.
+const minRSABits, maxRSABits = 2048, 15360
 
 // A FleetKey is the public key that signs for a fleet, in SSH's wire form.
 type FleetKey string
 
-// NewOwner refuses a key that is too weak for a fleet.
+// NewFleetKey refuses a key that is too weak for a fleet, or too long.
 func NewFleetKey(key ssh.PublicKey) (FleetKey, error) {
-	const cure = "; make a key with ssh-keygen -t ed25519"
 	switch key.Type() {
 	case ssh.KeyAlgoED25519, ssh.KeyAlgoECDSA256, ssh.KeyAlgoECDSA384, ssh.KeyAlgoECDSA521, ssh.KeyAlgoSKED25519, ssh.KeyAlgoSKECDSA256:
 	case ssh.KeyAlgoRSA:
-		parsed, err := ssh.ParsePublicKey(key.Marshal()) // A key from an agent does not show its size.
-		if err != nil || parsed.(ssh.CryptoPublicKey).CryptoPublicKey().(*rsa.PublicKey).N.BitLen() < minRSABits {
-			return "", fmt.Errorf("the RSA key has under %d bits"+cure, minRSABits)
+		if err := checkRSASize(key); err != nil {
+			return "", err
 		}
 	default:
-		return "", fmt.Errorf("a key of the type %.60q cannot be a fleet key"+cure, key.Type())
+		return "", UnfitKeyType(key.Type())
 	}
 	return FleetKey(key.Marshal()), nil
+}
+
+func checkRSASize(key ssh.PublicKey) error {
+	parsed, err := ssh.ParsePublicKey(key.Marshal()) // A key from an agent does not show its size.
+	if err != nil {
+		return needsAnotherKey("the RSA key is damaged")
+	}
+	bits := parsed.(ssh.CryptoPublicKey).CryptoPublicKey().(*rsa.PublicKey).N.BitLen()
+	switch {
+	case bits < minRSABits:
+		return needsAnotherKey(fmt.Sprintf("the RSA key has under %d bits", minRSABits))
+	case bits > maxRSABits:
+		return needsAnotherKey(fmt.Sprintf("the RSA key has over %d bits, so its certificates would have over %d bytes", maxRSABits, MaxLen))
+	}
+	return nil
+}
+
+// UnfitKeyType returns the refusal of a key whose type, in SSH's words, no fleet key can have.
+func UnfitKeyType(keyType string) error {
+	return needsAnotherKey(fmt.Sprintf("a key of the type %.60q cannot be a fleet key", keyType))
+}
+
+func needsAnotherKey(cause string) error {
+	return fault.New(fault.BadRequest, cause).Advise("make a key with ssh-keygen -t ed25519")
 }
 
 // String returns the fingerprint, as ssh-keygen -l prints it.

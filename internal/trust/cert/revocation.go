@@ -7,7 +7,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/hiddeco/sshsig"
@@ -52,15 +51,7 @@ func Revoke(c *Certificate, now time.Time, signer ssh.Signer) (Revocation, error
 // ParseRevocation reads a revocation in its wire form, and checks that fleetKey has signed it.
 func ParseRevocation(raw []byte, fleetKey FleetKey) (Revocation, error) {
 	r, err := ParseStoredRevocation(raw)
-	key, keyErr := ssh.ParsePublicKey([]byte(fleetKey))
-	signature := new(ssh.Signature)
-	if err != nil || keyErr != nil || ssh.Unmarshal(raw[messageLen:], signature) != nil || checkHash(signature) != nil {
-		return Revocation{}, errBadRevocation
-	}
-	// Only the signatures of hardware tokens go on after the signature proper.
-	padded := len(signature.Rest) > 0 && !strings.HasPrefix(key.Type(), "sk-")
-	envelope := &sshsig.Signature{PublicKey: key, Namespace: namespace, Signature: signature}
-	if padded || sshsig.Verify(bytes.NewReader(raw[:messageLen]), envelope, key, sshsig.HashSHA512, namespace) != nil {
+	if err != nil || !fleetKey.hasSigned(raw[:messageLen], raw[messageLen:]) {
 		return Revocation{}, errBadRevocation
 	}
 	return r, nil
