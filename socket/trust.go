@@ -54,6 +54,20 @@ func (c Client) TrustedPeers(ctx context.Context) ([]TrustedPeer, error) {
 	return list, public(err)
 }
 
+// Revoked reports whether a fleet of this device has revoked a peer, and the peer has shown no later
+// certificate. A revocation does not end a pairing, so a program that is to heed it must ask.
+func (c Client) Revoked(ctx context.Context, peer string) (bool, error) {
+	fields, err := c.ask(ctx, line.Request{Verb: line.Resolve, Name: peer})
+	if err != nil {
+		return false, err
+	}
+	answer, answered := fields["revoked"]
+	if !answered {
+		return false, &Error{Code: string(ErrFailed), Message: "this nfcsecd is older, and does not tell which peers are revoked; upgrade it"}
+	}
+	return answer == line.YesNo(true), nil
+}
+
 // Reset forgets all trust and ends every channel, and returns the device's new ID.
 func (c Client) Reset(ctx context.Context) (id string, err error) {
 	fields, err := c.ask(ctx, line.Request{Verb: line.Reset})

@@ -48,6 +48,9 @@ func (b *Broker) Resolve(ctx context.Context, c access.Caller, name string) (tru
 	return b.node.Resolve(name)
 }
 
+// HasRevoked reports whether a fleet of this device has revoked the device that Resolve has found.
+func (b *Broker) HasRevoked(found trust.Resolution) bool { return b.state.Known().HasRevoked(found.ID) }
+
 // resolveToManage returns the ID of a peer whose entry the caller wants to change.
 func (b *Broker) resolveToManage(ctx context.Context, c access.Caller, peer string) (string, error) {
 	if err := b.mayManage(ctx, c); err != nil {

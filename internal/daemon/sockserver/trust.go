@@ -83,7 +83,11 @@ func (c *client) resolve(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return c.replyAndClose(line.OK(line.Field{Key: "peer", Value: found.ID}, line.Field{Key: "via-pairing", Value: line.YesNo(found.ViaPairing)}))
+	return c.replyAndClose(line.OK(
+		line.Field{Key: "peer", Value: found.ID},
+		line.Field{Key: "via-pairing", Value: line.YesNo(found.ViaPairing)},
+		line.Field{Key: "revoked", Value: line.YesNo(c.broker.HasRevoked(found))},
+	))
 }
 
 func pairedLine(t node.Pairing) string {
