@@ -3,8 +3,11 @@ package daemon
 import (
 	"fmt"
 	"log/slog"
+	"maps"
 	"strings"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/prepared"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/access"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
@@ -15,7 +18,7 @@ import (
 
 // settings sets the log level, and returns the rest of what may change in c.
 func (d *daemon) settings(c config.Config) (s stack.Settings) {
-	s.Settings = broker.Settings{Label: c.Name, Role: link.Role(c.Role), Reserved: c.Reserved, RequirePaired: c.RequirePaired, RequirePostQuantum: c.RequirePostQuantum, Resume: c.Resume}
+	s.Settings = broker.Settings{Label: c.Name, Role: link.Role(c.Role), Reserved: reservedNames(c, "/"), RequirePaired: c.RequirePaired, RequirePostQuantum: c.RequirePostQuantum, Resume: c.Resume}
 	for _, name := range c.Suites {
 		suite := sec01.New()
 		if name == sec01.PID.String() {
@@ -30,6 +33,18 @@ func (d *daemon) settings(c config.Config) (s stack.Settings) {
 		d.level.Set(slog.LevelDebug)
 	}
 	return s
+}
+
+// reservedNames returns those of the config and, on a prepared board, those of nfcsec-provision.
+// A user who held one of the latter would be sent the Wi-Fi password.
+func reservedNames(c config.Config, root string) access.Reserved {
+	names := access.Reserved{}
+	if prepared.IsBoard(root) {
+		names[prepared.Service] = nil
+		names[prepared.NetworkService] = nil
+	}
+	maps.Copy(names, c.Reserved)
+	return names
 }
 
 // reload applies all of the new configuration, or none of it.

@@ -2,9 +2,13 @@ package daemon
 
 import (
 	"log/slog"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/prepared"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/access"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
 	"github.com/nfcsecd/nfcsecd/internal/store"
 )
@@ -31,6 +35,28 @@ func TestReloadAppliesAllOrNothing(t *testing.T) {
 		d.reload(func() (config.Config, error) { return next, nil })
 		if status, _ := d.stack.Broker.Status(); status.Label != c.label || !strings.Contains(log.String(), c.logged) {
 			t.Errorf("the label is %q, and the log:\n%s", status.Label, &log)
+		}
+	}
+}
+
+func TestABoardReservesTheNamesOfItsSetUp(t *testing.T) {
+	laptop, board := t.TempDir(), t.TempDir()
+	if err := os.MkdirAll(filepath.Join(board, prepared.Folder), 0o700); err != nil {
+		t.Fatal(err)
+	}
+	user := access.Caller{UID: uint32(os.Geteuid()) + 1}
+	c := config.Config{Reserved: map[string][]string{"console": nil}}
+	for _, name := range []string{"provision", "provision.network"} {
+		if err := reservedNames(c, laptop).Allow(user, name); err != nil {
+			t.Errorf("on a laptop: %v", err)
+		}
+		if err := reservedNames(c, board).Allow(access.Caller{}, name); err != nil {
+			t.Errorf("for root: %v", err)
+		}
+	}
+	for _, name := range []string{"provision", "provision.network", "console"} {
+		if reservedNames(c, board).Allow(user, name) == nil {
+			t.Errorf("on a board, any user may hold %s", name)
 		}
 	}
 }

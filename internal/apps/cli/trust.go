@@ -3,10 +3,13 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"os"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/prepared"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
 	"github.com/nfcsecd/nfcsecd/internal/trust/names"
 	"github.com/nfcsecd/nfcsecd/socket"
@@ -60,6 +63,10 @@ func (a *app) allowCommand() *cobra.Command {
 	}
 }
 
+const boardResetWarning = `nfcsec: nfcsec-provision has prepared this board. A new ID ends its printed setup label and its
+certificate, so nobody can set it up by touch, while its ssh keys and Wi-Fi networks stay.
+For a resale, answer n, and run nfcsec-provision reset.`
+
 func (a *app) resetCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "reset", Short: "Forget all trust, and make a new identity", Args: exactly(0),
@@ -68,6 +75,9 @@ func (a *app) resetCommand() *cobra.Command {
 			status, err := a.client.Status(cmd.Context())
 			if err != nil {
 				return err
+			}
+			if prepared.IsBoard("/") || slices.Contains(status.Services, prepared.Service) {
+				fmt.Fprintln(os.Stderr, boardResetWarning)
 			}
 			switch yes, err := ask(fmt.Sprintf("forget every pairing and fleet of %q, and its ID %s, for good?", status.Label, status.ID)); {
 			case err != nil:
