@@ -77,6 +77,10 @@
     <method name="Revoke">
       <arg name="revocation" type="s" direction="in"/>
     </method>
+    <method name="Carry">
+      <arg name="signed" type="s" direction="in"/>
+      <arg name="taken" type="b" direction="out"/>
+    </method>
     <method name="GetFleets">
       <arg name="fleets" type="aa{sv}" direction="out"/>
     </method>

@@ -81,6 +81,14 @@ func (c Client) JoinFleet(ctx context.Context, certificate string, keep bool) er
 	return err
 }
 
+// Carry gives this device a revocation, or a new certificate for another device, as nfcsec fleet
+// prints them. The device passes it on at later taps. taken is false if the device had it already,
+// or if it is out of date.
+func (c Client) Carry(ctx context.Context, signed string) (taken bool, _ error) {
+	fields, err := c.ask(ctx, line.Request{Verb: line.Fleet, Name: "carry", Early: oneLine(signed)})
+	return fields["taken"] == line.YesNo(true), err
+}
+
 // oneLine leaves out the comments of a text, and joins its other lines.
 func oneLine(text string) string {
 	var words []string

@@ -10,6 +10,7 @@ import (
 	"runtime"
 	"sync"
 	"syscall"
+	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/daemon/busserver"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
@@ -45,6 +46,7 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 		return err
 	}
 	defer stored.Close()
+	stored.Fleets.Synchronised = clockIsSynchronised
 	d := &daemon{started: c, state: stored}
 	if err := d.prepare(); err != nil {
 		return err
@@ -80,11 +82,14 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 		<-tried
 	}
 	d.log.Info("ready", "id", stored.ID(), "socket", listener.Addr())
+	hourly := time.Tick(time.Hour)
 	for systemd.Notify("READY=1"); ctx.Err() == nil; {
 		select {
 		case <-hangUps:
 			d.stack.Broker.Refresh()
 			d.reload(load)
+		case <-hourly:
+			d.stack.Broker.Tick()
 		case <-queries:
 			d.log.Info("running", "goroutines", runtime.NumGoroutine())
 		case <-ctx.Done():
@@ -96,6 +101,9 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 	d.stack.Leave()
 	unlink(errStopping)
 	links.Wait()
+	if err := stored.Fleets.Save(); err != nil {
+		d.log.Warn("fleet not stored", "reason", err)
+	}
 	return nil
 }
 

@@ -2,6 +2,7 @@ package exchange
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -23,7 +24,7 @@ var errTooManyRevocations = errors.New("the peer announced more revocations, or 
 func groupOf(tag cert.Tag) int { return int(tag[0] >> 4) }
 
 // SwapRevocations gives the peer those of ours that it lacks, passes those of the peer's to
-// take, and finishes st. Both sides do the same three steps.
+// take, and finishes st. Both sides do the same three steps. It is for peers that cannot catch up.
 func (f Fellows) SwapRevocations(ctx context.Context, st *session.Stream, ours cert.Revocations, take func([]cert.Revocation)) error {
 	return run(ctx, st, func() error {
 		doubtful, err := f.compareGroups(st, ours)
@@ -34,9 +35,11 @@ func (f Fellows) SwapRevocations(ctx context.Context, st *session.Stream, ours c
 		if err != nil {
 			return err
 		}
+		lacking = slices.DeleteFunc(lacking, cert.Revocation.NeedsNoTouch)
+		slices.SortFunc(lacking, func(a, b cert.Revocation) int { return cmp.Compare(b.Rank(), a.Rank()) })
 		out := binary.BigEndian.AppendUint16(nil, uint16(len(lacking)))
 		for _, r := range lacking {
-			out = append(binary.BigEndian.AppendUint16(out, uint16(len(r.Raw))), r.Raw...)
+			out = appendSigned(out, r)
 		}
 		return writeWhile(st, out, func() error { return f.readRevocations(st, take) })
 	})
@@ -115,14 +118,24 @@ func hasRevocationReady(st *session.Stream) bool {
 
 func (f Fellows) readRevocation(in io.Reader) (cert.Revocation, error) {
 	size, err := readCount(in, cert.MaxLen)
-	raw := make([]byte, size)
-	if err == nil {
-		_, err = io.ReadFull(in, raw)
-	}
 	if err != nil {
 		return cert.Revocation{}, err
 	}
+	return f.readSigned(in, size)
+}
+
+// readSigned reads a revocation whose length has been read, and checks its signature.
+func (f Fellows) readSigned(in io.Reader, size int) (cert.Revocation, error) {
+	raw := make([]byte, size)
+	if _, err := io.ReadFull(in, raw); err != nil {
+		return cert.Revocation{}, err
+	}
 	return cert.ParseRevocation(raw, f.Key)
+}
+
+func appendSigned(b []byte, r cert.Revocation) []byte {
+	b = binary.BigEndian.AppendUint16(b, uint16(len(r.Raw)))
+	return append(b, r.Raw...)
 }
 
 func readCount(in io.Reader, most int) (int, error) {

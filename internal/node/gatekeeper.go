@@ -142,6 +142,7 @@ func (l *lease) explain(err error) error {
 // recheck follows a change of the pairings, the fleets, the settings or a peer's summary.
 func (g *gatekeeper) recheck() {
 	n := g.node
+	n.fleets.NoteClock()
 	for _, c := range n.peers {
 		if n.fleets.ForgetLeaver(c) {
 			g.changes++

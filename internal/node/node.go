@@ -120,8 +120,12 @@ func (n *Node) TrustChanged() {
 	n.savePairKeys()
 }
 
+// SaveFleets stores what has changed in the fleets. If the disk refuses, the node goes on trying.
+func (n *Node) SaveFleets() error { return n.fleets.Save() }
+
 func (n *Node) savePairKeys() {
-	trusts := func(id string) bool { return n.Known().Trusts(id) }
+	known := sync.OnceValue(n.Known) // It is read once Save holds the keys, so it is as new as they are.
+	trusts := func(id string) bool { return known().Trusts(id) }
 	if err := n.config.PairKeys.Save(trusts); err != nil {
 		n.Journal.Keys.Warn("pair keys not stored", journal.Reason(err))
 	}

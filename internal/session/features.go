@@ -1,7 +1,7 @@
 package session
 
 // The versions of the session protocol that this side speaks.
-const oldestVersion, version = 1, 5
+const oldestVersion, version = 1, 6
 
 // Features says what both sides of a session can do. The zero value is version 1, and is also what
 // a peer with no session layer can do. No other code compares version numbers.
@@ -19,6 +19,9 @@ type Features struct {
 	Meet             bool // the streams meet/NAME
 	Wishes           bool // the stream pair/wanted
 	ConfirmedPairing bool // a pairing covers both IDs, and each side says that it has stored the other
+
+	CatchUp  bool // the stream fleet/news, in place of fleet/revocations
+	Renewals bool // the stream fleet/renewal
 }
 
 func speaks(peersVersion byte) bool { return peersVersion >= oldestVersion }
@@ -36,5 +39,7 @@ func featuresOf(peersVersion byte) Features {
 		Meet:             peersVersion >= 5,
 		Wishes:           peersVersion >= 5,
 		ConfirmedPairing: peersVersion >= 5,
+		CatchUp:          peersVersion >= 6,
+		Renewals:         peersVersion >= 6,
 	}
 }

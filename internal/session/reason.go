@@ -47,7 +47,7 @@ var peersReasons = map[Reason]*fault.Error{
 	DaemonStopping: fault.New(fault.Failed, "the peer's daemon stopped"),
 	NotAllowed: fault.New(fault.Failed, "the peer knows this device, but does not allow it this service").
 		Advise("run nfcsec allow on the peer, or get a certificate that lists it"),
-	Expired: fault.New(fault.Failed, "the peer says that this device's certificate has expired; get a new one, or check the peer's clock"),
+	Expired: fault.New(fault.Failed, "the peer says that this device's certificate has expired; get a new one, or check the peer's clock, and in its journal what has moved its time"),
 	Revoked: fault.New(fault.Failed, "the peer says that the fleet key has revoked this device's certificate; ask for a new one"),
 }
 

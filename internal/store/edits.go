@@ -44,7 +44,7 @@ func (s *State) Refresh() (reloaded, newProblems []string) {
 	defer s.refreshing.Unlock()
 	reloads := map[string]func() error{peersName: s.Paired.reload, selfNamedName: s.Paired.reload, CertificateName: s.Fleets.reloadOwn, pairKeysName: s.PairKeys.reload}
 	problems := []string{}
-	for _, name := range []string{identityName, peersName, selfNamedName, CertificateName, fleetName, portsName, pairKeysName} {
+	for _, name := range []string{identityName, peersName, selfNamedName, CertificateName, fleetName, notesName, portsName, pairKeysName} {
 		if !s.edited(name) {
 			continue
 		}
@@ -61,12 +61,16 @@ func (s *State) Refresh() (reloaded, newProblems []string) {
 	return reloaded, slices.DeleteFunc(slices.Clone(problems), func(p string) bool { return slices.Contains(before, p) })
 }
 
-// Problems says which files the daemon is not following, and what to do about each.
+// Problems says which files the daemon is not following or cannot write, and what to do about each.
 func (s *State) Problems() []string {
-	if list := s.problems.Load(); list != nil {
-		return *list
+	var list []string
+	if edits := s.problems.Load(); edits != nil {
+		list = slices.Clone(*edits)
 	}
-	return nil
+	if unsaved := s.Fleets.problem.Load(); unsaved != nil {
+		list = append(list, *unsaved)
+	}
+	return list
 }
 
 // Watch calls changed at its start and after each change in the directory, until ctx ends.

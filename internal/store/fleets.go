@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -26,8 +25,9 @@ const (
 // Fleets is this device's certificates, and what it has heard of the other devices in their fleets.
 // What it hears counts at once, even on a full disk, and Save stores it. Readers take no lock.
 type Fleets struct {
-	// Clock may be replaced before any other use.
-	Clock func() time.Time
+	// Clock and Synchronised may be replaced before any other use.
+	Clock        func() time.Time
+	Synchronised func() bool
 
 	dir   *Dir
 	ownID func() string
@@ -36,6 +36,13 @@ type Fleets struct {
 	saving   sync.Mutex
 	changing sync.Mutex
 	list     atomic.Pointer[[]*trust.Fleet] // the most recently joined first
+
+	saved   atomic.Pointer[[]*trust.Fleet] // the list that the files hold
+	problem atomic.Pointer[string]         // why the last Save failed; nil if it did not
+}
+
+func (fs *Fleets) clock() trust.Clock {
+	return trust.Clock{Time: fs.Clock(), Synchronised: fs.Synchronised()}
 }
 
 // Joined returns the fleets that this device belongs to.
@@ -53,27 +60,52 @@ func (fs *Fleets) Of(key cert.FleetKey) *trust.Fleet {
 	return &trust.Fleet{Key: key}
 }
 
-// Change replaces a fleet by what edit returns, unless that is nil. It does nothing if this device
-// does not belong to the fleet.
-func (fs *Fleets) Change(key cert.FleetKey, edit func(*trust.Fleet) *trust.Fleet) {
+// Change replaces a fleet by what edit returns, and reports false if that is nil. It does nothing
+// if this device does not belong to the fleet.
+func (fs *Fleets) Change(key cert.FleetKey, edit func(*trust.Fleet, trust.Clock) *trust.Fleet) bool {
 	fs.changing.Lock()
 	defer fs.changing.Unlock()
 	list := slices.Clone(*fs.list.Load())
-	for i, f := range list {
-		if f.Key == key && f.Own != nil {
-			list[i] = cmp.Or(edit(f), f)
-		}
+	i := slices.IndexFunc(list, func(f *trust.Fleet) bool { return f.Key == key && f.Own != nil })
+	if i < 0 {
+		return false
+	}
+	list[i] = edit(list[i], fs.clock())
+	if list[i] == nil {
+		return false
 	}
 	fs.list.Store(&list)
+	return true
 }
 
 // Revoke adds revocations that a fleet key has signed, and returns those that were new.
 func (fs *Fleets) Revoke(key cert.FleetKey, list []cert.Revocation) (added []cert.Revocation, err error) {
-	fs.Change(key, func(f *trust.Fleet) *trust.Fleet {
-		f, added, err = f.WithRevocations(list)
+	fs.Change(key, func(f *trust.Fleet, clock trust.Clock) *trust.Fleet {
+		f, added, err = f.WithRevocations(list, clock)
 		return f
 	})
 	return added, err
+}
+
+// Adopt makes a renewal this device's certificate in a fleet that the device belongs to already.
+func (fs *Fleets) Adopt(c *cert.Certificate) error {
+	fs.joining.Lock()
+	defer fs.joining.Unlock()
+	if err := fs.Of(c.FleetKey()).CheckRenewal(c, fs.clock()); err != nil {
+		return err
+	}
+	if fs.dir.edited(CertificateName) {
+		return fault.New(fault.Failed, "cannot store "+CertificateName+", since it was changed while the daemon ran").Advise("nfcsec status says what to do")
+	}
+	var own []*cert.Certificate
+	for _, f := range fs.Joined() {
+		if f.Key == c.FleetKey() {
+			own = append(own, c)
+		} else {
+			own = append(own, f.Own)
+		}
+	}
+	return fs.storeOwn(own)
 }
 
 // Join makes a certificate this device's. It replaces any that the device has or, with keep,
@@ -90,13 +122,8 @@ func (fs *Fleets) Join(c *cert.Certificate, keep bool) error {
 	if err := fs.checkOwn(own); err != nil {
 		return fault.New(fault.BadRequest, err.Error())
 	}
-	f, clock := fs.Of(c.FleetKey()), fs.Clock()
-	switch f.Judge(c, clock) {
-	case trust.Revoked:
-		return fault.New(fault.BadRequest, "this certificate is revoked; ask for a new one")
-	case trust.Expired:
-		expiry, now := c.Expires().Format(time.RFC3339), f.Now(clock).UTC().Format(time.RFC3339)
-		return fault.New(fault.BadRequest, fmt.Sprintf("the certificate expired at %s, and here it is %s; ask for a new one", expiry, now))
+	if err := fs.Of(c.FleetKey()).CheckHolds(c, fs.clock()); err != nil {
+		return err
 	}
 	return fs.storeOwn(own)
 }
@@ -126,13 +153,13 @@ func hasFleet(certificates []*cert.Certificate, key cert.FleetKey) bool {
 	return slices.ContainsFunc(certificates, func(c *cert.Certificate) bool { return c.FleetKey() == key })
 }
 
-// setOwn makes these the device's certificates. Of other fleets, only the revocations stay.
+// setOwn makes these the device's certificates. Of other fleets, only the revocations and the time stay.
 func (fs *Fleets) setOwn(own []*cert.Certificate) {
 	fs.changing.Lock()
 	defer fs.changing.Unlock()
 	var list []*trust.Fleet
 	for _, c := range own {
-		list = append(list, fs.Of(c.FleetKey()).WithOwn(c))
+		list = append(list, fs.Of(c.FleetKey()).WithOwn(c, fs.clock()))
 	}
 	for _, f := range *fs.list.Load() {
 		worthKeeping := !hasFleet(own, f.Key) && len(f.Revocations().List()) > 0

@@ -77,7 +77,7 @@ func (p *Peers) set(list []trust.Pairing) { p.pairings.Store(new(trust.NewPairin
 
 // known returns what is known of other devices now, with the strictest rules.
 func (p *Peers) known() trust.Known {
-	return trust.Known{Pairings: *p.pairings.Load(), Fleets: p.fleets.Joined(), Clock: p.fleets.Clock()}
+	return trust.Known{Pairings: *p.pairings.Load(), Fleets: p.fleets.Joined(), Clock: p.fleets.clock()}
 }
 
 // List returns the pairings, oldest first. The caller must not change the list.

@@ -41,6 +41,7 @@ func Load(path string) (*State, error) {
 		return nil, err
 	}
 	s.Refresh()
+	s.Fleets.saved.Store(s.Fleets.list.Load()) // Reading fleet.cert has changed nothing that needs a write.
 	return s, nil
 }
 

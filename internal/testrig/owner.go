@@ -21,7 +21,12 @@ func NewOwner(seed uint64) Owner {
 
 // Sign returns a certificate from now on. It never expires if valid is zero.
 func (o Owner) Sign(id, name string, list allow.List, valid time.Duration) *cert.Certificate {
-	t := cert.Terms{ID: id, Name: name, Allow: list, Signed: time.Now()}
+	return o.SignAt(id, name, list, time.Now(), valid)
+}
+
+// SignAt is Sign on a machine whose clock says another time.
+func (o Owner) SignAt(id, name string, list allow.List, at time.Time, valid time.Duration) *cert.Certificate {
+	t := cert.Terms{ID: id, Name: name, Allow: list, Signed: at}
 	if valid != 0 {
 		t.Expires = t.Signed.Add(valid)
 	}
@@ -30,7 +35,12 @@ func (o Owner) Sign(id, name string, list allow.List, valid time.Duration) *cert
 
 // Revoke returns a certificate's revocation.
 func (o Owner) Revoke(c *cert.Certificate) cert.Revocation {
-	return mustHave(cert.Revoke(c, time.Now(), o.Key))
+	return o.RevokeAt(c, time.Now())
+}
+
+// RevokeAt is Revoke on a machine whose clock says another time.
+func (o Owner) RevokeAt(c *cert.Certificate, at time.Time) cert.Revocation {
+	return mustHave(cert.Revoke(c, at, o.Key))
 }
 
 // RevokeMany returns the revocations of devices that do not exist, numbered from first.

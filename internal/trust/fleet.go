@@ -5,7 +5,6 @@ import (
 	"errors"
 	"maps"
 	"slices"
-	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 )
@@ -24,54 +23,70 @@ type Fleet struct {
 
 	members     map[string]*cert.Certificate // by ID, the latest that each has shown
 	revocations cert.Revocations
+	evidence    Evidence
 
-	// newest is the last-signed certificate that a member has shown. It stays when that member
-	// leaves or shows an older one, so that no peer can turn the time back.
-	newest *cert.Certificate
-
-	lastSigned time.Time // the latest time at which the fleet key is known to have signed
+	// These two decide nothing about who gets in; see upkeep.go.
+	carried  map[string]*cert.Certificate // by ID, for other devices to adopt
+	upToDate map[string]bool              // the members that have said that they store the same revocations
 }
 
-// RestoreFleet returns a fleet from what was stored of it. newest may be nil.
-func RestoreFleet(key cert.FleetKey, members []*cert.Certificate, newest *cert.Certificate, revocations cert.Revocations) (*Fleet, error) {
-	f := Fleet{Key: key, members: map[string]*cert.Certificate{}, revocations: revocations, newest: newest}
-	for _, c := range members {
-		if c.FleetKey() != key {
+// A StoredFleet is what a device stores of a Fleet, apart from its own certificate.
+type StoredFleet struct {
+	Key         cert.FleetKey
+	Members     []*cert.Certificate
+	Revocations cert.Revocations
+	Evidence    Evidence
+	Carried     []*cert.Certificate
+	UpToDate    []string
+}
+
+// Stored returns what must be stored of the fleet, in an order that does not vary.
+func (f *Fleet) Stored() StoredFleet {
+	return StoredFleet{
+		Key:         f.Key,
+		Members:     slices.SortedFunc(maps.Values(f.members), bySigning),
+		Revocations: f.revocations,
+		Evidence:    f.evidence,
+		Carried:     slices.SortedFunc(maps.Values(f.carried), bySigning),
+		UpToDate:    slices.Sorted(maps.Keys(f.upToDate)),
+	}
+}
+
+// Restore returns the fleet that was stored.
+func (s StoredFleet) Restore() (*Fleet, error) {
+	for _, c := range slices.Concat(s.Members, s.Carried, []*cert.Certificate{s.Evidence.Certificate}) {
+		if c != nil && c.FleetKey() != s.Key {
 			return nil, errNotItsCertificate
 		}
-		f.members[c.ID()] = c
 	}
-	if newest != nil && newest.FleetKey() != key {
-		return nil, errNotItsCertificate
+	f := &Fleet{Key: s.Key, members: byID(s.Members), revocations: s.Revocations, evidence: s.Evidence, carried: byID(s.Carried)}
+	f.upToDate = map[string]bool{}
+	for _, id := range s.UpToDate {
+		f.upToDate[id] = true
 	}
-	return f.withTime(), nil
+	f.noteRevocations(nil, Clock{}) // An older release keeps its newest certificate even if that is revoked.
+	return f, nil
+}
+
+func byID(list []*cert.Certificate) map[string]*cert.Certificate {
+	certificates := map[string]*cert.Certificate{}
+	for _, c := range list {
+		certificates[c.ID()] = c
+	}
+	return certificates
 }
 
 // Member returns the certificate that a device has shown, or nil.
 func (f *Fleet) Member(id string) *cert.Certificate { return f.members[id] }
 
-// Members returns the certificates that devices have shown, oldest first.
-func (f *Fleet) Members() []*cert.Certificate {
-	return slices.SortedFunc(maps.Values(f.members), bySigning)
-}
-
-// Newest returns the last-signed certificate that a member has ever shown, or nil.
-func (f *Fleet) Newest() *cert.Certificate { return f.newest }
+// MemberCount is how many devices have shown a certificate.
+func (f *Fleet) MemberCount() int { return len(f.members) }
 
 // Revocations returns those that this device has heard of.
 func (f *Fleet) Revocations() cert.Revocations { return f.revocations }
 
-// Now is the clock's time, unless the fleet key has signed at a later one. So on a board that has
-// no clock, a certificate expires once the board has seen one that was signed after the expiry.
-func (f *Fleet) Now(clock time.Time) time.Time {
-	if clock.After(f.lastSigned) {
-		return clock
-	}
-	return f.lastSigned
-}
-
 // Judge returns Member, Expired or Revoked for a certificate of this fleet.
-func (f *Fleet) Judge(c *cert.Certificate, clock time.Time) Kind {
+func (f *Fleet) Judge(c *cert.Certificate, clock Clock) Kind {
 	switch {
 	case f.revocations.Covers(c):
 		return Revoked
@@ -82,74 +97,59 @@ func (f *Fleet) Judge(c *cert.Certificate, clock time.Time) Kind {
 }
 
 // WithOwn returns the fleet with this device's certificate.
-func (f Fleet) WithOwn(c *cert.Certificate) *Fleet {
+func (f Fleet) WithOwn(c *cert.Certificate, clock Clock) *Fleet {
 	f.Own = c
-	return f.withTime()
+	f.noteCertificate(c, clock)
+	return &f
 }
 
 // Left returns what is kept of a fleet that this device has left, in case the device returns.
 func (f Fleet) Left() *Fleet {
-	return Fleet{Key: f.Key, revocations: f.revocations}.withTime()
+	return &Fleet{Key: f.Key, revocations: f.revocations, evidence: f.evidence}
 }
 
 // WithShown returns the fleet with the certificate that a peer has shown. The certificate must be
 // of this fleet, and name the ID that the peer has proved.
-func (f Fleet) WithShown(c *cert.Certificate, peerID string) (*Fleet, error) {
+func (f Fleet) WithShown(c *cert.Certificate, peerID string, clock Clock) (*Fleet, error) {
 	if c.FleetKey() != f.Key || c.ID() != peerID {
 		return nil, errNotItsCertificate
 	}
-	f.members = f.membersWithout(peerID)
+	f.members = without(f.members, peerID)
 	if len(f.members) >= maxMembers {
-		delete(f.members, f.Members()[0].ID())
+		oldest := slices.MinFunc(slices.Collect(maps.Values(f.members)), bySigning)
+		f = *f.Without(oldest.ID())
 	}
 	f.members[peerID] = c
-
-	newestCounts := f.newest != nil && !f.revocations.Covers(f.newest)
-	isNewest := !newestCounts || c.Signed().After(f.newest.Signed())
-	if isNewest && !f.revocations.Covers(c) {
-		f.newest = c
-	}
-	return f.withTime(), nil
+	f.noteCertificate(c, clock)
+	f.dropDelivered()
+	return &f, nil
 }
 
 // Without returns the fleet without the certificate of a device that has left it.
 func (f Fleet) Without(id string) *Fleet {
-	f.members = f.membersWithout(id)
-	return f.withTime()
+	f.members = without(f.members, id)
+	f.upToDate = without(f.upToDate, id)
+	return &f
 }
 
-func (f *Fleet) membersWithout(id string) map[string]*cert.Certificate {
-	members := make(map[string]*cert.Certificate, len(f.members)+1)
-	maps.Copy(members, f.members)
-	delete(members, id)
-	return members
+// without returns a copy of a map, which is never nil, that lacks one ID.
+func without[V bool | *cert.Certificate](byID map[string]V, id string) map[string]V {
+	rest := make(map[string]V, len(byID)+1)
+	maps.Copy(rest, byID)
+	delete(rest, id)
+	return rest
 }
 
 // WithRevocations returns the fleet with more revocations, and those of them that were new.
 // With an error, some did not fit.
-func (f Fleet) WithRevocations(more []cert.Revocation) (_ *Fleet, added []cert.Revocation, err error) {
+func (f Fleet) WithRevocations(more []cert.Revocation, clock Clock) (_ *Fleet, added []cert.Revocation, err error) {
 	f.revocations, added, err = f.revocations.With(more)
-	return f.withTime(), added, err
-}
-
-// withTime works out lastSigned. It passes over revoked certificates, so that a certificate from
-// a wrong clock can be undone.
-func (f Fleet) withTime() *Fleet {
-	f.lastSigned = time.Time{}
-	note := func(signed time.Time) {
-		if signed.After(f.lastSigned) {
-			f.lastSigned = signed
-		}
+	f.noteRevocations(more, clock)
+	if len(added) > 0 {
+		f.upToDate = nil
+		f.dropDelivered()
 	}
-	for _, c := range append(slices.Collect(maps.Values(f.members)), f.Own, f.newest) {
-		if c != nil && !f.revocations.Covers(c) {
-			note(c.Signed())
-		}
-	}
-	for _, r := range f.revocations.List() {
-		note(r.Signed)
-	}
-	return &f
+	return &f, added, err
 }
 
 func bySigning(a, b *cert.Certificate) int {

@@ -20,6 +20,7 @@ type Applicant struct {
 	ID             string // proved by the handshake; empty if the suite has no identities
 	Stage          Stage
 	CanHavePairKey bool
+	KnowsFleetKey  bool // it has proved that it knows the public key of the fleet in the Want
 }
 
 // A Stage says how much a peer has told of itself.
@@ -43,7 +44,7 @@ type Want struct {
 	// AdmitStrangers says that the program has not asked for a paired peer.
 	AdmitStrangers bool
 
-	Fleet cert.FleetKey // for SwapRevocations
+	Fleet cert.FleetKey // for SeeCertificate and ExchangeNews
 }
 
 // A Purpose is a kind of Want. The zero Purpose is always refused.
@@ -61,8 +62,10 @@ const (
 	Pair
 	// Notice is being dealt with at all: told this device's label, and whether a name is held.
 	Notice
-	// SwapRevocations is an exchange of one fleet's revocations.
-	SwapRevocations
+	// SeeCertificate is being shown this device's certificate of one fleet.
+	SeeCertificate
+	// ExchangeNews is an exchange of one fleet's revocations, or an offer of a renewal.
+	ExchangeNews
 )
 
 // A Target says which devices a program has asked for. The zero Target is no device.
@@ -126,8 +129,8 @@ func judge(known Known, peer Applicant, standing Standing, want Want) (Grant, er
 	if !known.isMeant(standing, want.Target) {
 		return Grant{}, errOtherPeer
 	}
-	if want.Purpose == SwapRevocations {
-		return judgeSwap(known, peer, want)
+	if want.Purpose == SeeCertificate || want.Purpose == ExchangeNews {
+		return judgeFleetMatter(known, peer, want)
 	}
 	if !peer.CanHavePairKey && !known.Rules.AdmitClassical {
 		return Grant{}, refuseClassical(peer)
@@ -137,7 +140,7 @@ func judge(known Known, peer Applicant, standing Standing, want Want) (Grant, er
 		want.Target = Target{ID: peer.ID}
 		want.AdmitStrangers = false
 	}
-	distrust := checkStanding(standing, want)
+	distrust := checkStanding(known, standing, want)
 	if distrust == nil {
 		return Grant{peer, want, standing}, nil
 	}
@@ -148,9 +151,9 @@ func judge(known Known, peer Applicant, standing Standing, want Want) (Grant, er
 }
 
 // checkStanding returns nil if the peer counts as paired for what is wanted.
-func checkStanding(standing Standing, want Want) error {
+func checkStanding(known Known, standing Standing, want Want) error {
 	if !standing.Trusted() {
-		return refuseUntrusted(standing)
+		return known.refuseUntrusted(standing)
 	}
 	if listApplies(want) && !standing.Allow.Has(want.Service) {
 		return refuseService(want.Service)
@@ -171,10 +174,13 @@ func admitsStrangers(rules Rules, want Want) bool {
 	return rules.AdmitStrangers || want.Purpose == Pair
 }
 
-// judgeSwap admits a peer that has shown a certificate of the fleet. The certificate may be
-// expired or revoked: whoever brings a revocation, the fleet key has signed it.
-func judgeSwap(known Known, peer Applicant, want Want) (Grant, error) {
-	if known.Fleet(want.Fleet).Member(peer.ID) == nil {
+// judgeFleetMatter admits a peer that has shown a certificate of the fleet. The certificate may be
+// expired or revoked: whoever brings news, the fleet key has signed it. Of two devices that have
+// not met, one must show its certificate first, so for that it is enough to know the public key.
+func judgeFleetMatter(known Known, peer Applicant, want Want) (Grant, error) {
+	hasShown := known.Fleet(want.Fleet).Member(peer.ID) != nil
+	mayGoFirst := want.Purpose == SeeCertificate && peer.KnowsFleetKey
+	if !hasShown && !mayGoFirst {
 		return Grant{}, errStranger
 	}
 	return Grant{applicant: peer, want: want}, nil
@@ -199,7 +205,7 @@ func Hopeless(known Known, want Want) error {
 	if standing.Trusted() || standing.Kind == Expired || admitsStrangers(known.Rules, want) {
 		return nil
 	}
-	return refuseUntrusted(standing)
+	return known.refuseUntrusted(standing)
 }
 
 // NeedsPairKey reports whether all that programs exchange with a device must be under a pair key.

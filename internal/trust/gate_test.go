@@ -1,7 +1,6 @@
 package trust_test
 
 import (
-	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -23,18 +22,18 @@ var (
 // inFleet returns what a member knows, two days from now, once devices have shown these certificates.
 func inFleet(t *testing.T, shown ...*cert.Certificate) trust.Known {
 	t.Helper()
-	fleet := trust.Fleet{Key: own.FleetKey()}.WithOwn(own)
+	fleet := trust.Fleet{Key: own.FleetKey()}.WithOwn(own, trust.Clock{})
 	for _, c := range shown {
 		var err error
-		if fleet, err = fleet.WithShown(c, c.ID()); err != nil {
+		if fleet, err = fleet.WithShown(c, c.ID(), trust.Clock{}); err != nil {
 			t.Fatal(err)
 		}
 	}
-	return trust.Known{Fleets: []*trust.Fleet{fleet}, Clock: time.Now().Add(2 * day)}
+	return trust.Known{Fleets: []*trust.Fleet{fleet}, Clock: trust.Clock{Time: time.Now().Add(2 * day)}}
 }
 
 func revoking(k trust.Known, c *cert.Certificate) trust.Known {
-	fleet, _, _ := k.Fleets[0].WithRevocations([]cert.Revocation{fleetKey.Revoke(c)})
+	fleet, _, _ := k.Fleets[0].WithRevocations([]cert.Revocation{fleetKey.Revoke(c)}, k.Clock)
 	k.Fleets = []*trust.Fleet{fleet}
 	return k
 }
@@ -87,6 +86,7 @@ func (s standing) expect(rules trust.Rules, peer trust.Applicant, want trust.Wan
 	named := want.Target.ID == peerID && s.id == peerID || want.Target.Member == "door" && s.isDoor
 	needsList := want.Purpose == trust.Serve || want.Purpose == trust.Share && !named
 	strangersWillDo := want.AdmitStrangers && want.Target.Member == "" && (rules.AdmitStrangers || want.Purpose == trust.Pair)
+	isFleetMatter := want.Purpose == trust.SeeCertificate || want.Purpose == trust.ExchangeNews
 	distrust := s.distrust
 	if distrust == 0 && needsList && !s.hasSSH {
 		distrust = trust.NotAllowed
@@ -97,9 +97,10 @@ func (s standing) expect(rules trust.Rules, peer trust.Applicant, want trust.Wan
 		reason = trust.NoPurpose
 	case !named && !want.Target.Anyone:
 		reason = trust.OtherPeer
-	case want.Purpose == trust.SwapRevocations && !s.showedCert:
+	case want.Purpose == trust.SeeCertificate && peer.KnowsFleetKey:
+	case isFleetMatter && !s.showedCert:
 		reason = trust.NotPaired
-	case want.Purpose == trust.SwapRevocations:
+	case isFleetMatter:
 	case !peer.CanHavePairKey && !rules.AdmitClassical:
 		reason = trust.NoPostQuantum
 	case !strangersWillDo:
@@ -111,12 +112,12 @@ func (s standing) expect(rules trust.Rules, peer trust.Applicant, want trust.Wan
 	if !goesAhead {
 		return trust.TooEarly, false
 	}
-	return reason, reason == 0 && distrust == 0 && want.Purpose != trust.SwapRevocations
+	return reason, reason == 0 && distrust == 0 && !isFleetMatter
 }
 
 func everyWant() []trust.Want {
 	var wants []trust.Want
-	for purpose := range trust.SwapRevocations + 1 {
+	for purpose := range trust.ExchangeNews + 1 {
 		for _, target := range []trust.Target{{}, {Anyone: true}, {ID: peerID}, {ID: otherID}, {Member: "door"}} {
 			for _, admit := range []bool{false, true} {
 				wants = append(wants, trust.Want{Purpose: purpose, Service: "ssh", Target: target, AdmitStrangers: admit, Fleet: own.FleetKey()})
@@ -130,10 +131,10 @@ func TestGateInEveryCombination(t *testing.T) {
 	seen := map[trust.Reason]int{}
 	for _, s := range standings(t) {
 		for _, want := range everyWant() {
-			for i := range 24 {
+			for i := range 48 {
 				known := s.known
 				known.Rules = trust.Rules{AdmitStrangers: i&1 != 0, AdmitClassical: i&2 != 0}
-				peer := trust.Applicant{ID: s.id, CanHavePairKey: i&4 != 0, Stage: trust.Stage(i / 8)}
+				peer := trust.Applicant{ID: s.id, CanHavePairKey: i&4 != 0, KnowsFleetKey: i&8 != 0, Stage: trust.Stage(i / 16)}
 				grant, err := trust.Decide(known, peer, want)
 				reason, trusted := s.expect(known.Rules, peer, want)
 				seen[reason]++
@@ -155,7 +156,7 @@ func TestGateInEveryCombination(t *testing.T) {
 			t.Errorf("no combination has the reason %d", reason)
 		}
 	}
-	t.Log(fmt.Sprint("the answers were ", seen))
+	t.Log("the answers were", seen)
 }
 
 func TestTheZeroValueOfEachInputRefuses(t *testing.T) {
@@ -235,12 +236,12 @@ func TestOnlyAPeersOwnCertificateOfThisFleetIsTaken(t *testing.T) {
 		"another fleet's":  otherKey.Sign(peerID, "door", allow.All, 0),
 		"the zero value":   {},
 	} {
-		if _, err := fleet.WithShown(c, peerID); err == nil {
+		if _, err := fleet.WithShown(c, peerID, trust.Clock{}); err == nil {
 			t.Errorf("%s was taken", name)
 		}
 	}
 	foreign := otherKey.Sign(peerID, "door", allow.All, 0)
-	if _, err := trust.RestoreFleet(fleet.Key, []*cert.Certificate{foreign}, nil, cert.Revocations{}); err == nil {
+	if _, err := (trust.StoredFleet{Key: fleet.Key, Members: []*cert.Certificate{foreign}}).Restore(); err == nil {
 		t.Error("another fleet's certificate was restored")
 	}
 }

@@ -1,7 +1,6 @@
 package trust
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
@@ -12,8 +11,8 @@ import (
 // Known is all that a device knows of others at one moment. The zero Known trusts nobody.
 type Known struct {
 	Pairings Pairings
-	Fleets   []*Fleet  // those that this device belongs to
-	Clock    time.Time // what the system's clock says; see Fleet.Now
+	Fleets   []*Fleet // those that this device belongs to
+	Clock    Clock
 	Rules    Rules
 }
 
@@ -104,26 +103,13 @@ func (k Known) members() []Standing {
 	return list
 }
 
-// trusted returns the paired devices, oldest first, and then in no order the members.
-func (k Known) trusted() []Standing {
-	var list []Standing
-	for _, pairing := range k.Pairings.List() {
-		list = append(list, k.Standing(pairing.ID))
-	}
-	for _, member := range k.members() {
-		if member.Trusted() {
-			list = append(list, member)
-		}
-	}
-	return list
-}
-
 // Trusted returns the paired devices, and then the members whose certificates hold, each oldest first.
 func (k Known) Trusted() []Standing {
-	list := k.trusted()
-	members := list[len(k.Pairings.List()):]
-	slices.SortFunc(members, func(a, b Standing) int {
-		return cmp.Or(a.Since.Compare(b.Since), cmp.Compare(a.ID, b.ID))
-	})
-	return list
+	var paired []Standing
+	for _, pairing := range k.Pairings.List() {
+		paired = append(paired, k.Standing(pairing.ID))
+	}
+	members := slices.DeleteFunc(k.members(), func(s Standing) bool { return !s.Trusted() })
+	slices.SortFunc(members, func(a, b Standing) int { return bySigning(a.Certificate, b.Certificate) })
+	return append(paired, members...)
 }

@@ -36,7 +36,7 @@ func (k Known) CheckLabel(id, label string) error {
 	if err != nil || id == "" {
 		return err
 	}
-	for _, other := range withLabel(k.trusted(), label) {
+	for _, other := range k.labelled(label) {
 		if other.ID != id {
 			inUse := fault.New(fault.NameInUse, fmt.Sprintf("the label %q belongs to %s", other.Label, other.ID))
 			return inUse.Advise("choose another, or change that one with nfcsec label")
@@ -45,11 +45,27 @@ func (k Known) CheckLabel(id, label string) error {
 	return nil
 }
 
-// withLabel returns the devices that have a label, compared as names.Fold does.
-func withLabel(devices []Standing, label string) []Standing {
+// labelled returns the trusted devices that have a label, compared as names.Fold does. Each tap of
+// a request by name needs this, so it works out the standing of likely devices only.
+func (k Known) labelled(label string) []Standing {
 	folded := names.Fold(label)
+	mayBeSelfNamed := strings.HasSuffix(folded, names.SelfNamedSuffix)
+	var ids []string
+	for i, pairing := range k.Pairings.list {
+		if k.Pairings.folded[i] == folded || pairing.SelfNamed && mayBeSelfNamed {
+			ids = append(ids, pairing.ID)
+		}
+	}
+	for _, fleet := range k.Fleets {
+		for id, c := range fleet.members {
+			if names.Fold(c.Name()) == folded && !slices.Contains(ids, id) {
+				ids = append(ids, id)
+			}
+		}
+	}
 	var found []Standing
-	for _, device := range devices {
+	for _, id := range ids {
+		device := k.Standing(id)
 		if device.Label != "" && names.Fold(device.Label) == folded {
 			found = append(found, device)
 		}
@@ -64,18 +80,20 @@ func (k Known) freeLabel(id, suggestion string) string {
 	if names.Fold(base) == "" {
 		return ""
 	}
-	others := slices.DeleteFunc(k.trusted(), func(device Standing) bool { return device.ID == id })
 
 	// A label wins over an ID prefix, so a device must not be able to choose a label
 	// that a user would type for another's ID.
 	prefix := names.IDPrefix(base)
-	if len(prefix) >= names.SafePrefix || len(idsStartingWith(prefix, others, nil)) > 0 {
+	isAnother := func(other string) bool { return other != id }
+	if len(prefix) >= names.SafePrefix || slices.ContainsFunc(k.idsStartingWith(prefix, nil), isAnother) {
 		base = text.Clean("peer-"+base, names.MaxLabel)
 	}
 
 	taken := map[string]bool{}
-	for _, other := range others {
-		taken[names.Fold(other.Label)] = true
+	for _, other := range k.Trusted() {
+		if other.ID != id {
+			taken[names.Fold(other.Label)] = true
+		}
 	}
 	label := base
 	for n := 2; taken[names.Fold(label)] || taken[names.Fold(withSuffix(label, names.SelfNamedSuffix))]; n++ {

@@ -7,7 +7,9 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/base/text"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
+	"github.com/nfcsecd/nfcsecd/internal/trust/names"
 )
 
 // A Pairing is a device whose ID a user has stored here.
@@ -26,17 +28,20 @@ func (p Pairing) Rights() allow.List { return cmp.Or(p.Allow, allow.All) }
 
 // Pairings is a list of them, which is never changed. The zero value is empty.
 type Pairings struct {
-	list []Pairing
-	byID map[string]int
+	list   []Pairing
+	byID   map[string]int
+	folded []string // each label, as names.Fold has it
 }
 
 // NewPairings takes a list over, oldest first.
 func NewPairings(list []Pairing) Pairings {
 	byID := make(map[string]int, len(list))
+	folded := make([]string, len(list))
 	for i, pairing := range slices.Backward(list) { // In an edited file, the first entry of an ID counts.
 		byID[pairing.ID] = i
+		folded[i] = names.Fold(text.Clean(pairing.Label, names.MaxLabel))
 	}
-	return Pairings{list, byID}
+	return Pairings{list, byID, folded}
 }
 
 // List returns the pairings, oldest first. The caller must not change the list.
@@ -63,7 +68,7 @@ func (k Known) Pair(id string, terms Terms) ([]Pairing, error) {
 	standing := k.Standing(id)
 	if standing.Kind != Paired {
 		// A pairing does not widen a certificate's list by accident.
-		added := Pairing{ID: id, Since: k.Clock.UTC().Truncate(time.Second), Allow: standing.Allow}
+		added := Pairing{ID: id, Since: k.Clock.Time.UTC().Truncate(time.Second), Allow: standing.Allow}
 		k.Pairings = NewPairings(append(slices.Clone(k.Pairings.list), added))
 	}
 	return k.Amend(id, terms)

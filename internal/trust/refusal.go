@@ -59,14 +59,15 @@ func refuseClassical(peer Applicant) *Refusal {
 	return &Refusal{NoPostQuantum, fault.New(fault.Refused, cause)}
 }
 
-func refuseUntrusted(peer Standing) *Refusal {
+func (k Known) refuseUntrusted(peer Standing) *Refusal {
 	switch peer.Kind {
 	case Revoked:
 		cause := fmt.Sprintf("this device knows that the certificate of the peer, %q, is revoked; the peer needs a new one", peer.Certificate.Name())
 		return &Refusal{CertificateRevoked, fault.New(fault.NotPaired, cause)}
 	case Expired:
 		expiry := peer.Certificate.Expires().Format(time.RFC3339)
-		cause := fmt.Sprintf("by this device's time, the certificate of the peer, %q, expired at %s; the peer needs a new one", peer.Certificate.Name(), expiry)
+		now := k.Fleet(peer.Certificate.FleetKey()).DescribeNow(k.Clock)
+		cause := fmt.Sprintf("the certificate of the peer, %q, expired at %s, and %s; the peer needs a new one", peer.Certificate.Name(), expiry, now)
 		return &Refusal{CertificateExpired, fault.New(fault.NotPaired, cause)}
 	}
 	return errStranger

@@ -38,9 +38,8 @@ func (k Known) Resolve(name string, present []string) (Resolution, error) {
 	if names.IsID(prefix) {
 		return Resolution{ID: prefix}, nil
 	}
-	trusted := k.trusted()
-	labelled := preferExact(withLabel(trusted, name), name)
-	ids := idsStartingWith(prefix, trusted, present)
+	labelled := preferExact(k.labelled(name), name)
+	ids := k.idsStartingWith(prefix, present)
 	switch {
 	case len(labelled) > 1:
 		return Resolution{}, unknownPeer("several paired peers have the label %.80q", name).
@@ -115,22 +114,20 @@ func preferExact(devices []Standing, label string) []Standing {
 
 // idsStartingWith searches the trusted devices and, if the prefix is too long to forge,
 // the IDs of those that are present.
-func idsStartingWith(prefix string, trusted []Standing, present []string) []string {
-	var ids []string
-	add := func(id string) {
-		if prefix != "" && strings.HasPrefix(id, prefix) && !slices.Contains(ids, id) {
-			ids = append(ids, id)
-		}
+func (k Known) idsStartingWith(prefix string, present []string) []string {
+	if prefix == "" {
+		return nil
 	}
-	for _, device := range trusted {
-		add(device.ID)
+	var ids []string
+	for _, device := range k.Trusted() {
+		ids = append(ids, device.ID)
 	}
 	if len(prefix) >= names.SafePrefix {
-		for _, id := range present {
-			add(id)
-		}
+		ids = append(ids, present...)
 	}
-	return ids
+	ids = slices.DeleteFunc(ids, func(id string) bool { return !strings.HasPrefix(id, prefix) })
+	slices.Sort(ids)
+	return slices.Compact(ids)
 }
 
 // isMemberNamed reports whether a device's certificate has a name that means no other device.

@@ -26,7 +26,7 @@ var grammars = map[Verb]grammar{
 	Label:   {"a peer", []string{"label"}},
 	Unpair:  {argument: "a peer"},
 	Resolve: {argument: "a peer"},
-	Fleet:   {"status, join, leave or revoke", []string{"keep"}},
+	Fleet:   {"status, join, leave, revoke or carry", []string{"keep"}},
 	Close:   {"a channel", []string{"refused"}},
 	Status:  {options: []string{"watch"}},
 	Monitor: {},

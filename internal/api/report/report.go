@@ -24,6 +24,7 @@ type Status struct {
 	Resume        float64  `json:"resume_seconds"`
 	TrustChanges  uint64   `json:"trust_changes"` // it grows when the trusted peers or the fleets change
 	Problems      []string `json:"problems"`      // a state file that is not followed, or a clone
+	Warnings      []string `json:"warnings"`      // this device's certificate ends soon, has ended, or is from the future
 }
 
 // An Adapter is one NFC controller, or the simulated one.
@@ -108,9 +109,26 @@ type Fleet struct {
 	Signed  time.Time `json:"signed"`
 	Expires time.Time `json:"expires,omitzero"`
 
-	Now         time.Time `json:"now"`     // by which expiry is judged
-	Members     int       `json:"members"` // that this device has met
+	Now         time.Time `json:"now"`                // by which expiry is judged
+	NowFrom     string    `json:"now_from,omitempty"` // what has moved Now ahead of the clock, if anything
+	Members     int       `json:"members"`            // that this device has met
 	Revocations int       `json:"revocations"`
+
+	Due *Due `json:"due,omitempty"` // nil if all its lists would be empty
+}
+
+// Due lists the devices of a fleet that someone should touch.
+type Due struct {
+	Revocations []Device `json:"revocations"` // they may lack a revocation that this device has
+	Renewals    []Device `json:"renewals"`    // this device carries a new certificate for them
+	Expiring    []Device `json:"expiring"`    // their certificates have expired, or soon will
+}
+
+// A Device is a member of a fleet, as its certificate describes it.
+type Device struct {
+	ID      string    `json:"id"`
+	Name    string    `json:"name"`
+	Expires time.Time `json:"expires,omitzero"`
 }
 
 // A Channel is one stream between two programs.

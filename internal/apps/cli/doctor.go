@@ -81,9 +81,12 @@ func pcscReaders(ctx context.Context) []pcscd.Reader {
 
 func printFindings(findings []doctor.Finding) {
 	for _, f := range findings {
-		if f.OK {
+		switch {
+		case f.Warning:
+			fmt.Printf("WARNING  %s: %s\n", f.Check, f.Text)
+		case f.OK:
 			fmt.Printf("ok       %s: %s\n", f.Check, f.Text)
-		} else {
+		default:
 			fmt.Printf("PROBLEM  %s: %s\n         run: %s\n", f.Check, f.Text, f.Cure)
 		}
 	}

@@ -116,6 +116,9 @@ func printStatus(out io.Writer, s report.Status) error {
 	for _, problem := range s.Problems {
 		fmt.Fprintf(w, "PROBLEM\t%s\n", problem)
 	}
+	for _, warning := range s.Warnings {
+		fmt.Fprintf(w, "WARNING\t%s\n", warning)
+	}
 	if len(s.Adapters) == 0 {
 		fmt.Fprintln(w, "adapter\tnone; plug one in")
 	}

@@ -24,6 +24,9 @@ type Finding struct {
 	OK    bool   `json:"ok"`
 	Text  string `json:"text"`
 	Cure  string `json:"cure,omitempty"` // a command
+
+	// Warning marks a finding that is OK today, and that someone should act on.
+	Warning bool `json:"warning,omitempty"`
 }
 
 // A Machine is what there is to examine.
@@ -90,7 +93,7 @@ func (e *examination) anyAdapterWorks() bool {
 // note records a finding, which is a problem if it has a cure.
 func (e *examination) note(check, what, cure string) {
 	const limit = 1000
-	e.findings = append(e.findings, Finding{check, cure == "", text.Clean(what, limit), text.Clean(cure, limit)})
+	e.findings = append(e.findings, Finding{Check: check, OK: cure == "", Text: text.Clean(what, limit), Cure: text.Clean(cure, limit)})
 }
 
 func (e *examination) glob(pattern string) []string {
@@ -153,6 +156,10 @@ func (e *examination) checkDaemon(status report.Status, err error) {
 		e.note("daemon", "the daemon does not answer: "+err.Error(), "sudo systemctl start nfcsecd")
 	default:
 		e.note("daemon", "nfcsecd answers, and this user may use it", "")
+	}
+	for _, warning := range status.Warnings {
+		e.note("fleet", warning, "")
+		e.findings[len(e.findings)-1].Warning = true
 	}
 	for _, a := range status.Adapters {
 		switch {

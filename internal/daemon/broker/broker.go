@@ -72,6 +72,7 @@ func (b *Broker) Configure(s Settings) {
 // in more than its byte counts. It is for the daemon itself; a caller gets it through WatchStatus.
 func (b *Broker) Status() (report.Status, <-chan struct{}) {
 	status, changed := b.node.Status()
+	status.Warnings = certificateWarnings(b.state.Known())
 	status.Transports = b.config.Transports
 	status.Resume = b.settings.Load().Resume.Seconds()
 	return status, changed

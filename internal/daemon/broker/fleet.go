@@ -3,17 +3,17 @@ package broker
 import (
 	"context"
 	"encoding/base64"
+	"fmt"
 	"strings"
-	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
-	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/access"
 	"github.com/nfcsecd/nfcsecd/internal/node/fleet"
-	"github.com/nfcsecd/nfcsecd/internal/node/journal"
 	"github.com/nfcsecd/nfcsecd/internal/trust"
 	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 )
+
+const useThatFleet fault.Advice = "see nfcsec fleet status, and use a device of that fleet"
 
 var errNoFleet = fault.New(fault.BadRequest, "this device belongs to no fleet").Advise("run nfcsec fleet join first")
 
@@ -53,14 +53,11 @@ func (b *Broker) changeFleets(c access.Caller, change func() error) error {
 	b.Refresh() // A certificate that could not be used is gone.
 	b.node.TrustChanged()
 	for _, f := range before {
-		if fleets.Of(f.Key).Own != nil {
-			continue
-		}
-		b.config.Log.Info("fleet left", "owner", f.Key, "uid", c.UID)
-		if err := fleets.Save(); err != nil {
-			b.node.Journal.Fleet.Warn("fleet not stored", journal.Reason(err))
+		if fleets.Of(f.Key).Own == nil {
+			b.config.Log.Info("fleet left", "owner", f.Key, "uid", c.UID)
 		}
 	}
+	_ = b.node.SaveFleets() // The change itself is stored, and the status shows a failure.
 	return nil
 }
 
@@ -71,48 +68,104 @@ func (b *Broker) Revoke(ctx context.Context, c access.Caller, revocation string)
 		return "", err
 	}
 	raw, _ := base64.StdEncoding.DecodeString(strings.TrimSpace(revocation)) // What is damaged fails below.
+	r, _, err := b.revoke(c, raw)
+	return r.ID, err
+}
+
+// revoke takes a revocation in its wire form, and stores it.
+func (b *Broker) revoke(c access.Caller, raw []byte) (_ cert.Revocation, isNew bool, _ error) {
 	fleets, refusal := b.state.Fleets, errNoFleet
 	for _, f := range fleets.Joined() {
 		r, err := cert.ParseRevocation(raw, f.Key)
 		if err != nil {
-			refusal = fault.As(fault.BadRequest, err).Advise("see nfcsec fleet status, and use a device of that fleet")
+			refusal = fault.As(fault.BadRequest, err).Advise(useThatFleet)
 			continue
 		}
-		if _, err := fleets.Revoke(f.Key, []cert.Revocation{r}); err != nil {
-			return "", err
+		added, err := fleets.Revoke(f.Key, []cert.Revocation{r})
+		if err != nil {
+			return r, false, err
 		}
 		b.node.TrustChanged()
 		fleet.RecordRevocation(b.node.Journal.Main, f, r, userOf(c))
-		if err := fleets.Save(); err != nil {
-			return "", fault.Wrap("the revocation holds, but only until the daemon stops", err)
+		if err := b.node.SaveFleets(); err != nil {
+			return r, false, fault.Wrap("the revocation holds, but a restart would lose it, so the daemon keeps trying to store it", err)
 		}
-		return r.ID, nil
+		return r, len(added) > 0, nil
 	}
-	return "", refusal
+	return cert.Revocation{}, false, refusal
 }
 
-var certificateStates = map[trust.Kind]string{trust.Member: "valid", trust.Expired: "expired", trust.Revoked: "revoked"}
-
-// Fleets describes those that this device belongs to.
-func (b *Broker) Fleets(ctx context.Context, c access.Caller) ([]report.Fleet, error) {
-	if err := b.Rights.Allow(ctx, c, access.Use); err != nil {
-		return nil, err
+// Carry takes the revocations and certificates in a text, to pass them on at later taps. It reports
+// whether any was news to this device.
+func (b *Broker) Carry(ctx context.Context, c access.Caller, signed string) (taken bool, _ error) {
+	if err := b.mayManage(ctx, c); err != nil {
+		return false, err
 	}
-	b.Refresh()
+	if len(signed) > cert.MaxText {
+		return false, fault.New(fault.TooLong, fmt.Sprintf("the text has over %d bytes; give a few certificates at a time", cert.MaxText))
+	}
+	bundle, err := cert.ParseBundle([]byte(signed))
+	if err != nil {
+		return false, fault.As(fault.BadRequest, err)
+	}
+	for _, raw := range bundle.Revocations { // One may make room for a certificate that is older than the revoked one.
+		_, isNew, err := b.revoke(c, raw)
+		if err != nil {
+			return false, err
+		}
+		taken = taken || isNew
+	}
+	for _, certificate := range bundle.Certificates {
+		isNew, err := b.carry(c, certificate)
+		if err != nil {
+			return false, err
+		}
+		taken = taken || isNew
+	}
+	return taken, nil
+}
+
+// carry stores a certificate for another device. It adopts one for this device.
+func (b *Broker) carry(c access.Caller, certificate *cert.Certificate) (isNew bool, err error) {
 	known := b.state.Known()
-	list := []report.Fleet{}
-	for _, f := range known.Fleets {
-		list = append(list, report.Fleet{
-			Owner:       f.Key.String(),
-			Name:        f.Own.Name(),
-			Allow:       string(f.Own.Allow()),
-			State:       certificateStates[f.Judge(f.Own, known.Clock)],
-			Signed:      f.Own.Signed(),
-			Expires:     f.Own.Expires(),
-			Now:         f.Now(known.Clock).UTC().Truncate(time.Second),
-			Members:     len(f.Members()),
-			Revocations: len(f.Revocations().List()),
-		})
+	f := known.Fleet(certificate.FleetKey())
+	switch {
+	case len(known.Fleets) == 0:
+		return false, errNoFleet
+	case f.Own == nil:
+		cause := fmt.Sprintf("the certificate of %q is signed by %v, and this device is not in that fleet", certificate.Name(), f.Key)
+		return false, fault.New(fault.BadRequest, cause).Advise(useThatFleet)
+	case certificate.ID() == b.state.ID():
+		return b.adopt(c, f, certificate, known.Clock)
 	}
-	return list, nil
+	isNew = b.state.Fleets.Change(f.Key, func(f *trust.Fleet, clock trust.Clock) *trust.Fleet {
+		f, err = f.WithCarried(certificate, clock)
+		return f
+	})
+	if err != nil {
+		return false, err
+	}
+	if isNew {
+		b.config.Log.Info("certificate carried", "peer", certificate.ID(), "owner", f.Key, "name", certificate.Name(), "uid", c.UID)
+		b.node.TrustChanged()
+	}
+	if err := b.node.SaveFleets(); err != nil {
+		return false, fault.Wrap("the certificate is carried, but a restart would lose it, so the daemon keeps trying to store it", err)
+	}
+	return isNew, nil
 }
+
+func (b *Broker) adopt(c access.Caller, f *trust.Fleet, own *cert.Certificate, clock trust.Clock) (isNew bool, _ error) {
+	if !f.Renews(own, f.Own) || f.Judge(own, clock) != trust.Member {
+		return false, nil
+	}
+	if err := b.state.Fleets.Adopt(own); err != nil {
+		return false, err
+	}
+	fleet.RecordRenewal(b.node.Journal.Main, own, userOf(c))
+	b.node.TrustChanged()
+	return true, nil
+}
+
+// Tick is to be called about once an hour. It keeps the time of a synchronised clock.
+func (b *Broker) Tick() { b.node.Recheck() }

@@ -1,6 +1,10 @@
 package busserver
 
-import "github.com/godbus/dbus/v5"
+import (
+	"github.com/godbus/dbus/v5"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+)
 
 func (c *call) joinFleet() error {
 	return c.broker.JoinFleet(c.from.ctx, c.caller(), arg[string](c, 0), arg[bool](c, 1))
@@ -10,6 +14,14 @@ func (c *call) leaveFleets() error { return c.broker.LeaveFleets(c.from.ctx, c.c
 
 func (c *call) revoke() error {
 	_, err := c.broker.Revoke(c.from.ctx, c.caller(), arg[string](c, 0))
+	return err
+}
+
+func (c *call) carry() error {
+	taken, err := c.broker.Carry(c.from.ctx, c.caller(), arg[string](c, 0))
+	if err == nil {
+		c.reply(taken)
+	}
 	return err
 }
 
@@ -27,8 +39,26 @@ func (c *call) getFleets() error {
 		if !f.Expires.IsZero() {
 			fleet["expires"] = v(f.Expires.Unix())
 		}
+		if f.NowFrom != "" {
+			fleet["now_from"] = v(f.NowFrom)
+		}
+		if f.Due != nil {
+			fleet["due"] = v(map[string]map[string]string{
+				"revocations": namesByID(f.Due.Revocations),
+				"renewals":    namesByID(f.Due.Renewals),
+				"expiring":    namesByID(f.Due.Expiring),
+			})
+		}
 		fleets = append(fleets, fleet)
 	}
 	c.reply(fleets)
 	return nil
+}
+
+func namesByID(devices []report.Device) map[string]string {
+	names := map[string]string{}
+	for _, d := range devices {
+		names[d.ID] = d.Name
+	}
+	return names
 }

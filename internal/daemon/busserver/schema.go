@@ -77,6 +77,7 @@ func ownInterface(name string) iface {
 			{"JoinFleet", "s certificate, b keep", "", (*call).joinFleet},
 			{"LeaveFleets", "", "", (*call).leaveFleets},
 			{"Revoke", "s revocation", "", (*call).revoke},
+			{"Carry", "s signed", "b taken", (*call).carry},
 			{"GetFleets", "", "aa{sv} fleets", (*call).getFleets},
 			{"Reset", "", "s id", handleReset},
 		},

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"os"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -31,10 +32,11 @@ const Adapter = "nfc0"
 type Device struct {
 	*stack.Stack
 	*store.State
-	ID       string
-	Settings stack.Settings
-	StateDir string
-	Clock    func() time.Time // by which certificates expire, from the next Restart; nil is the real one
+	ID           string
+	Settings     stack.Settings
+	StateDir     string
+	Clock        func() time.Time // by which certificates expire, from the next Restart; nil is the real one
+	Synchronised atomic.Bool      // whether the clock counts as that
 
 	t       testing.TB
 	config  stack.Config
@@ -87,6 +89,7 @@ func (d *Device) start() {
 	if err != nil {
 		d.t.Fatal(err)
 	}
+	stored.Fleets.Synchronised = d.Synchronised.Load
 	if d.Clock != nil {
 		stored.Fleets.Clock = d.Clock
 	}

@@ -47,6 +47,7 @@ type Certificate struct {
 	terms    Terms
 	fleetKey FleetKey
 	raw      []byte
+	alias    string // see aliasOf
 }
 
 // ID is that of the device.
@@ -120,7 +121,7 @@ func Parse(raw []byte) (*Certificate, error) {
 	if checker.CheckCert(signed.ValidPrincipals[0], signed) != nil {
 		return nil, errors.New("the certificate's signature is wrong, so it was changed or damaged; copy it again")
 	}
-	return &Certificate{terms, key, raw}, nil
+	return &Certificate{terms, key, raw, aliasOf(terms)}, nil
 }
 
 func decode(raw []byte) (*ssh.Certificate, error) {
@@ -170,3 +171,6 @@ func (c *Certificate) String() string {
 func (c *Certificate) ExpiredBy(now time.Time) bool {
 	return !c.terms.Expires.IsZero() && !now.Before(c.terms.Expires)
 }
+
+// IsFuture reports whether a time of signing is ahead of a clock by more than two working clocks differ.
+func IsFuture(signed, now time.Time) bool { return signed.Sub(now) > time.Hour }

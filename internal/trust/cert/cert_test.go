@@ -133,7 +133,7 @@ func TestNoPrincipalsAreRefused(t *testing.T) {
 func TestRevocationsMergeInAnyOrder(t *testing.T) {
 	later, latest := termsOf(door), termsOf(door)
 	later.Signed, latest.Signed = door.Signed().Add(1), door.Signed().Add(2)
-	list := append(owner.RevokeMany(0, 5), owner.Revoke(door), owner.Revoke(sign(later)))
+	list := append(owner.RevokeMany(0, 5), doorRevoked, owner.RevokeAt(sign(later), later.Signed))
 	forward, _, err := cert.Revocations{}.With(list)
 	must(t, err)
 	slices.Reverse(list)
@@ -145,11 +145,11 @@ func TestRevocationsMergeInAnyOrder(t *testing.T) {
 }
 
 func TestAFullSetStillWidens(t *testing.T) {
-	full, _, err := cert.Revocations{}.With(append(owner.RevokeMany(1, cert.MaxRevocations-1), owner.Revoke(door)))
+	full, _, err := cert.Revocations{}.With(append(owner.RevokeMany(1, cert.MaxRevocations-1), doorRevoked))
 	must(t, err)
 	later := termsOf(door)
 	later.Signed = door.Signed().Add(1)
-	set, added, err := full.With(append(owner.RevokeMany(0, 1), owner.Revoke(sign(later))))
+	set, added, err := full.With(append(owner.RevokeMany(0, 1), owner.RevokeAt(sign(later), later.Signed)))
 	if err == nil || len(added) != 1 || !set.Covers(sign(later)) || len(set.List()) != cert.MaxRevocations {
 		t.Errorf("%d were added, with %v", len(added), err)
 	}

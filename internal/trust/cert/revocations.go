@@ -2,10 +2,12 @@ package cert
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"fmt"
 	"maps"
 	"slices"
+	"sort"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 )
@@ -19,17 +21,28 @@ const MaxRevocations = 4096
 type Revocations struct {
 	byID   map[string]Revocation
 	sorted []Revocation // by tag
+	ranked []Revocation // newest first
 	digest [sha256.Size]byte
 }
 
 // Covers reports whether a certificate of the same fleet is revoked.
 func (set Revocations) Covers(c *Certificate) bool {
+	if _, found := set.byID[c.alias]; found {
+		return true
+	}
 	r, found := set.byID[c.ID()]
 	return found && !c.Signed().After(r.UpTo)
 }
 
 // List returns them in the order of their tags. The caller must not change it.
 func (set Revocations) List() []Revocation { return set.sorted }
+
+// Between returns those whose ranks lie from high down to low, newest first. The caller must not change them.
+func (set Revocations) Between(high, low uint64) []Revocation {
+	start := sort.Search(len(set.ranked), func(i int) bool { return set.ranked[i].Rank() <= high })
+	end := sort.Search(len(set.ranked), func(i int) bool { return set.ranked[i].Rank() < low })
+	return set.ranked[start:max(start, end)]
+}
 
 // Digest is the SHA-256 of their tags in order, or zeros if there are none.
 func (set Revocations) Digest() []byte { return set.digest[:] }
@@ -59,5 +72,7 @@ func (set Revocations) With(more []Revocation) (union Revocations, added []Revoc
 		hash.Write(tag[:])
 	}
 	hash.Sum(union.digest[:0])
+	union.ranked = slices.Clone(union.sorted)
+	slices.SortStableFunc(union.ranked, func(a, b Revocation) int { return cmp.Compare(b.Rank(), a.Rank()) })
 	return union, added, err
 }

@@ -1,11 +1,9 @@
 package cert
 
 import (
-	"bytes"
 	"encoding/base64"
 	"fmt"
 	"regexp"
-	"slices"
 	"strings"
 
 	"golang.org/x/crypto/ssh"
@@ -32,31 +30,53 @@ func IsPrivateKey(text []byte) bool { return privateKey.Match(text) }
 
 // ParseText returns the certificates in a file as people copy it: in UTF-8 or UTF-16, with
 // any line ends, with comments, or wrapped by a mail program. No error quotes the text.
-func ParseText(content []byte) (list []*Certificate, _ error) {
+func ParseText(content []byte) ([]*Certificate, error) {
 	if len(content) > MaxText {
 		return nil, fmt.Errorf("this has over %d bytes, so it is no certificate", MaxText)
 	}
+	plain, err := plainText(content)
+	if err != nil {
+		return nil, err
+	}
+	list, err := certificatesIn(plain)
+	if err == nil && len(list) == 0 {
+		return nil, needsSigning("there is no certificate in it")
+	}
+	return list, err
+}
+
+// plainText returns a file's words without its comments.
+func plainText(content []byte) (string, error) {
 	content, err := text.Decode(content)
 	switch {
 	case err != nil:
-		return nil, fmt.Errorf("this is no certificate: %w", err)
+		return "", fmt.Errorf("this is no certificate: %w", err)
 	case IsPrivateKey(content):
-		return nil, ErrPrivateKey
+		return "", ErrPrivateKey
 	}
-	plain := withoutComments(string(content))
+	return withoutComments(string(content)), nil
+}
+
+// certificatesIn returns each certificate once.
+func certificatesIn(plain string) ([]*Certificate, error) {
+	var list []*Certificate
+	seen := map[string]bool{}
 	for _, match := range keyStart.FindAllStringSubmatchIndex(plain, -1) {
-		c, err := Parse(unwrap(plain[match[2]:]))
+		c, err := Parse(unwrap(plain[match[2]:], isWholeKey))
 		if err != nil {
 			return nil, err
 		}
-		if !slices.ContainsFunc(list, func(other *Certificate) bool { return bytes.Equal(other.raw, c.raw) }) {
+		if !seen[string(c.raw)] {
 			list = append(list, c)
 		}
-	}
-	if len(list) == 0 {
-		return nil, needsSigning("there is no certificate in it")
+		seen[string(c.raw)] = true
 	}
 	return list, nil
+}
+
+func isWholeKey(raw []byte) bool {
+	_, err := ssh.ParsePublicKey(raw)
+	return err == nil
 }
 
 // ParseOne is ParseText for text that must hold one certificate.
@@ -82,13 +102,15 @@ func withoutComments(s string) string {
 	return strings.Join(words, " ")
 }
 
-// unwrap decodes the Base64 at the start of s, taking as many words as make a whole key.
-func unwrap(s string) (raw []byte) {
+// unwrap decodes the Base64 at the start of s, taking as many words as make a whole.
+func unwrap(s string, isWhole func([]byte) bool) (raw []byte) {
 	var encoded string
+	var length int // of what has been read of s
 	for word := range strings.FieldsSeq(s) {
 		encoded += base64Word.FindString(word)
 		raw, _ = base64.RawStdEncoding.DecodeString(strings.TrimRight(encoded, "=")) // Parse finds any damage.
-		if _, err := ssh.ParsePublicKey(raw); err == nil || len(encoded) > 2*MaxLen {
+		length += len(word) + len(" ")
+		if isWhole(raw) || length > 3*MaxLen {
 			break
 		}
 	}

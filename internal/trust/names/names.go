@@ -60,7 +60,8 @@ func Fold(name string) string {
 
 // mayFold is false for the characters of most names, which Fold leaves as they are.
 func mayFold(r rune) bool {
-	return !strings.ContainsRune("abcdefghijklmnopqrstuvwxyz0123456789-.", r)
+	isPlain := r >= 'a' && r <= 'z' || r >= '0' && r <= '9' || r == '-' || r == '.'
+	return !isPlain
 }
 
 // Same reports whether two names are equal, compared as Fold does.
