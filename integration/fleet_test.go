@@ -26,7 +26,7 @@ func (w *world) fleetRecipe(d *testrig.Device, text string, oldNew ...string) *p
 // inFleet follows the manual, and returns a laptop a that touches the board b.
 func inFleet(t *testing.T) *world {
 	w, nobody := newWorld(t), &testrig.Device{Socket: "/nonexistent"}
-	w.fleetRecipe(nobody, "-f owner", "-f owner", "-N '' -f owner").succeeds()
+	w.fleetRecipe(nobody, "-f fleet-key", "-f fleet-key", "-N '' -f fleet-key").succeeds()
 	id := w.fleetRecipe(nobody, "--init", "/mnt/image/var/lib/nfcsec", "b", "nfcsecd", "nfcsecd --config /dev/null").succeeds()
 	if w.linkOverSim(nil, nil); id != w.b.ID+"\n" {
 		t.Fatalf("--init printed %q, and the board is %s", id, w.b.ID)
@@ -38,7 +38,7 @@ func inFleet(t *testing.T) *world {
 func TestFleetRecipes(t *testing.T) {
 	w := inFleet(t)
 	shown := w.launch(w.shell("ssh-keygen -L -f laptop1.cert")).succeeds() + w.run(w.a, "nfcsec", "fleet", "status").succeeds()
-	fingerprint := strings.Fields(w.launch(w.shell("ssh-keygen -l -f owner.pub")).succeeds())[1]
+	fingerprint := strings.Fields(w.launch(w.shell("ssh-keygen -l -f fleet-key.pub")).succeeds())[1]
 	if !strings.Contains(shown, `Key ID: "laptop1"`) || strings.Count(shown, fingerprint) != 2 {
 		t.Errorf("ssh-keygen and fleet status say:\n%s", shown)
 	}
@@ -51,7 +51,7 @@ func TestFleetRecipes(t *testing.T) {
 	board.succeeds()
 
 	w.launch(w.shell("ssh-keygen -q -t ed25519 -N '' -f id_ed25519")).succeeds()
-	w.fleetRecipe(w.a, "-s owner").succeeds()
+	w.fleetRecipe(w.a, "-s fleet-key").succeeds()
 	checker := ssh.CertChecker{IsUserAuthority: func(key ssh.PublicKey) bool { return ssh.FingerprintSHA256(key) == fingerprint }}
 	sshd := w.listenTCP()
 	served := testrig.Background(func() error { return serveSSH(sshd, &ssh.ServerConfig{PublicKeyCallback: checker.Authenticate}) })
@@ -61,7 +61,7 @@ func TestFleetRecipes(t *testing.T) {
 	w.must(served())
 	w.run(w.a, "nfcsec", "fleet", "join", "id_ed25519-cert.pub").fails("is for ssh")
 
-	w.fleetRecipe(w.b, "fleet revoke").succeeds()
+	w.run(w.b, "nfcsec", "fleet", "revoke", "--key", "fleet-key", "laptop1.cert").succeeds()
 	w.run(w.a, "nfcsec", "connect", "ssh").fails("has revoked this device's certificate")
 	w.must(w.a.AwaitLog(w.ctx, "certificate revoked"))
 	if got := w.run(w.a, "nfcsec", "fleet", "status", "--json").succeeds(); !strings.Contains(got, `"state": "revoked"`) {
@@ -74,7 +74,7 @@ func TestOnTap(t *testing.T) {
 	w.field.MoveTo("")
 	w.await(w.a, testrig.Unlinked)
 	stranger, second := w.simTarget("stranger"), w.simTarget("second")
-	w.run(second, "sh", "-ec", "nfcsec fleet sign --key owner --name board8 --allow none $(nfcsec id) | nfcsec fleet join -").succeeds()
+	w.run(second, "sh", "-ec", "nfcsec fleet sign --key fleet-key --name board8 --allow none $(nfcsec id) | nfcsec fleet join -").succeeds()
 	w.writeFile("firmware.bin", "new", 0o600)
 	for _, d := range []*testrig.Device{stranger, second} {
 		w.run(d, "nfcsec", "receive", "--keep", d.StateDir)
@@ -83,7 +83,7 @@ func TestOnTap(t *testing.T) {
 	stuck, err := w.b.Client().Listen(w.ctx, "files") // This board takes the channel, and never answers.
 	w.must(err)
 	defer stuck.Close()
-	round := w.fleetRecipe(w.a, "on-tap", "nfcsec on-tap", "exec nfcsec on-tap")
+	round := w.fleetRecipe(w.a, "firmware.bin", "nfcsec on-tap", "exec nfcsec on-tap")
 	round.tells("waiting for devices")
 	touch := func(d *testrig.Device) {
 		from := len(w.a.Log())
@@ -177,6 +177,7 @@ func testBusChangesRightsAndFleets(t *testing.T, c *busClient) {
 	own := owner.Sign(c.a.ID, "a", allow.All, time.Hour)
 	c.must(c.root.Call(manager+"JoinFleet", 0, "\ufeff"+own.String()+"\r\n", false).Err)
 	c.must(c.root.Call(manager+"Revoke", 0, base64.StdEncoding.EncodeToString(owner.Revoke(own).Raw)).Err)
+	wantCarriedOverTheBus(c.world, c.root, owner)
 	var lists map[string]string
 	var fleets, left []options
 	var id string

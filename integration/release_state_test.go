@@ -89,6 +89,7 @@ func (w *world) trustOf(d *testrig.Device) trustOf {
 	w.must(err)
 	for i := range fleets {
 		fleets[i].Now = time.Time{}
+		fleets[i].Due = nil // The release does not say.
 	}
 	return trustOf{peers, fleets}
 }
