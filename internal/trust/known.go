@@ -68,11 +68,10 @@ func (k Known) byCertificate(id string) Standing {
 		}
 		kind := fleet.Judge(c, k.Clock)
 		switch {
-		case kind != Member && best.Kind == Stranger:
-			best = Standing{ID: id, Kind: kind, Certificate: c}
-		case kind != Member:
-		case best.Kind != Member || c.Signed().After(best.Certificate.Signed()):
+		case kind == Member && (best.Kind != Member || c.Signed().After(best.Certificate.Signed())):
 			best = Standing{ID: id, Kind: Member, Label: c.Name(), Allow: c.Allow(), Since: c.Signed(), Certificate: c}
+		case best.Kind == Stranger:
+			best = Standing{ID: id, Kind: kind, Certificate: c}
 		}
 	}
 	return best

@@ -22,6 +22,7 @@ func TestWhichRenewalsADeviceAdopts(t *testing.T) {
 	}{
 		"newer":                               {own: present, offered: newer, want: true},
 		"newer, after an expiry":              {own: dated(-10, day), offered: newer, want: true},
+		"newer, by a synchronised clock":      {own: present, offered: newer, synchronised: true, want: true},
 		"the same":                            {own: present, offered: present},
 		"older":                               {own: present, offered: dated(-20, 0)},
 		"newer, but expired":                  {own: present, offered: dated(-5, day)},
@@ -42,6 +43,14 @@ func TestWhichRenewalsADeviceAdopts(t *testing.T) {
 		if err := fleet.CheckRenewal(c.offered, clock); (err == nil) != c.want {
 			t.Errorf("%s gave %v", name, err)
 		}
+	}
+}
+
+func TestARevokedCertificateIsNoLongerCarried(t *testing.T) {
+	known, c := inFleet(t), fleetKey.Sign(peerID, "door", allow.None, 0)
+	known.Fleets[0], _ = known.Fleets[0].WithCarried(c, known.Clock)
+	if known.Fleets[0].Carried(peerID) != c || revoking(known, c).Fleets[0].Carried(peerID) != nil {
+		t.Error("it was not carried, or still is")
 	}
 }
 
