@@ -15,11 +15,11 @@ description: |-
   board.
 overrides:
   deb:
-    depends: [nfcsecd (>= 0.3.0~)]
+    depends: ["nfcsecd (>= ${PACKAGE_VERSION})"]
     suggests: [network-manager, wpasupplicant, wireless-regdb, openssh-server]
     scripts: {postinstall: packaging/provision/deb-after-change, postremove: packaging/provision/deb-after-change}
   rpm:
-    depends: [nfcsecd >= 0.3.0~]
+    depends: ["nfcsecd >= ${PACKAGE_VERSION}"]
     suggests: [NetworkManager-wifi, wireless-regdb, openssh-server]
     scripts: {postinstall: packaging/provision/rpm-after-change, postremove: packaging/provision/rpm-after-change}
 contents:

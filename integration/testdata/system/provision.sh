@@ -130,7 +130,7 @@ step_cut_in_a_trial() {
 
 step_resale() {
 	echo y | on_laptop nfcsec-provision reset --peer sensor
-	[ -z "$(nfcsec -q peers; ls /etc/NetworkManager/system-connections; cat /home/admin/.ssh/authorized_keys)" ]
+	[ -z "$(nfcsec -q peers; ls /etc/NetworkManager/system-connections; ls -A /home/admin/.ssh)" ]
 	fails inactive systemctl is-active ssh
 	hold buyer
 	cp said before

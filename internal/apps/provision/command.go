@@ -10,9 +10,6 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
-	"slices"
-	"strconv"
-	"strings"
 	"syscall"
 	"time"
 
@@ -124,52 +121,4 @@ func (a *app) serveCommand() *cobra.Command {
 			return board.Serve(ctx, board.ThisMachine(), a.daemon, slog.New(slog.NewTextHandler(os.Stderr, nil)))
 		},
 	}
-}
-
-func (a *app) resetCommand() *cobra.Command {
-	var peer string
-	cmd := a.withMaxTime(&cobra.Command{
-		Use: "reset", Short: "Make a board ready for its next owner", Args: exactly(0),
-		Long: `It removes the board's pairings, fleets, Wi-Fi networks and ssh keys, and makes its
-setup label work again. Run it as root on the board, or with --peer on the owner's
-laptop. It reads y or n from standard input.`,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			remote, what := cmd.Flags().Changed("peer"), "this machine"
-			if remote {
-				what = strconv.Quote(peer)
-			} else if !board.ThisMachine().Has(board.CodeFile) {
-				return errors.New("this machine is no prepared board, or you are not root; to reset a board by touch, name it with --peer")
-			}
-			answer, _ := ask(cmd.Context(), fmt.Sprintf("remove every pairing, Wi-Fi network and ssh key from %s? [y/n]", what), false) // No answer is a no.
-			if !slices.Contains([]string{"y", "yes"}, strings.ToLower(strings.TrimSpace(answer))) {
-				return errors.New("nothing was reset")
-			}
-			var err error
-			if remote {
-				err = a.resetByTouch(cmd.Context(), peer)
-			} else {
-				err = board.ThisMachine().Reset(cmd.Context())
-			}
-			if err == nil {
-				say("the board is reset, and its setup label works again")
-			}
-			return err
-		},
-	})
-	cmd.Flags().StringVar(&peer, "peer", "", "reset the `BOARD` with this name or ID, by touch")
-	return cmd
-}
-
-func (a *app) resetByTouch(ctx context.Context, peer string) error {
-	r := &remote{daemon: a.daemon.WithPeer(peer)}
-	if hello, err := r.greet(ctx); err != nil {
-		return err
-	} else if !hello.Trusted {
-		return distrust(hello)
-	}
-	_, err := r.request(ctx, plan.Request{Action: plan.Reset})
-	if errors.Is(err, errNotTrusted) { // The devices parted before the verdict, and the board has forgotten this one.
-		return nil
-	}
-	return err
 }

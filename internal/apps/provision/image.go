@@ -38,7 +38,9 @@ func unit(packageName, name string) need {
 }
 
 var (
-	units = []need{unit("nfcsecd", "nfcsecd.service"), unit("nfcsec-provision", board.Unit), unit("network-manager", "NetworkManager.service")}
+	serviceUnit = unit("nfcsec-provision", board.Unit)
+
+	units = []need{unit("nfcsecd", "nfcsecd.service"), serviceUnit, unit("network-manager", "NetworkManager.service")}
 	needs = append([]need{
 		program("wpasupplicant", "wpa_supplicant"), program("openssh-server", "sshd"),
 		{"wireless-regdb", []string{"usr/lib/firmware/regulatory.db", "lib/firmware/regulatory.db"}},
@@ -61,7 +63,7 @@ func (im image) find(n need) string {
 }
 
 // check finds all that would keep the board from being set up, and returns what only may.
-func (im image) check(userName string) (warnings []string, _ error) {
+func (im image) check(next board.State) (warnings []string, _ error) {
 	if !im.has("etc/os-release") || !im.has("etc/passwd") {
 		return nil, fmt.Errorf("%q is no root file system; name the folder at which the image's is mounted", im.Name())
 	}
@@ -72,14 +74,16 @@ func (im image) check(userName string) (warnings []string, _ error) {
 		}
 	}
 	stored, _ := im.ReadFile(board.StateFile) // A new image has none.
-	user, err := board.FindUser(im.FS(), userName)
+	user, err := board.FindUser(im.FS(), next.User)
 	switch state, _ := board.ParseState(stored); {
 	case len(missing) > 0:
 		return nil, fmt.Errorf("the image lacks %s; install that in it first", strings.Join(missing, ", "))
-	case state.Owner != "":
-		return nil, errors.New("the image is that of a board which has been set up, and holds the ssh keys and network of its owner; start from a clean one")
+	case state.Owner != "" || state.Settled || state.HasNetwork:
+		return nil, errors.New("the image is that of a board which has been set up, and holds its ssh keys or network; start from a clean one")
 	case im.has("etc/systemd/system/nfcsec-pair.service"):
 		return nil, errors.New("the image has the older provisioning example; remove /etc/systemd/system/nfcsec-*.service and /etc/nfcsec/setup-code from it")
+	case next.NoLabel && im.serviceNeedsCode():
+		return nil, errors.New("the image's nfcsec-provision is older, and does not start without a setup label; upgrade it, or leave --no-label out")
 	case im.daemonRuns():
 		return nil, errors.New("an nfcsecd is using the image's identity; stop it first")
 	case err != nil:
@@ -97,6 +101,11 @@ func (im image) check(userName string) (warnings []string, _ error) {
 	return warnings, nil
 }
 
+func (im image) serviceNeedsCode() bool {
+	content, _ := im.ReadFile(im.find(serviceUnit)) // A unit that cannot be read is taken to be current.
+	return bytes.Contains(content, []byte("ConditionPathExists=/"+board.CodeFile))
+}
+
 func (im image) daemonRuns() bool {
 	folder, err := im.Open(daemonState)
 	if err != nil {
@@ -106,9 +115,9 @@ func (im image) daemonRuns() bool {
 	return errors.Is(unix.Flock(int(folder.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK)
 }
 
-// install gives the image the identity in a folder, and a code. The code comes last, since the
+// install gives the image the identity in a folder, a code and a state. The state comes last, since the
 // service starts only if there is one.
-func (im image) install(identity string, code setupcode.Code, userName string) error {
+func (im image) install(identity string, code setupcode.Code, state board.State) error {
 	steps := []func() error{
 		func() error { return im.RemoveAll(board.Folder) },
 		im.forgetEarlierBoots,
@@ -117,8 +126,13 @@ func (im image) install(identity string, code setupcode.Code, userName string) e
 		func() error {
 			return im.put("etc/ssh/sshd_config.d/10-nfcsec-provision.conf", 0o644, []byte("# Every copy of an image has the same passwords.\nPasswordAuthentication no\nKbdInteractiveAuthentication no\n"))
 		},
-		func() error { return im.put(board.StateFile, 0o600, board.NewState(userName).Encode()) },
-		func() error { return im.put(board.CodeFile, 0o600, []byte(code.Reveal()+"\n")) },
+		func() error {
+			if state.NoLabel {
+				return nil
+			}
+			return im.put(board.CodeFile, 0o600, []byte(code.Reveal()+"\n"))
+		},
+		func() error { return im.put(board.StateFile, 0o600, state.Encode()) },
 	}
 	for _, step := range steps {
 		if err := step(); errors.Is(err, os.ErrPermission) {

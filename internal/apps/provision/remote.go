@@ -29,10 +29,17 @@ var errNotTrusted = plan.Fail(plan.Code(socket.ErrNotPaired), "the board has no 
 type remote struct {
 	daemon socket.Client
 	peer   socket.Peer // once it has answered
+	hello  plan.Hello  // the latest
 }
 
+// distrust says why a board takes no request from this device.
 func distrust(hello plan.Hello) error {
-	if hello.Owned {
+	switch {
+	case hello.Revoked:
+		return plan.ErrRevoked
+	case hello.NoLabel:
+		return plan.Fail(plan.Denied, "only the board's fleet may set it up; this device needs a valid certificate whose list has provision or provision.network")
+	case hello.Owned:
 		return plan.ErrHasOwner
 	}
 	return errNotTrusted
@@ -59,13 +66,14 @@ func (r *remote) open(ctx context.Context) (*socket.Conn, *bufio.Reader, plan.He
 	client := r.daemon
 	client.Paired = client.Peer == "" // Without a label or a name, only a board that this device knows will do.
 	for told := false; ; (&backoff.Delay{Min: retryPause, Max: retryPause}).Sleep(ctx) {
-		conn, err := client.Connect(ctx, plan.Service)
+		conn, err := connect(ctx, client)
 		if err == nil {
 			r.peer, r.daemon.Peer, client.Peer = conn.Peer(), conn.Peer().ID, conn.Peer().ID
 			context.AfterFunc(ctx, func() { _ = conn.Abort() })
 			in := plan.NewReader(conn)
 			var hello plan.Hello
 			if hello, err = plan.Read[plan.Hello](in); err == nil {
+				r.hello = hello
 				return conn, in, hello, nil
 			}
 			_ = conn.Abort()
@@ -80,6 +88,20 @@ func (r *remote) open(ctx context.Context) (*socket.Conn, *bufio.Reader, plan.He
 			return nil, nil, plan.Hello{}, err
 		}
 	}
+}
+
+// connect opens a channel to the board. A daemon that admits only paired peers lets an installer
+// open no service but the one in its list.
+func connect(ctx context.Context, client socket.Client) (*socket.Conn, error) {
+	conn, refusal := client.Connect(ctx, plan.Service)
+	if !errors.Is(refusal, socket.ErrNotPaired) {
+		return conn, refusal
+	}
+	conn, err := client.Connect(ctx, plan.NetworkService)
+	if err != nil {
+		return nil, refusal
+	}
+	return conn, nil
 }
 
 func hangUp(conn *socket.Conn) { _ = errors.Join(conn.SetWriteDeadline(time.Now()), conn.Close()) }
@@ -102,13 +124,14 @@ func (r *remote) pair(ctx context.Context, label setupcode.Label) (plan.Hello, e
 		case errors.Is(err, socket.ErrNotPaired): // The board's daemon takes only paired peers.
 		case err != nil:
 			return hello, err
+		case hello.NetworkOnly && !hello.Owned: // The setup label gives more than an installer's list.
 		case hello.Trusted && r.peer.Paired:
 			return hello, nil
 		case hello.Trusted:
 			_, err := r.daemon.Trust(ctx, r.peer.ID, terms)
 			return hello, err
-		case hello.Owned:
-			return hello, plan.ErrHasOwner
+		case hello.Owned || hello.Revoked:
+			return hello, distrust(hello)
 		}
 		refused, client := err != nil, r.daemon
 		client.Timeout = pairTimeout

@@ -29,6 +29,8 @@ type report struct {
 	*plan.Result
 	Peer        string `json:"peer,omitempty"`
 	Fingerprint string `json:"fingerprint,omitempty"`
+
+	EarlierOwners int `json:"earlier_owners,omitempty"`
 }
 
 // A setUp is one run of the command.
@@ -75,6 +77,9 @@ func (s *setUp) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if hello.EarlierOwners > 0 && !hello.Settled {
+		say(fmt.Sprintf("this board is not new; earlier owners: %d. Each had root on it; unless you trust them, write its card again and prepare it", hello.EarlierOwners))
+	}
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	go reportParting(ctx, s.board.daemon)
@@ -93,6 +98,9 @@ func (s *setUp) run(ctx context.Context) error {
 	if result.Unpaired > 0 {
 		say(fmt.Sprintf("other devices had paired with the board before you, and have been removed: %d", result.Unpaired))
 	}
+	for _, way := range result.WaysIn {
+		say("an earlier owner may still get in by " + way)
+	}
 	for _, fleetKey := range hello.Fleets {
 		say(fmt.Sprintf("the board is in the fleet of %s, whose members keep what their certificates allow", fleetKey))
 	}
@@ -102,6 +110,10 @@ func (s *setUp) run(ctx context.Context) error {
 // beforeTheTouch asks for and checks what does not depend on the board.
 func (s *setUp) beforeTheTouch(ctx context.Context) error {
 	known, err := s.daemon.TrustedPeers(ctx)
+	if err != nil {
+		return err
+	}
+	fleets, err := s.daemon.Fleets(ctx)
 	if err != nil {
 		return err
 	}
@@ -119,7 +131,7 @@ func (s *setUp) beforeTheTouch(ctx context.Context) error {
 	switch isNew := s.label != nil && !slices.ContainsFunc(known, func(p socket.TrustedPeer) bool { return s.label.Pins(p.ID) }); {
 	case err != nil:
 		return err
-	case s.label == nil && len(known) == 0 && s.board.daemon.Peer == "":
+	case s.label == nil && len(known) == 0 && len(fleets) == 0 && s.board.daemon.Peer == "":
 		return plan.Fail(plan.BadSettings, "this device knows no board yet; give the setup label with --label-file")
 	case isNew && len(s.settings.Network) == 0 && !s.mayAsk:
 		return plan.Fail(plan.BadSettings, "a new board needs a network; give --network, or run this in a terminal")
@@ -164,12 +176,13 @@ func (s *setUp) reach(ctx context.Context) (plan.Hello, error) {
 // complete asks for what this board lacks.
 func (s *setUp) complete(ctx context.Context, hello plan.Hello) error {
 	given := s.settings
-	if !hello.Settled {
+	if !hello.Settled && !hello.NetworkOnly {
 		if err := s.findKeys(ctx); err != nil {
 			return err
 		}
 	}
-	wantsNetwork := len(given.Network) > 0 || !hello.Settled || given.HostName == "" && given.Country == "" && len(given.Keys) == 0
+	givenNothing := given.HostName == "" && given.Country == "" && len(given.Keys) == 0
+	wantsNetwork := len(given.Network) > 0 || !hello.Settled || givenNothing
 	if !s.mayAsk || !wantsNetwork {
 		return nil
 	}
@@ -249,22 +262,42 @@ var userName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]*$`)
 
 // print checks the board's words first, since they end up in a command that the user pastes.
 func (s *setUp) print(r *plan.Result) error {
-	key, _, _, _, err := ssh.ParseAuthorizedKey([]byte(r.HostKey))
+	errMalformed := errors.New("the board says that it is set up, but its user, address or host key is malformed")
 	badAddress := func(address string) bool {
 		parsed, err := netip.ParseAddr(address)
 		return err != nil || parsed.Zone() != ""
 	}
-	if err != nil || !userName.MatchString(r.User) || slices.ContainsFunc(r.Addresses, badAddress) {
-		return errors.New("the board says that it is set up, but its user, address or host key is malformed")
+	if slices.ContainsFunc(r.Addresses, badAddress) {
+		return errMalformed
+	}
+	out := report{OK: true, Result: r, Peer: s.board.peer.ID, EarlierOwners: s.board.hello.EarlierOwners}
+	if s.board.hello.NetworkOnly {
+		out.Result = &plan.Result{Addresses: r.Addresses}
+		return s.printReport(out)
+	}
+	key, _, _, _, err := ssh.ParseAuthorizedKey([]byte(r.HostKey))
+	if err != nil || !userName.MatchString(r.User) {
+		return errMalformed
 	}
 	r.HostKey = strings.TrimSpace(string(ssh.MarshalAuthorizedKey(key)))
+	out.Fingerprint = ssh.FingerprintSHA256(key)
+	return s.printReport(out)
+}
+
+func (s *setUp) printReport(r report) error {
 	if s.json {
-		return json.NewEncoder(os.Stdout).Encode(report{OK: true, Result: r, Peer: s.board.peer.ID, Fingerprint: ssh.FingerprintSHA256(key)})
+		return json.NewEncoder(os.Stdout).Encode(r)
 	}
 	lines := "address   none; the board is on no Wi-Fi network now\n"
 	if len(r.Addresses) > 0 {
-		lines = fmt.Sprintf("address   %s\nlog in    ssh %s@%s\n", strings.Join(r.Addresses, " "), r.User, r.Addresses[0])
+		lines = fmt.Sprintf("address   %s\n", strings.Join(r.Addresses, " "))
 	}
-	_, err = fmt.Printf("%shost key  %s\n", lines, ssh.FingerprintSHA256(key))
+	if len(r.Addresses) > 0 && r.User != "" {
+		lines += fmt.Sprintf("log in    ssh %s@%s\n", r.User, r.Addresses[0])
+	}
+	if r.Fingerprint != "" {
+		lines += fmt.Sprintf("host key  %s\n", r.Fingerprint)
+	}
+	_, err := fmt.Print(lines)
 	return err
 }

@@ -81,7 +81,7 @@ func TestTheSetupLabelOpensOnlyThisService(t *testing.T) {
 	same(t, hello(t, laptop), plan.Hello{Version: 1})
 	must(t, laptop.PairByLabel())
 	same(t, hello(t, laptop), plan.Hello{Version: 1, Trusted: true})
-	if got := b.Trusted()[laptop.ID].Allow; got != plan.Service {
+	if got := b.Trusted()[laptop.ID].Allow; got != "provision,provision.label" {
 		t.Errorf("the laptop may open %q", got)
 	}
 	failsAs(t, laptop.ResetBoard(), plan.BadSettings)
@@ -105,7 +105,7 @@ func TestTheFirstSetUpThatWorksMakesTheOwner(t *testing.T) {
 	settings.Password = "wrong horse"
 	_, err := courier.SetUp(settings)
 	failsAs(t, err, plan.WrongPassword)
-	same(t, b.Stored(), board.NewState(boardtest.User))
+	same(t, b.Stored(), board.State{Version: 1, User: boardtest.User, Marked: true})
 	same(t, b.System(), boardtest.System{Country: "DE", HostName: "stock"})
 
 	owner := paired(t, b, "owner")
@@ -116,7 +116,7 @@ func TestTheFirstSetUpThatWorksMakesTheOwner(t *testing.T) {
 	hostKey := b.System().HostKey
 	same(t, *result, plan.Result{Addresses: []string{boardtest.Address}, HostName: "sensor", User: boardtest.User, HostKey: hostKey, Unpaired: 1})
 	same(t, b.System(), boardtest.System{Country: "DE", HostName: "sensor", Networks: []string{"Home"}, Joined: "Home", SSHRuns: true, Keys: owner.Key + "\n", HostKey: hostKey})
-	same(t, b.Stored(), board.State{Version: 1, User: boardtest.User, Country: "DE", Owner: owner.ID, Settled: true})
+	same(t, b.Stored(), board.State{Version: 1, User: boardtest.User, Country: "DE", Owner: owner.ID, Settled: true, HasNetwork: true, Marked: true})
 	if peers := b.Trusted(); len(peers) != 1 || peers[owner.ID].Allow != "all" {
 		t.Errorf("the board trusts %v", peers)
 	}
@@ -127,13 +127,19 @@ func TestTheFirstSetUpThatWorksMakesTheOwner(t *testing.T) {
 	same(t, hello(t, courier), plan.Hello{Version: 1, Owned: true})
 }
 
-func TestAPairingForThisServiceAloneEndsWithAnOwner(t *testing.T) {
+func TestAnUnmarkedPairingIsMarkedOnce(t *testing.T) {
 	b, late := boardtest.NewBoard(t), boardtest.NewLaptop(t, "late")
 	setUp(t, paired(t, b, "owner"))
 	_, err := b.Client.Trust(t.Context(), late.ID, socket.Terms{Allow: plan.Service})
 	must(t, err)
+	unmarked := b.Stored()
+	unmarked.Marked = false
+	b.Write(board.StateFile, string(unmarked.Encode()))
+	b.PowerCut()
 	isRefused(t, b, late)
-	_, err = b.Client.SetAllowed(t.Context(), late.ID, "all")
+	_, err = b.Client.SetAllowed(t.Context(), late.ID, plan.Service)
+	b.PowerCut()
+	late.Touch(b)
 	must(t, err)
 	setUp(t, late)
 }
@@ -191,7 +197,7 @@ func TestResetReadiesTheBoardForABuyer(t *testing.T) {
 	sellers := setUp(t, seller)
 	must(t, seller.ResetBoard())
 	same(t, b.System(), boardtest.System{Country: "DE", HostName: "stock"})
-	same(t, b.Stored(), board.NewState(boardtest.User))
+	same(t, b.Stored(), board.State{Version: 1, User: boardtest.User, Marked: true, EarlierOwners: 1})
 	if fleets, err := b.Client.Fleets(t.Context()); err != nil || len(fleets) > 0 || len(b.Trusted()) > 0 {
 		t.Errorf("the board keeps %v and %v, %v", fleets, b.Trusted(), err)
 	}
@@ -225,14 +231,13 @@ func TestAHalfDoneSetUpIsTheOwnersToComplete(t *testing.T) {
 	b.Fail("")
 	_, err = b.Client.Trust(t.Context(), other.ID, socket.Terms{})
 	must(t, err)
-	isRefused(t, b, other)
 	b.PowerCut()
 	if peers := b.Trusted(); len(peers) != 1 {
 		t.Errorf("the board trusts %v", peers)
 	}
 	owner.Touch(b)
 	setUp(t, owner)
-	same(t, b.Stored(), board.State{Version: 1, User: boardtest.User, Country: "DE", Owner: owner.ID, Settled: true})
+	same(t, b.Stored(), board.State{Version: 1, User: boardtest.User, Country: "DE", Owner: owner.ID, Settled: true, HasNetwork: true, Marked: true})
 }
 
 func TestAHalfDoneResetGoesOnAtTheNextStart(t *testing.T) {
@@ -240,11 +245,44 @@ func TestAHalfDoneResetGoesOnAtTheNextStart(t *testing.T) {
 	owner := paired(t, b, "owner")
 	setUp(t, owner)
 	b.Fail("StopUnit")
-	failsAs(t, owner.ResetBoard(), plan.Failed)
+	failsAs(t, owner.ResetBoard(), plan.Unclean)
 	b.Fail("")
 	b.PowerCut()
 	same(t, b.System(), boardtest.System{HostName: "stock"})
 	setUp(t, paired(t, b, "buyer"))
+}
+
+func TestAResetRemovesOrNamesEveryLogin(t *testing.T) {
+	b := boardtest.NewBoard(t)
+	b.Write("etc/passwd", b.Read("etc/passwd")+"root:x:0:0::/root:/bin/sh\n")
+	b.Write("root/.ssh/authorized_keys", "the seller's key\n")
+	b.Write("etc/ssh/sshd_config", "Include d/*.conf\nPasswordAuthentication yes\n")
+	b.Write("etc/ssh/d/a.conf", "PasswordAuthentication no\nTrustedUserCAKeys /etc/ca\n")
+	want := []string{"sshd's TrustedUserCAKeys /etc/ca, in /etc/ssh/d/a.conf"}
+	seller := paired(t, b, "seller")
+	setUp(t, seller)
+	last, err := seller.Ask(plan.Request{Action: plan.PreviewReset})
+	must(t, err)
+	must(t, seller.ResetBoard())
+	if !cmp.Equal(last.Preview.WaysIn, want) || b.Read("root/.ssh/authorized_keys") != "" {
+		t.Errorf("the preview is %+v, or root's key stays", last.Preview)
+	}
+	buyer := paired(t, b, "buyer")
+	if hello(t, buyer).EarlierOwners != 1 || !cmp.Equal(setUp(t, buyer).WaysIn, want) {
+		t.Error("the buyer is not told of the seller")
+	}
+}
+
+func TestAResetThatLeavesSomethingStillFreesTheBoard(t *testing.T) {
+	b := boardtest.NewBoard(t)
+	seller := paired(t, b, "seller")
+	setUp(t, seller)
+	b.Fail("StopUnit")
+	failsAs(t, seller.ResetBoard(), plan.Unclean)
+	b.PowerCut()
+	if ways := setUp(t, paired(t, b, "buyer")).WaysIn; len(ways) != 1 {
+		t.Errorf("the buyer is told %q", ways)
+	}
 }
 
 func BenchmarkALifeOfABoard(b *testing.B) {

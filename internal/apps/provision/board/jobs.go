@@ -1,7 +1,6 @@
 package board
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -106,8 +105,12 @@ func (b *board) run(j *job, r plan.Request) {
 }
 
 func (b *board) carryOut(ctx context.Context, peer string, r plan.Request, progress func(string)) (last plan.Event, err error) {
-	if may, err := b.mayAsk(ctx, peer); !may { // Another may have become the owner meanwhile.
-		return last, cmp.Or(err, plan.ErrHasOwner)
+	if b.machine.Has(ResetFile) {
+		return last, errResetUnderWay
+	}
+	a, err := b.authorise(ctx, peer, r) // The job may have waited since the hello.
+	if err != nil {
+		return last, err
 	}
 	if err := r.Check(); err != nil {
 		return last, err
@@ -116,12 +119,12 @@ func (b *board) carryOut(ctx context.Context, peer string, r plan.Request, progr
 	case plan.Scan:
 		last.Networks, err = b.scan(ctx, r.Country, progress)
 	case plan.Apply:
-		last.Result, err = b.apply(ctx, peer, r.Settings, progress)
+		s := setUp{board: b, peer: peer, Request: r, networkOnly: !a.rights().logins, progress: progress}
+		last.Result, err = s.apply(ctx)
+	case plan.PreviewReset:
+		last.Preview, err = b.machine.PreviewReset(ctx, b.daemon, a.byCertificate)
 	case plan.Reset:
-		if b.current().Owner == "" {
-			return last, plan.Fail(plan.BadSettings, "the board has no owner, so there is nothing to reset")
-		}
-		err = b.reset(ctx)
+		err = b.reset(ctx, a.byCertificate)
 	default:
 		err = plan.Fail(plan.BadSettings, "the board's nfcsec-provision is older, and cannot do that; upgrade it")
 	}

@@ -2,7 +2,7 @@
 //
 // A board has no owner at first. It then pairs with whoever proves its setup label, for this
 // service alone. The first of those whose set-up succeeds becomes the owner: all others are unpaired, and
-// the setup label stops working until a reset.
+// the setup label stops working until a reset. Who may do what is decided in rights.go alone.
 package board
 
 import (
@@ -12,7 +12,6 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"os"
 	"sync"
 	"time"
 
@@ -54,13 +53,9 @@ type board struct {
 // Serve runs until ctx ends.
 func Serve(ctx context.Context, machine Machine, daemon socket.Client, log *slog.Logger) error {
 	b := &board{machine: machine, log: log, daemon: daemon, life: ctx, working: make(chan struct{}, 1)}
-	code, codeErr := os.ReadFile(b.machine.path(CodeFile))
-	stored, stateErr := os.ReadFile(b.machine.path(StateFile))
-	if err := cmp.Or(codeErr, stateErr); err != nil {
-		return fmt.Errorf("this is no prepared board, or this is not root (%w); run nfcsec-provision prepare on its image", err)
-	}
 	var err error
-	if b.state, err = ParseState(stored); err != nil {
+	b.state, b.code, err = machine.load()
+	if err != nil {
 		return err
 	}
 	b.bus, err = machine.DialBus()
@@ -68,51 +63,74 @@ func Serve(ctx context.Context, machine Machine, daemon socket.Client, log *slog
 		return fmt.Errorf("cannot reach the system bus: %w", err)
 	}
 	defer b.bus.Close()
-	b.code, b.wifi = string(code), wifi.New(b.bus, machine.Sync)
-	if err := b.recover(ctx); err != nil {
-		return err
+	b.wifi = wifi.New(b.bus, machine.Sync)
+	b.recover(ctx)
+	b.keepTrying(b.restoreCountry)
+	for _, name := range []string{plan.Service, plan.NetworkService} {
+		b.tasks.Go(func() { b.keepListening(ctx, name) })
 	}
-	defer b.tasks.Wait()
-	b.tasks.Go(func() { b.restoreCountry(ctx) })
-	for delay := retryDelay; ctx.Err() == nil; delay.Sleep(ctx) {
-		if err := b.listen(ctx); ctx.Err() == nil {
-			log.Warn("not listening", "error", err)
-		}
-	}
+	b.tasks.Wait()
 	return nil
 }
 
-// recover finishes what a power cut has interrupted.
-func (b *board) recover(ctx context.Context) error {
+// recover finishes what a power cut has interrupted. The board serves even if its card is full.
+func (b *board) recover(ctx context.Context) {
 	_ = b.wifi.DropTrials(ctx) // If NetworkManager has only just started, there are none.
 	if b.machine.Has(ResetFile) {
-		return b.reset(ctx)
+		if b.resumeReset(ctx) != nil {
+			b.keepTrying(b.resumeReset)
+		}
+		return
 	}
+	if err := b.markPairings(ctx); err != nil {
+		b.log.Warn("pairings by the setup label not marked", "error", err)
+	}
+	_ = b.cleanUp(ctx) // The next set-up tries again.
 	switch s := b.current(); {
 	case s.Owner == "":
 		b.startPairing()
 	case !s.Settled:
-		_, err := b.excludeOthers(ctx, s.Owner)
-		return err
+		if _, err := b.excludeOthers(ctx, s.Owner); err != nil {
+			b.log.Warn("other peers not removed", "error", err)
+		}
 	}
-	return nil
 }
 
-// restoreCountry goes on until the Wi-Fi driver has been loaded.
-func (b *board) restoreCountry(ctx context.Context) {
-	for delay := (backoff.Delay{Min: time.Second, Max: time.Minute}); ctx.Err() == nil; delay.Sleep(ctx) {
-		b.working <- struct{}{}
-		country := b.current().Country
-		done := country == "" || b.machine.SetCountry(ctx, country) == nil
-		if <-b.working; done {
-			return
+// keepTrying repeats a step in the background, between jobs, until the step succeeds.
+func (b *board) keepTrying(step func(context.Context) error) {
+	b.tasks.Go(func() {
+		for delay := (backoff.Delay{Min: time.Second, Max: time.Minute}); b.life.Err() == nil; delay.Sleep(b.life) {
+			b.working <- struct{}{}
+			err := step(b.life)
+			<-b.working
+			if err == nil {
+				return
+			}
+		}
+	})
+}
+
+// restoreCountry fails until the Wi-Fi driver has been loaded.
+func (b *board) restoreCountry(ctx context.Context) error {
+	country := b.current().Country
+	if country == "" {
+		return nil
+	}
+	return b.machine.SetCountry(ctx, country)
+}
+
+func (b *board) keepListening(ctx context.Context, name string) {
+	for delay := retryDelay; ctx.Err() == nil; delay.Sleep(ctx) {
+		err := b.listen(ctx, name)
+		if ctx.Err() == nil {
+			b.log.Warn("not listening", "service", name, "error", err)
 		}
 	}
 }
 
 // listen takes strangers too, so that it can tell them whether there is an owner.
-func (b *board) listen(ctx context.Context) error {
-	l, err := b.daemon.Listen(ctx, plan.Service)
+func (b *board) listen(ctx context.Context, name string) error {
+	l, err := b.daemon.Listen(ctx, name)
 	if err != nil {
 		return err
 	}
@@ -159,18 +177,34 @@ func write[T plan.Hello | plan.Event](conn *socket.Conn, line T) error {
 	return plan.Write(conn, line)
 }
 
-func (b *board) hello(ctx context.Context, peer socket.Peer) (h plan.Hello, err error) {
+func (b *board) hello(ctx context.Context, peer socket.Peer) (plan.Hello, error) {
 	s := b.current()
-	if h = (plan.Hello{Version: plan.Version, Owned: s.Owner != ""}); !peer.Paired {
+	h := plan.Hello{Version: plan.Version, Owned: s.Owner != "", NoLabel: s.NoLabel, Unclean: s.Unclean}
+	if peer.ID == "" {
 		return h, nil
 	}
-	if h.Trusted, err = b.mayAsk(ctx, peer.ID); !h.Trusted {
+	a, err := b.lookUp(ctx, peer.ID)
+	if err != nil {
 		return h, err
 	}
-	h.Settled, h.Country = s.Settled, cmp.Or(s.Country, b.machine.Country())
-	fleets, err := b.daemon.Fleets(ctx)
-	for _, f := range fleets {
-		h.Fleets = append(h.Fleets, f.Owner)
+	h.Revoked = a.revoked
+	h.Trusted = a.rights().network
+	if !h.Trusted {
+		return h, nil
 	}
+	h.NetworkOnly = !a.rights().logins
+	h.Settled = s.Settled
+	h.Country = cmp.Or(s.Country, b.machine.Country())
+	h.EarlierOwners = s.EarlierOwners
+	h.Fleets, err = fleetKeys(ctx, b.daemon)
 	return h, err
+}
+
+// fleetKeys returns the fingerprints of those that the board trusts.
+func fleetKeys(ctx context.Context, daemon socket.Client) (keys []string, _ error) {
+	fleets, err := daemon.Fleets(ctx)
+	for _, f := range fleets {
+		keys = append(keys, f.Owner)
+	}
+	return keys, err
 }

@@ -3,13 +3,15 @@ package board
 import (
 	"encoding/json"
 	"fmt"
+	"os"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/prepared"
 	"github.com/nfcsecd/nfcsecd/internal/base/durable"
 )
 
 // The files of a board, below its root.
 const (
-	Folder = "var/lib/nfcsec-provision"
+	Folder = prepared.Folder
 
 	CodeFile  = Folder + "/setup-code"
 	StateFile = Folder + "/state.json"
@@ -28,9 +30,34 @@ type State struct {
 	User    string `json:"user,omitempty"` // whose ssh keys are set; empty for the one with ID 1000
 	Country string `json:"country,omitempty"`
 	Owner   string `json:"owner,omitempty"` // the ID of the device that set it up
-	// Settled says that the owner's first set-up is complete. Until then, each start removes all
-	// other peers again.
+	// Settled says that the first set-up is complete. Until then, each start of a board that has an
+	// owner removes all other peers again.
 	Settled bool `json:"settled,omitempty"`
+	// HasNetwork says that a network has been stored, perhaps by an installer before the first set-up.
+	HasNetwork bool `json:"has_network,omitempty"`
+
+	NoLabel   bool   `json:"no_label,omitempty"`   // the board has no setup label, and so never an owner
+	LabelPins string `json:"label_pins,omitempty"` // the ID in the printed setup label, if that is known
+	// Marked says that every pairing by the setup label has its mark. Only the service sets it,
+	// since an image may have an older service than the prepare that writes its state.
+	Marked bool `json:"marked,omitempty"`
+
+	EarlierOwners int  `json:"earlier_owners,omitempty"`
+	Unclean       bool `json:"unclean,omitempty"` // the last reset has left a login or a network
+}
+
+// afterReset keeps what prepare has stored, and counts the owner.
+func (s State) afterReset(unclean bool) State {
+	next := NewState(s.User)
+	next.NoLabel = s.NoLabel
+	next.LabelPins = s.LabelPins
+	next.Marked = true // No pairing is left.
+	next.Unclean = unclean
+	next.EarlierOwners = s.EarlierOwners
+	if s.Owner != "" {
+		next.EarlierOwners++
+	}
+	return next
 }
 
 // NewState returns that of a board which has no owner.
@@ -48,6 +75,24 @@ func ParseState(raw []byte) (s State, _ error) {
 		return s, fmt.Errorf("/%s is damaged, or from a newer release; restore it, or prepare a clean image", StateFile)
 	}
 	return s, nil
+}
+
+// load reads the state and, if the board has a setup label, the setup code.
+func (m Machine) load() (_ State, code string, _ error) {
+	const unprepared = "this is no prepared board, or this is not root (%w); run nfcsec-provision prepare on its image"
+	stored, err := os.ReadFile(m.path(StateFile))
+	if err != nil {
+		return State{}, "", fmt.Errorf(unprepared, err)
+	}
+	state, err := ParseState(stored)
+	if err != nil || state.NoLabel {
+		return state, "", err
+	}
+	content, err := os.ReadFile(m.path(CodeFile))
+	if err != nil {
+		return State{}, "", fmt.Errorf(unprepared, err)
+	}
+	return state, string(content), nil
 }
 
 func (b *board) current() State {

@@ -15,8 +15,6 @@ import (
 
 	units "github.com/coreos/go-systemd/v22/dbus"
 	"golang.org/x/crypto/ssh"
-
-	"github.com/nfcsecd/nfcsecd/internal/base/durable"
 )
 
 const (
@@ -84,18 +82,15 @@ func (m Machine) startSSH(ctx context.Context) (hostKey string, _ error) {
 	})
 }
 
-// closeSSH stops sshd for good, and removes the user's keys and the host's.
-func (m Machine) closeSSH(ctx context.Context, userName string) error {
+// closeSSH stops sshd for good, and removes the keys of every account and of the host.
+func (m Machine) closeSSH(ctx context.Context) error {
 	err := m.withSystemd(func(s *units.Conn) error {
 		_, disableErr := s.DisableUnitFilesContext(ctx, []string{m.sshUnit()}, false)
 		stopErr := awaitJob(ctx, m.sshUnit(), s.StopUnitContext)
-		return cmp.Or(disableErr, stopErr)
+		return errors.Join(disableErr, stopErr)
 	})
-	root := os.DirFS(m.Root)
-	if user, findErr := FindUser(root, userName); findErr == nil {
-		err = errors.Join(err, user.setKeys(m.Root, nil))
-	}
-	files, _ := fs.Glob(root, HostKeys) // The pattern is well formed.
+	err = errors.Join(err, m.removeKeys())
+	files, _ := fs.Glob(os.DirFS(m.Root), HostKeys) // The pattern is well formed.
 	for _, file := range files {
 		err = errors.Join(err, os.Remove(m.path(file)))
 	}
@@ -123,24 +118,4 @@ func (b *board) setHostName(ctx context.Context, name string) error {
 		err = cmp.Or(err, hosts.Truncate(int64(len(after))))
 	}
 	return cmp.Or(err, hosts.Close())
-}
-
-// Reset has the service reset the machine, and waits for that. The work is the service's,
-// since the caller's own network is about to go.
-func (m Machine) Reset(ctx context.Context) error {
-	if err := durable.WriteFile(m.path(ResetFile), []byte{}); err != nil {
-		return err
-	}
-	err := m.withSystemd(func(s *units.Conn) error { return awaitJob(ctx, Unit, s.RestartUnitContext) })
-	if err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(ctx, time.Minute)
-	defer cancel()
-	for delay := retryDelay; ctx.Err() == nil; delay.Sleep(ctx) {
-		if _, err := os.Stat(m.path(ResetFile)); errors.Is(err, os.ErrNotExist) {
-			return nil
-		}
-	}
-	return fmt.Errorf("the reset is not complete yet; see journalctl -u %s", Unit)
 }

@@ -13,7 +13,7 @@ import (
 )
 
 // firstUser is the ID of the account that an image's first boot makes or renames.
-const firstUser = "1000"
+const firstUser = 1000
 
 // A User is an account on a board.
 type User struct {
@@ -21,21 +21,36 @@ type User struct {
 	uid, gid          int
 }
 
+// allUsers reads a system's /etc/passwd, and passes over lines that are malformed.
+func allUsers(root fs.FS) (users []User, _ error) {
+	passwd, err := fs.ReadFile(root, "etc/passwd")
+	for line := range strings.Lines(string(passwd)) {
+		f := strings.Split(strings.TrimSpace(line), ":")
+		if len(f) != 7 {
+			continue
+		}
+		uid, uidErr := strconv.Atoi(f[2])
+		gid, gidErr := strconv.Atoi(f[3])
+		if uidErr == nil && gidErr == nil {
+			users = append(users, User{f[0], f[5], f[6], uid, gid})
+		}
+	}
+	return users, err
+}
+
 // FindUser looks in a system's /etc/passwd. An empty name means the first user.
 func FindUser(root fs.FS, name string) (User, error) {
-	passwd, err := fs.ReadFile(root, "etc/passwd")
+	users, err := allUsers(root)
 	if err != nil {
 		return User{}, err
 	}
-	for line := range strings.Lines(string(passwd)) {
-		if f := strings.Split(strings.TrimSpace(line), ":"); len(f) == 7 && (f[0] == name || name == "" && f[2] == firstUser) {
-			uid, uidErr := strconv.Atoi(f[2])
-			gid, gidErr := strconv.Atoi(f[3])
-			return User{f[0], f[5], f[6], uid, gid}, cmp.Or(uidErr, gidErr)
+	for _, user := range users {
+		if user.Name == name || name == "" && user.uid == firstUser {
+			return user, nil
 		}
 	}
 	if name == "" {
-		return User{}, errors.New("the image has no user with ID " + firstUser + " to log in as; add one, or name another with prepare --user")
+		return User{}, fmt.Errorf("the image has no user with ID %d to log in as; add one, or name another with prepare --user", firstUser)
 	}
 	return User{}, fmt.Errorf("the image has no user %q; add it, or name another with prepare --user", name)
 }

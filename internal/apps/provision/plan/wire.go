@@ -7,11 +7,16 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/prepared"
 )
 
 const (
 	// Service is the name under which a board is set up.
-	Service = "provision"
+	Service = prepared.Service
+	// NetworkService is the right to set only the network and the country. A board answers under
+	// this name too, since its daemon may keep such a peer from Service.
+	NetworkService = prepared.NetworkService
 	// Version is that of the lines below.
 	Version = 1
 
@@ -24,10 +29,17 @@ type Hello struct {
 	Owned   bool `json:"owned"`
 	Trusted bool `json:"trusted"` // this peer may make a request
 
-	// These are only for such a peer.
+	Revoked bool `json:"revoked,omitempty"`  // the board's fleet has revoked this peer
+	NoLabel bool `json:"no_label,omitempty"` // only the board's fleet can set it up
+	Unclean bool `json:"unclean,omitempty"`  // the last reset has left a login or a network
+
+	// These are only for a trusted peer.
 	Settled bool     `json:"settled,omitempty"` // a set-up has been completed
 	Country string   `json:"country,omitempty"`
 	Fleets  []string `json:"fleets,omitempty"` // the fingerprints of their fleet keys
+
+	NetworkOnly   bool `json:"network_only,omitempty"` // this peer may set only the network and the country
+	EarlierOwners int  `json:"earlier_owners,omitempty"`
 }
 
 // An Action is what a Request asks for.
@@ -38,6 +50,8 @@ const (
 	Scan  Action = "scan"
 	Apply Action = "apply"
 	Reset Action = "reset"
+
+	PreviewReset Action = "preview-reset"
 )
 
 // A Request is carried out even if its channel breaks. The same Ticket again gets its Events.
@@ -53,6 +67,16 @@ type Event struct {
 	Failure  *Failure  `json:"failure,omitempty"`
 	Networks []Network `json:"networks,omitempty"`
 	Result   *Result   `json:"result,omitempty"`
+	Preview  *Preview  `json:"preview,omitempty"`
+}
+
+// A Preview says what a reset would leave.
+type Preview struct {
+	WaysIn     []string `json:"ways_in,omitempty"`     // the logins that it cannot remove, for people
+	FleetsKept []string `json:"fleets_kept,omitempty"` // the fingerprints of their fleet keys
+	FleetsLeft []string `json:"fleets_left,omitempty"`
+	NoLabel    bool     `json:"no_label,omitempty"`
+	Label      string   `json:"label,omitempty"` // the setup label, unless the printed one is known to work
 }
 
 // A Network is one that the board sees.
@@ -73,13 +97,17 @@ const (
 	Unsupported Security = "unsupported" // WEP, or a login for each user
 )
 
-// A Result says how to reach a board that is set up.
+// A Result says how to reach a board that is set up. A peer that may set only the network
+// gets only the Addresses.
 type Result struct {
 	Addresses []string `json:"addresses"`
 	HostName  string   `json:"host_name"`
 	User      string   `json:"user"`
 	HostKey   string   `json:"host_key"` // as in known_hosts
 	Unpaired  int      `json:"unpaired"` // how many devices had paired before the owner
+
+	// WaysIn names, for people, the logins that an earlier owner may have left.
+	WaysIn []string `json:"ways_in,omitempty"`
 }
 
 // A Code is the stable name of a failure's cause.
@@ -95,6 +123,8 @@ const (
 	WrongPassword Code = "wrong-password"
 	NoAddress     Code = "no-address"
 	HasOwner      Code = "has-owner"
+	Denied        Code = "denied"
+	Unclean       Code = "unclean"
 	BadSettings   Code = "bad-request"
 	Failed        Code = "failed"
 )
@@ -120,6 +150,12 @@ func FailureOf(err error) *Failure {
 
 // ErrHasOwner is what anyone but a board's owner is told.
 var ErrHasOwner = Fail(HasOwner, "the board already has an owner; have that owner run nfcsec-provision reset, or write the board's card again and prepare it")
+
+// ErrRevoked is what a device is told that the board's fleet has revoked.
+var ErrRevoked = Fail(Denied, "the board's fleet has revoked this device; it needs a new certificate from that fleet key")
+
+// ErrUnclean is the verdict on a reset that has left a login or a network.
+var ErrUnclean = Fail(Unclean, "the board is reset and can be set up again, but a login or a network could not be removed, so write its card again before it changes hands")
 
 var errNotProvision = errors.New("the other side does not speak nfcsec-provision's protocol, or a newer version of it")
 
