@@ -137,3 +137,20 @@ func TestARequestIsJudgedByTheCertificateThatComes(t *testing.T) {
 		})
 	}
 }
+
+// The stream has been offered to the listener, and the peer loses its trust before the program takes it.
+func TestTheGateIsAskedAgainWhenAProgramTakesAStream(t *testing.T) {
+	touching(t, func(t *testing.T, a, b *inproc.Device) {
+		trustPeer(t, b, a.ID, "a")
+		l, err := b.Broker.Listen(t.Context(), request{Name: "door", Paired: true, Timeout: time.Second})
+		must(t, err)
+		defer l.Close()
+		connected := testrig.Background(func() error { _, err := a.Broker.Connect(t.Context(), request{Name: "door"}); return err })
+		time.Sleep(time.Second)
+		_, err = b.Broker.Unpair(t.Context(), root, "a")
+		must(t, err)
+		_, err = l.Accept(t.Context())
+		wantCode(t, err, fault.Timeout)
+		wantCode(t, connected(), fault.NotPaired)
+	})
+}
