@@ -118,7 +118,8 @@ test-unit:
 	@vm/need gcc libc6-dev git socat python3 python3-dbus python3-gi dbus-daemon dbus-bin tshark curl openssh-client cryptsetup-bin \
 		libsystemd-dev xdg-dbus-proxy man-db librsvg2-bin zbar-tools $(FOR_PCSCD)
 	CGO_ENABLED=1 go test -race -timeout 45m -gcflags=filippo.io/bigmod=-race=false -gcflags=math/big=-race=false \
-		-gcflags=./nfcsec/internal/p192=-race=false ./...
+		-gcflags=./nfcsec/internal/p192=-race=false -skip '^TestSearchOfOwners$$' ./...
+	go test -run '^TestSearchOfOwners$$' ./internal/apps/provision/board
 
 # The race detector is too slow under emulation.
 test-vm:
@@ -151,6 +152,8 @@ fuzz:
 PAIRS ?= 0
 search:
 	go test -timeout 8h -run '^TestSearch$$' -v ./internal/daemon/stack -pairs $(PAIRS)
+	go test -timeout 1h -run '^TestSearchOfOwners$$' ./internal/apps/provision/board -steps 6
+	go test -timeout 1h -run '^TestSearchOfOwnersFinds' ./integration -every-rule
 
 bench: tools
 	@vm/need gcc libc6-dev

@@ -75,6 +75,20 @@ func TestPrepare(t *testing.T) {
 	w.provision("prepare", "image").fails("the image lacks openssh-server")
 }
 
+func TestPrepareWithoutASetupLabel(t *testing.T) {
+	w := newWorld(t)
+	w.newImage("image")
+	w.provision("prepare", "image", "--no-label").fails("give --key and --name too")
+	w.launch(w.shell(`ssh-keygen -q -t ed25519 -N '' -f fleet
+		nfcsec-provision prepare image --key fleet --name door7 --draw label.svg; grep '>door7<' label.svg`)).succeeds()
+	fingerprint := strings.Fields(w.launch(w.shell(`ssh-keygen -l -f fleet.pub`)).succeeds())[1]
+	out := w.provision("prepare", "image", "--json", "--no-label", "--key", "fleet", "--name", "door7").succeeds()
+	if strings.Contains(out, `"label"`) || !strings.Contains(out, `"name":"door7","fleet_key":"`+fingerprint+`"`) {
+		t.Errorf("the manifest is %s", out)
+	}
+	w.launch(w.shell(`cd image/var/lib/nfcsec-provision; test ! -e setup-code; grep '"no_label": true' state.json`)).succeeds()
+}
+
 // standInBoard answers one set-up in place of the service, and returns the settings that it was sent.
 func (w *world) standInBoard(d *testrig.Device) (wait func() plan.Settings) {
 	l, err := d.Client().Listen(w.ctx, plan.Service)

@@ -57,6 +57,9 @@ func (m *Machine) answer(peer *busPeer, call *dbus.Message) {
 	method, _ := call.Headers[dbus.FieldMember].Value().(string)
 	path, _ := call.Headers[dbus.FieldPath].Value().(dbus.ObjectPath)
 	reply := headers{dbus.FieldReplySerial: dbus.MakeVariant(call.Serial())}
+	if act := m.before[method]; act != nil {
+		act()
+	}
 	var results body
 	err := fmt.Errorf("the test makes %s fail", method)
 	if method != m.failing {

@@ -18,6 +18,7 @@ import (
 var (
 	ErrNotTrusted = errors.New("the board takes no request from this device")
 	ErrOwned      = errors.New("the board says that it has an owner")
+	ErrNoLabel    = errors.New("the board says that it has no setup label")
 )
 
 // A Laptop is a device with a set-up client, which talks to the board that it last touched.
@@ -88,6 +89,9 @@ func (l *Laptop) PairByLabel() error {
 	}
 	if hello.Owned {
 		return ErrOwned
+	}
+	if hello.NoLabel {
+		return ErrNoLabel
 	}
 	client := l.Client.WithPeer(l.board.ID)
 	client.Timeout = patience

@@ -39,7 +39,8 @@ type Machine struct {
 
 	mu       sync.Mutex
 	peers    []*busPeer
-	failing  string // a method of the bus
+	failing  string            // a method of the bus
+	before   map[string]func() // by method of the bus
 	country  string
 	hostName string
 	sshRuns  bool
@@ -86,7 +87,9 @@ func (m *Machine) Serve(daemon socket.Client) (stop func()) {
 		running.Wait()
 	}
 	m.t.Cleanup(stop)
-	err := await(ctx, daemon, func(s socket.Status) bool { return slices.Contains(s.Services, plan.Service) })
+	err := await(ctx, daemon, func(s socket.Status) bool {
+		return slices.Contains(s.Services, plan.Service) && slices.Contains(s.Services, plan.NetworkService)
+	})
 	if err != nil {
 		m.t.Fatalf("the service does not listen: %v, %v", err, context.Cause(ctx))
 	}
@@ -156,6 +159,13 @@ func (m *Machine) Fail(method string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.failing = method
+}
+
+// Before has act run ahead of every call of a method on the bus. act must not use the Machine.
+func (m *Machine) Before(method string, act func()) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.before = map[string]func(){method: act}
 }
 
 // losePower forgets what is only in memory.

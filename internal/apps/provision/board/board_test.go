@@ -285,6 +285,28 @@ func TestAResetThatLeavesSomethingStillFreesTheBoard(t *testing.T) {
 	}
 }
 
+func TestARevocationEndsASetUpThatIsUnderWay(t *testing.T) {
+	for _, method := range []string{"ActivateConnection", "SetStaticHostname"} {
+		b, fleet := boardtest.NewBoard(t), testrig.NewOwner(1)
+		b.Join(fleet.Sign(b.ID, "board", allow.None, 0))
+		thief := paired(t, b, "thief") // It never shows its certificate.
+		revocation := fleet.Revoke(fleet.Sign(thief.ID, "laptop", allow.All, 0))
+		b.Before(method, func() {
+			if err := b.Revoke(revocation); err != nil {
+				t.Error(err)
+			}
+		})
+		settings := thief.Settings()
+		settings.HostName = "mine"
+		_, err := thief.SetUp(settings)
+		failsAs(t, err, plan.Denied)
+		keptNetwork := len(b.System().Networks) > 0
+		if b.System().Keys != "" || keptNetwork != (method == "SetStaticHostname") {
+			t.Errorf("revoked at %s, the laptop has left %+v", method, b.System())
+		}
+	}
+}
+
 func BenchmarkALifeOfABoard(b *testing.B) {
 	for range b.N {
 		device := boardtest.NewBoard(b)
