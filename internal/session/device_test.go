@@ -107,8 +107,14 @@ func must(t testing.TB, err error) {
 func (d *device) IsPaired(id string) bool { return id != "" && id == d.pairedID }
 
 func (*device) Expects(Carrier) bool { return false }
-func (*device) KindOf(string) Kind   { return ToProgram }
 func (d *device) OwnID() string      { return d.id }
+
+func (*device) KindOf(name string) Kind {
+	if name == swapName {
+		return BetweenDaemons
+	}
+	return ToProgram
+}
 
 // PairKey has none, so a device exchanges one with its paired peer at each tap.
 func (d *device) PairKey(id string) (*hybrid.Key, bool) { return nil, d.IsPaired(id) }

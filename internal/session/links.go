@@ -11,10 +11,10 @@ import (
 
 // Two devices may have several links at once, each with its own session. When one is lost,
 // its session asks for another's link with a YIELD frame. The peer then ends that SCH, and
-// the next one resumes the session that asked. Sessions that all have streams take turns.
+// the next one resumes the session that asked. Sessions that programs use take turns.
 const (
 	seekPeriod = time.Second     // how often a session asks
-	turnTime   = 3 * time.Second // how long a session with streams keeps a link that another wants
+	turnTime   = 3 * time.Second // how long a session that a program uses keeps a link that another wants
 )
 
 // ErrMoved is KeepOn's error for a session that is on another adapter.

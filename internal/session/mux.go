@@ -6,8 +6,10 @@ import (
 )
 
 const (
-	// MaxStreams is how many streams each side may have open in a session.
+	// MaxStreams is how many streams each side may have open for programs in a session.
 	MaxStreams = 256
+	// maxDaemonStreams is how many streams of the kind BetweenDaemons each side may have open as well.
+	maxDaemonStreams = 128
 
 	maxName = 80
 )
@@ -24,7 +26,6 @@ type mux struct {
 
 	flows    map[streamID]*flow
 	opened   [2]uint64 // streams ever opened, by side
-	open     [2]int    // streams still in flows, by side
 	outbox   outbox
 	received uint8 // packets with frames, modulo 256
 }
@@ -39,13 +40,11 @@ func (m *mux) add(side streamID, name string, kind Kind) *flow {
 	f.stream = newStream(m.carrier, m.lock, name, side == ownSide, f.react)
 	m.flows[f.id] = f
 	m.opened[side]++
-	m.open[side]++
 	return f
 }
 
 func (m *mux) remove(f *flow) {
 	delete(m.flows, f.id)
-	m.open[f.id&1]--
 	m.outbox.unschedule(f)
 }
 
@@ -59,10 +58,38 @@ func (m *mux) has(condition func(*flow) bool) bool {
 	return false
 }
 
-// needsLink reports whether a program is held up while there is no link. A stream between
-// the daemons that is not yet accepted does not count, since it is opened in every session.
+// isFull reports whether a side may open no more streams of a kind. The daemons' streams and the
+// programs' streams have separate limits.
+func (m *mux) isFull(side streamID, kind Kind) bool {
+	var ofDaemons, ofPrograms int
+	for _, f := range m.flows {
+		switch {
+		case f.id&1 != side:
+		case f.kind == BetweenDaemons:
+			ofDaemons++
+		default:
+			ofPrograms++
+		}
+	}
+	if kind == BetweenDaemons {
+		return ofDaemons >= maxDaemonStreams
+	}
+	return ofPrograms >= MaxStreams
+}
+
+// isIdle reports whether no program has a stream. The daemons' streams do not count, since the
+// daemons open them again in any session with the peer.
+func (m *mux) isIdle() bool {
+	return !m.has(func(f *flow) bool { return f.kind != BetweenDaemons })
+}
+
+// needsLink reports whether a program is held up while there is no link. A Rendezvous that is
+// not yet accepted does not count, since it is opened in every session.
 func (m *mux) needsLink() bool {
-	return m.has(func(f *flow) bool { return f.stream.accepted() || f.stream.local && f.kind == ToProgram })
+	return m.has(func(f *flow) bool {
+		isOwnRequest := f.stream.local && f.kind == ToProgram
+		return f.kind != BetweenDaemons && (f.stream.accepted() || isOwnRequest)
+	})
 }
 
 // request opens a stream from this side.
@@ -70,7 +97,7 @@ func (m *mux) request(r Request) (*Stream, error) {
 	switch {
 	case r.Name == "" || len(r.Name) > maxName:
 		return nil, errors.New("bad service name")
-	case m.open[ownSide] == MaxStreams:
+	case m.isFull(ownSide, r.Kind):
 		return nil, ErrTooManyStreams
 	}
 	f := m.add(ownSide, r.Name, r.Kind)
@@ -88,8 +115,9 @@ func (m *mux) handleOpen(open frame, kind Kind) (*Stream, error) {
 	if open.stream.reversed() != m.nextID(peersSide) || len(open.body) == 0 || len(open.body) > maxName {
 		return nil, violation("bad OPEN")
 	}
+	full := m.isFull(peersSide, kind)
 	st := m.add(peersSide, string(open.body), kind).stream
-	if m.open[peersSide] > MaxStreams {
+	if full {
 		st.fail(&ResetError{Reason: TooMany})
 		return nil, nil
 	}

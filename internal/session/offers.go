@@ -33,7 +33,7 @@ type rank uint8
 
 const (
 	rankWanted rank = iota // one side has asked for a link for it
-	rankBusy
+	rankBusy               // a program has a stream in it
 	rankIdle
 	rankUnanswered
 )
@@ -56,7 +56,7 @@ func (m *Manager) makeOffers(c *conn, most int) {
 	delete(m.offered, c)
 	var list []candidate
 	for _, s := range m.sessions {
-		// Sessions with streams go oldest first, so that no newcomer can push one out. Of the others,
+		// Busy sessions go oldest first, so that no newcomer can push one out. Of the others,
 		// the first is the one that the peer has last shown, since it may have a stream there.
 		offered, ok := s.candidateFor(c)
 		if ok && offered.rank <= rankBusy {
@@ -122,7 +122,7 @@ func (s *Session) candidateFor(c *conn) (candidate, bool) {
 	switch {
 	case !o.wantedAt.IsZero():
 		o.rank = rankWanted
-	case len(s.streams.flows) > 0:
+	case !s.streams.isIdle():
 		o.rank = rankBusy
 	case s.life.phase == linked: // The peer may have lost that link, with an OPEN on its way.
 		o.rank = rankIdle
@@ -157,7 +157,7 @@ type decision struct {
 	shared    []match     // the sessions that the peer offers
 	unheard   []candidate // sessions that the peer says it never began
 	forgotten []candidate // waiting sessions that their own peer did not offer
-	spare     []candidate // waiting sessions that neither side has a stream in
+	spare     []candidate // waiting sessions that are idle on both sides
 }
 
 // A match is a candidate that the peer offers.
@@ -193,7 +193,7 @@ func decide(sch secure.SCH, ours []candidate, theirs greeting) (d decision) {
 		// A full greeting may have had no room for it. An anonymous peer's is always full.
 		case c.settled && !c.omitted && len(theirs.offers) < maxOffers && sch.PeerKey != nil:
 			d.forgotten = append(d.forgotten, c)
-		// The peer offers its sessions with streams first. Kept, this one would only crowd out others.
+		// The peer offers its busy sessions first. Kept, this one would only crowd out others.
 		case c.stale && c.rank >= rankIdle && sch.PeerKey != nil && featuresOf(theirs.version).Links:
 			d.spare = append(d.spare, c)
 		}

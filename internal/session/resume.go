@@ -120,20 +120,20 @@ func (s *Session) suspend(seen epoch, reason error) {
 	}
 }
 
-// dropIfIdle ends the session if it still waits in the given epoch, and has no stream.
+// dropIfIdle ends the session if it still waits in the given epoch, and is idle.
 func (s *Session) dropIfIdle(seen epoch) {
-	s.finish(errSpare, func() bool { return len(s.streams.flows) == 0 && s.life.step(expire, seen) })
+	s.finish(errSpare, func() bool { return s.streams.isIdle() && s.life.step(expire, seen) })
 }
 
 // surplus returns a session to give up if too many of the newcomer's kind, paired or
-// not, are waiting: the oldest that has no streams, or else the newcomer.
+// not, are waiting: the oldest idle session, or else the newcomer.
 func (m *Manager) surplus(newcomer *Session) (extra *Session) {
 	count, paired := 0, m.observer.IsPaired(newcomer.Peer().ID)
 	for _, s := range m.list() {
 		s.mu.Lock()
 		if s.life.waits() && m.observer.IsPaired(s.peer.ID) == paired {
 			count++
-			if extra == nil && len(s.streams.flows) == 0 {
+			if extra == nil && s.streams.isIdle() {
 				extra = s
 			}
 		}
