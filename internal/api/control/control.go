@@ -133,6 +133,7 @@ func do(ctx context.Context, path string, r line.Request, waiting func(*fault.Er
 }
 
 func try(ctx context.Context, path string, r line.Request, waiting func(*fault.Error)) (answer, error) {
+	actsEarly := r.ActsEarly()
 	// An older daemon may give an end with no bytes to a peer twice, so it gets that end after its OK.
 	holdsEnd := !r.JSON && r.EarlyIsAll && r.Early == ""
 	if holdsEnd {
@@ -153,7 +154,8 @@ func try(ctx context.Context, path string, r line.Request, waiting func(*fault.E
 	fields, err := line.ParseReply(reply)
 	if err != nil {
 		conn.Close()
-		if r.ActsEarly() && fault.IsFromWords(err) && line.IsFull(reply) { // The warning comes last, and may be cut off.
+		mayLackWarning := fault.IsFromWords(err) && line.IsFull(reply) // The warning comes last, and may be cut off.
+		if actsEarly && (mayLackWarning || fault.LeavesInDoubt(err)) {
 			err = fault.InDoubt(err)
 		}
 		return answer{}, err

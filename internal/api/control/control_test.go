@@ -93,7 +93,7 @@ func TestAnOlderDaemonsFullLineMayHaveLostItsWarning(t *testing.T) {
 	r := request
 	r.Early = "open"
 	for length, want := range map[int]bool{100: false, line.MaxLen: true} {
-		reply := ("ERR timeout " + strings.Repeat("x", length))[:length-1] + "\n"
+		reply := ("ERR not-paired " + strings.Repeat("x", length))[:length-1] + "\n"
 		_, err := Ask(t.Context(), daemon(t, reply, nil), r)
 		if fault.MayHaveArrived(err) != want {
 			t.Errorf("a line of %d bytes gave %.60v", length, err)

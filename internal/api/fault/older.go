@@ -37,6 +37,20 @@ func IsFromWords(err error) bool {
 	return ok && e.fromWords
 }
 
+// LeavesInDoubt reports whether err is an older daemon's fault whose code shows no refusal. Such
+// a daemon does not always say that a request may have arrived.
+func LeavesInDoubt(err error) bool {
+	if !IsFromWords(err) {
+		return false
+	}
+	switch From(err).Code {
+	case BadRequest, TooLong, UnknownService, UnknownPeer, NotPaired, Refused, Denied, Limit:
+		return false
+	default:
+		return true
+	}
+}
+
 // splitAdvice cuts a message before the first clause, after the cause, that names a command.
 func splitAdvice(message string) (string, Advice) {
 	clauses := strings.Split(message, "; ")
