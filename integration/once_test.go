@@ -248,12 +248,13 @@ func TestARollbackIsStoredWithAReleaseOnEitherSide(t *testing.T) {
 				w.writeFile("go", "", 0o600)
 			}
 			loseVerdict("v0")
-			retry := send("v0")
-			retry.tells("has had this send already")
 			if role == "receiver" {
-				retry.tells("too old to check")
+				w.run(w.a, "nfcsec", "send", "--json", "conf").failsAs("failed", false)
+			} else {
+				retry := send("v0")
+				retry.tells("has had this send already")
+				retry.succeeds()
 			}
-			retry.succeeds()
 
 			loseVerdict("v1")
 			send("v2").succeeds()

@@ -58,7 +58,7 @@ Without --timeout, it fails if a peer that touches is not receiving.`,
 func (a *app) send(cmd *cobra.Command, service string, batch *files.Batch) error {
 	ticket := batch.TakeTicket(files.StateFolder(), service)
 	defer ticket.Close()
-	sender := &files.Sender{Batch: batch, Progress: a.progress, Notice: a.say, Warn: a.warn, Sent: func(path string) {
+	sender := &files.Sender{Batch: batch, Progress: a.progress, Notice: a.say, Sent: func(path string) {
 		a.outcome.addPath(path)
 		a.say(fmt.Sprintf("sent %q", path))
 	}}

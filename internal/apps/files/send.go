@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/base/text"
 )
 
@@ -19,7 +20,9 @@ const needsVersion2 = "a folder, which needs a newer nfcsec/"
 
 const olderPeer = "the peer has an older nfcsec, so there is no compression or resuming, and it keeps no times and checks no hashes"
 
-const uncheckedRepeat = "the peer stored these files at an earlier try, and its nfcsec is too old to check that they are still there; to be sure, send again, which runs its program again"
+// errUncheckedRepeat follows a success that an older receiver has repeated without looking at the files.
+var errUncheckedRepeat = fault.New(fault.Failed, "an earlier try stored these files and the peer's program succeeded, but the peer is too old to check that the files are still there").
+	Advise("check there, or run nfcsec send again, which stores them and runs the program a second time")
 
 var errNoFolders = errors.New("the peer has an older nfcsec, which cannot receive folders; upgrade it, or pack the folder with tar")
 
@@ -29,7 +32,6 @@ type Sender struct {
 	Progress Progress
 	Sent     func(path string) // is told of each path that was given to Scan, once the peer has stored it
 	Notice   func(message string)
-	Warn     func(message string) // is told what the user must know of a send that succeeds
 
 	conn  io.Writer
 	notes *bufio.Reader
@@ -99,7 +101,8 @@ func (s *Sender) Send(conn io.ReadWriter) error {
 		s.ticket.removeOverwritten()
 	}
 	// After a refusal, the ticket stays only if it stands for earlier ones, whose verdict is still to come.
-	settled := err == nil || errors.Is(err, ErrProgramFailed) || errors.Is(err, ErrRefused) && !s.retries
+	hasVerdict := err == nil || errors.Is(err, ErrProgramFailed) || errors.Is(err, errUncheckedRepeat)
+	settled := hasVerdict || errors.Is(err, ErrRefused) && !s.retries
 	if settled {
 		s.ticket.Discard()
 	}
@@ -117,7 +120,7 @@ func (s *Sender) Unanswered(mayHaveArrived bool) {
 // also says whether running the same command again is sure not to run a program twice.
 func (s *Sender) Outlook(err error) (outlook string, retrySafe bool) {
 	switch {
-	case errors.Is(err, ErrProgramFailed):
+	case errors.Is(err, ErrProgramFailed), errors.Is(err, errUncheckedRepeat):
 		return "", false
 	case errors.Is(err, ErrRefused), errors.Is(err, errNoFolders):
 		return "", true
@@ -145,9 +148,7 @@ func (s *Sender) send() error {
 	first, err := s.nextNote(s.title())
 	switch older := s.peersVersion < versionWithBatches; {
 	case s.state == repeated && err == nil: // Only an older receiver gives a success before it has looked at the files.
-		s.Warn(uncheckedRepeat)
-		s.reportSent()
-		return nil
+		return errUncheckedRepeat
 	case older && first.Error != "" && s.hasFolders():
 		return errNoFolders
 	case err != nil:
