@@ -30,9 +30,9 @@ const (
 // A Dir is a state directory that no other daemon is using.
 type Dir struct {
 	path string
-	lock *os.File
 
 	mu     sync.Mutex // held while a file is compared or replaced
+	lock   *os.File   // the directory; followSwap replaces it
 	closed bool
 	known  map[string]contentHash // of each file, as it was last read or written
 }
@@ -42,6 +42,14 @@ func Open(path string) (*Dir, error) {
 	if err := os.MkdirAll(path, 0o700); err != nil {
 		return nil, fmt.Errorf("cannot create the state directory: %w; choose another with --state-dir", err)
 	}
+	lock, err := lockDirectory(path)
+	if err != nil {
+		return nil, err
+	}
+	return &Dir{path: path, lock: lock, known: map[string]contentHash{}}, nil
+}
+
+func lockDirectory(path string) (*os.File, error) {
 	lock, err := os.Open(path)
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the state directory: %w; choose another with --state-dir", err)
@@ -50,7 +58,7 @@ func Open(path string) (*Dir, error) {
 		lock.Close()
 		return nil, fmt.Errorf("cannot lock %q, so another nfcsecd is using it (%w); give each daemon its own --state-dir", path, err)
 	}
-	return &Dir{path: path, lock: lock, known: map[string]contentHash{}}, nil
+	return lock, nil
 }
 
 // Close waits for a write that is under way, and unlocks the directory.
@@ -131,6 +139,9 @@ func (d *Dir) readFile(name string) ([]byte, os.FileMode, error) {
 	if err != nil {
 		return nil, 0, err
 	}
+	if info.Size() > maxFileSize {
+		return nil, 0, fmt.Errorf("%q has over %d MiB, which is the limit; restore it from a backup, or shorten it", f.Name(), maxFileSize>>20)
+	}
 	raw, err := io.ReadAll(io.LimitReader(f, maxFileSize))
 	return raw, info.Mode().Perm(), err
 }
@@ -154,8 +165,14 @@ func (d *Dir) encode(name string, doc document, store func([]byte) error) error 
 		return err
 	}
 	defer clear(raw)
+	if len(raw) > maxFileSize { // The next start could not read the file.
+		return fault.New(fault.Limit, fmt.Sprintf("cannot store %s, since it would have over %d MiB; remove entries from it", name, maxFileSize>>20))
+	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if d.swappedLocked() {
+		return errSwapped
+	}
 	if d.editedLocked(name) {
 		return fault.New(fault.Failed, "cannot store "+name+", since it was changed while the daemon ran").Advise("nfcsec status says what to do")
 	}
@@ -178,6 +195,8 @@ func (d *Dir) replaceLocked(name string, raw []byte) (err error) {
 	switch path := filepath.Join(d.path, name); {
 	case d.closed:
 		err = os.ErrClosed
+	case d.swappedLocked():
+		return errSwapped
 	case raw == nil:
 		if err = durable.Remove(path); err == nil {
 			delete(d.known, name)

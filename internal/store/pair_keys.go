@@ -37,8 +37,8 @@ type pairKeysFile struct {
 }
 
 func (f *pairKeysFile) check() error {
-	if len(f.Keys) > maxPairKeys || slices.ContainsFunc(f.Keys, func(k pairKey) bool { return !names.IsID(k.Peer) || len(k.Key) != len(hybrid.Key{}) }) {
-		return errors.New("it has a bad key, or too many")
+	if slices.ContainsFunc(f.Keys, func(k pairKey) bool { return !names.IsID(k.Peer) || len(k.Key) != len(hybrid.Key{}) }) {
+		return errors.New("it has a bad key")
 	}
 	return nil
 }
@@ -67,6 +67,7 @@ func (p *PairKeys) reload() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.keys, p.unsaved = f.Keys, false
+	p.trim()
 	return nil
 }
 
@@ -103,12 +104,26 @@ func (p *PairKeys) remove(matches func(pairKey) bool) {
 	})
 }
 
+// trim drops the oldest keys of each kind that is over its limit.
 func (p *PairKeys) trim() {
-	over := map[bool]int{true: -maxPairKeys, false: -maxStrangersKeys}
+	p.keepNewest(maxPairKeys, func(k pairKey) bool { return k.trusted })
+	p.keepNewest(maxStrangersKeys, func(k pairKey) bool { return !k.trusted })
+}
+
+func (p *PairKeys) keepNewest(limit int, isOfKind func(pairKey) bool) {
+	surplus := -limit
 	for _, k := range p.keys {
-		over[k.trusted]++
+		if isOfKind(k) {
+			surplus++
+		}
 	}
-	p.remove(func(k pairKey) bool { over[k.trusted]--; return over[k.trusted] >= 0 })
+	p.remove(func(k pairKey) bool {
+		if surplus <= 0 || !isOfKind(k) {
+			return false
+		}
+		surplus--
+		return true
+	})
 }
 
 // Save drops the keys of peers that are no longer trusted, and stores those of the ones that are. It
@@ -143,7 +158,8 @@ func (p *PairKeys) follow(trusts func(id string) bool) *pairKeysFile {
 			p.keys[i].trusted, p.unsaved = true, true
 		}
 	}
-	if p.trim(); !p.unsaved {
+	p.trim()
+	if !p.unsaved {
 		return nil
 	}
 	f := &pairKeysFile{header{formatVersion}, []pairKey{}}

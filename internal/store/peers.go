@@ -100,7 +100,7 @@ func (p *Peers) CanAdd(id string, t trust.Terms) error {
 	if err != nil {
 		return err
 	}
-	f, err := newPeersFile(list)
+	f, err := p.fileFor(list)
 	if err != nil {
 		return err
 	}
@@ -128,7 +128,7 @@ func (p *Peers) change(edit func(trust.Known) ([]trust.Pairing, error)) error {
 	if err != nil {
 		return err
 	}
-	f, err := newPeersFile(list)
+	f, err := p.fileFor(list)
 	if err != nil {
 		return err
 	}
@@ -142,9 +142,12 @@ func (p *Peers) change(edit func(trust.Known) ([]trust.Pairing, error)) error {
 	return nil
 }
 
-func newPeersFile(list []trust.Pairing) (*peersFile, error) {
-	if len(list) > maxPeers {
-		return nil, fault.New(fault.Limit, fmt.Sprintf("%d peers are paired, which is the limit; unpair some", maxPeers))
+// fileFor returns the file for the next list. A list that was edited to be over the limit may
+// change and shrink, but not grow.
+func (p *Peers) fileFor(list []trust.Pairing) (*peersFile, error) {
+	paired := len(p.List())
+	if len(list) > max(maxPeers, paired) {
+		return nil, fault.New(fault.Limit, fmt.Sprintf("%d peers are paired, and the limit is %d; unpair some", paired, maxPeers))
 	}
 	f := &peersFile{header{formatVersion}, list}
 	if slices.ContainsFunc(list, func(p trust.Pairing) bool { return p.Rights() != allow.All }) {

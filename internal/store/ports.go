@@ -58,8 +58,9 @@ func (p *Ports) SetLine(path string, l link.Line) error {
 		return nil
 	}
 	lines := maps.Clone(p.lines)
-	if lines[path] = l; len(lines) > maxPorts {
-		return fmt.Errorf("%s has %d ports, which is the limit; stop the daemon and remove the file", portsName, maxPorts)
+	lines[path] = l
+	if len(lines) > max(maxPorts, len(p.lines)) {
+		return fmt.Errorf("%s has %d ports, and the limit is %d; stop the daemon and remove the file", portsName, len(p.lines), maxPorts)
 	}
 	if err := p.dir.write(portsName, &portsFile{header{formatVersion}, lines}); err != nil {
 		return err
