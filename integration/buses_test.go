@@ -24,6 +24,7 @@ type bus struct {
 
 // onEachBus runs test in a world whose daemon a is on a bus of each kind.
 func onEachBus(t *testing.T, test func(*testing.T, *busClient)) {
+	testrig.Needs(t, "a bus")
 	for name, launcher := range map[string]func(*bus) *program{"dbus-daemon": (*bus).launchDaemon, "dbus-broker": (*bus).launchBroker} {
 		t.Run(name, func(t *testing.T) {
 			b := &bus{world: newWorld(t), launcher: launcher}

@@ -8,6 +8,8 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 )
 
 // searchWithout runs a part of the search for faults on a build in which one line of a file is replaced.
@@ -16,6 +18,7 @@ func searchWithout(t *testing.T, test, file, cure, replacement string) (out []by
 }
 
 func testWithout(t *testing.T, pkg, test, file, cure, replacement string) (out []byte, _ error) {
+	testrig.Slow(t)
 	w := newWorld(t)
 	path, err := filepath.Abs("../" + file)
 	w.must(err)

@@ -70,6 +70,7 @@ func TestFleetRecipes(t *testing.T) {
 }
 
 func TestOnTap(t *testing.T) {
+	testrig.Needs(t, "a shell")
 	w := inFleet(t)
 	w.field.MoveTo("")
 	w.await(w.a, testrig.Unlinked)
@@ -111,6 +112,7 @@ func TestOnTap(t *testing.T) {
 }
 
 func TestOnTapIsNotHeldUpAndStopsAllThatItStarted(t *testing.T) {
+	testrig.Needs(t, "a shell")
 	w := overSim(t)
 	round := w.run(w.a, "nfcsec", "on-tap", "--", "sh", "-c", `trap "" TERM; echo "$NFCSEC_PEER"; sleep 1000 & wait`)
 	round.prints(w.b.ID)

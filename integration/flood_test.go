@@ -47,6 +47,7 @@ func (p *rudePeer) discardAnswers() {
 }
 
 func TestFloodingPeerMeetsALimit(t *testing.T) {
+	testrig.Slow(t)
 	const ping, open, data = 0, 1, 3
 	for refusal, flood := range map[string]func(*rudePeer){
 		"it asks for more answers than it takes": func(p *rudePeer) {

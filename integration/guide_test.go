@@ -109,6 +109,7 @@ func serveSSH(l net.Listener, config *ssh.ServerConfig) error {
 }
 
 func TestForwardDropsAConnectionThatGetsNoChannel(t *testing.T) {
+	testrig.Slow(t)
 	t.Parallel()
 	w := overSim(t)
 	w.field.MoveTo("")

@@ -153,6 +153,7 @@ func unmetMember(t *testing.T, bin map[string]string) *world {
 }
 
 func TestCommandsWaitForAnUnmetMember(t *testing.T) {
+	testrig.Needs(t, "a shell")
 	test := func(w *world) {
 		other := w.run(w.a, "nfcsec", "on-tap", "--peer", "printer", "--", "echo", "wrong")
 		onTap := w.run(w.a, "nfcsec", "on-tap", "--peer", "gateway", "--", "sh", "-c", "echo $NFCSEC_PEER")

@@ -7,11 +7,13 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/link/pcscd"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/pcsctest"
 )
 
 // newPCSC prepares a pcscd for the daemons that start from now on.
 func (w *world) newPCSC(readers ...string) *pcsctest.Server {
+	testrig.Needs(w, "pcscd")
 	server, err := pcsctest.New(w.dir, readers...)
 	w.must(err)
 	w.Cleanup(server.Kill)

@@ -14,6 +14,7 @@ func (w *world) startOnBoard(air *emu.Air, place int, options emu.PN532Options, 
 }
 
 func TestDaemonsOnBoardsOutlastKills(t *testing.T) {
+	testrig.Slow(t)
 	w, air := newWorld(t), new(emu.Air)
 	w.a, w.b = w.startOnBoard(air, 0, emu.PN532Options{}, "a"), w.startOnBoard(air, 1, emu.PN532Options{}, "b")
 	testKeyExchange(w)

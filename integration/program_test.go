@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
@@ -38,8 +39,15 @@ func (w *world) shell(script string) *exec.Cmd {
 	return cmd
 }
 
+// launch starts a command. Under -short, it skips the test if that takes a program from outside this project.
 func (w *world) launch(cmd *exec.Cmd) *program {
 	w.Helper()
+	if name := filepath.Base(cmd.Args[0]); !strings.HasPrefix(name, "nfcsec") {
+		testrig.Needs(w, name)
+	}
+	if slices.Contains(cmd.Args, "--exec") {
+		testrig.Needs(w, "a program for --exec")
+	}
 	cmd.Dir = w.dir
 	stdin, err := cmd.StdinPipe()
 	w.must(err)

@@ -19,6 +19,7 @@ import (
 // atDesk starts a, on a real pcscd's reader, and b, on an emulated PN532 in the given role.
 func atDesk(t *testing.T, role string, args ...string) (*world, *pcsctest.Desk) {
 	w := newWorld(t)
+	testrig.Needs(w, "pcscd")
 	desk, err := pcsctest.NewDesk(w.dir, emu.PN532Options{})
 	w.must(err)
 	w.Cleanup(func() { w.must(desk.Close()) })

@@ -64,6 +64,7 @@ func releaseTree(release string) (string, error) {
 
 func requireRelease(t *testing.T, release string) string {
 	t.Helper()
+	testrig.Needs(t, "git history")
 	dir, err := releaseTree(release)
 	if err != nil {
 		t.Fatal(err)

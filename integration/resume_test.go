@@ -52,7 +52,10 @@ func testFrozenDaemon(w *world) {
 	}
 }
 
-func TestFrozenDaemon(t *testing.T) { testFrozenDaemon(overSim(t)) }
+func TestFrozenDaemon(t *testing.T) {
+	testrig.Slow(t)
+	testFrozenDaemon(overSim(t))
+}
 
 func TestThousandCuts(t *testing.T) {
 	w := overSim(t)
@@ -71,11 +74,12 @@ func TestThousandCuts(t *testing.T) {
 	})
 	// Short streams put many cuts into opening, half-closing and closing.
 	streams := 0
-	for ; cuts.Load() < 1000; streams++ {
+	wanted := testrig.Rounds(1000, 200)
+	for ; int(cuts.Load()) < wanted; streams++ {
 		ends := []*testrig.Device{w.a, w.b}
 		w.exchange(ends[streams%2], ends[1-streams%2], fmt.Sprint("s", streams), []int{0, 1, 3000, 20_000}[streams/2%4])
 	}
-	if inHandshake.Load() < 50 || streams < 50 {
+	if int(inHandshake.Load()) < wanted/20 || streams < wanted/20 {
 		t.Errorf("only %d cuts hit a handshake, among %d streams", inHandshake.Load(), streams)
 	}
 }

@@ -123,6 +123,7 @@ func TestStatusWatch(t *testing.T) {
 }
 
 func TestThreeSendersTakeTurnsAndEachHookRunsOnce(t *testing.T) {
+	testrig.Needs(t, "a shell")
 	const rounds = 6
 	w, random := newWorld(t), rand.New(rand.NewPCG(7, 7))
 	board := w.simTarget("board", "--resume", "100ms")
@@ -179,6 +180,7 @@ func TestThreeSendersTakeTurnsAndEachHookRunsOnce(t *testing.T) {
 }
 
 func TestStoppingAHookStopsAllThatItStarted(t *testing.T) {
+	testrig.Needs(t, "a shell")
 	w := overSim(t)
 	w.writeFile("f", "content", 0o600)
 	w.writeFile("hook", "#!/bin/sh\n(trap '' TERM; echo began; exec sleep 1000) &\nwait", 0o700)

@@ -119,6 +119,7 @@ func TestPlainOnOneSideIsExplained(t *testing.T) {
 }
 
 func TestTamperingIsNeverACleanEnd(t *testing.T) {
+	testrig.Slow(t)
 	for suite := range secretLengths {
 		for name, tamper := range map[string]func([]byte) []byte{
 			"TMN":   func([]byte) []byte { return []byte{nfcsec.SEP(nfcsec.SCH, nfcsec.TypeTmn)} },

@@ -64,15 +64,19 @@ func sealsTwice(t *testing.T, seed uint64, configs [2]nfcsec.Config) (reused boo
 }
 
 func TestNoKeyAndCounterSealTwice(t *testing.T) {
+	seeds := byte(20)
+	if testing.Short() {
+		seeds = 4
+	}
 	for _, pid := range pids {
 		total := 0
-		for seed := range byte(20) {
+		for seed := range seeds {
 			reused, sealed := sealsTwice(t, uint64(seed), [2]nfcsec.Config{seededConfig(t, pid, 2*seed), seededConfig(t, pid, 2*seed+1)})
 			if total += sealed; reused {
 				t.Errorf("%v, seed %d: key stream was used twice", pid, seed)
 			}
 		}
-		if total < 500 {
+		if total < 25*int(seeds) {
 			t.Errorf("%v: only %d blocks were sealed", pid, total)
 		}
 	}

@@ -65,6 +65,7 @@ func TestHTTPKeepsItsTimeoutsWhileTheDevicesAreApart(t *testing.T) {
 }
 
 func TestCloseThatCutsAReadShortWaitsOnlyWhileBytesMove(t *testing.T) {
+	testrig.Slow(t)
 	for _, apart := range []bool{false, true} {
 		p, data := sockettest.NewPair(t), testrig.Pattern(1, 15_000)
 		p.Slow()

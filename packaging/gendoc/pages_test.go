@@ -10,9 +10,11 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/apps/cli"
 	"github.com/nfcsecd/nfcsecd/internal/daemon"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 )
 
 func TestPagesKeepWhatHelpSays(t *testing.T) {
+	testrig.Needs(t, "man")
 	share := t.TempDir()
 	if err := errors.Join(generate(share, cli.Command(), "1", commandSections), generate(share, daemon.Command(), "8", daemonSections), configPage().write(share)); err != nil {
 		t.Fatal(err)

@@ -270,6 +270,7 @@ func TestANameOfTwoDevicesIsAnError(t *testing.T) {
 }
 
 func TestRevocationsOutlastLeavingAndAShortTap(t *testing.T) {
+	testrig.Slow(t)
 	synctest.Test(t, func(t *testing.T) {
 		laptop, c := member(t, "laptop", allow.All, 0)
 		board, _ := member(t, "board", allow.None, 0)

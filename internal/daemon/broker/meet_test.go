@@ -23,7 +23,8 @@ import (
 func TestMeetGivesExactlyOneChannel(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		devices := []*inproc.Device{inproc.NewDevice(t, "a"), inproc.NewDevice(t, "b")}
-		for seed := range uint64(1000) {
+		rounds := testrig.Rounds[uint64](1000, 100)
+		for seed := range rounds {
 			random := rand.New(rand.NewPCG(seed, 0))
 			ctx, stop := context.WithCancel(t.Context())
 			var hands, programs sync.WaitGroup
@@ -57,7 +58,7 @@ func TestMeetGivesExactlyOneChannel(t *testing.T) {
 			}
 			time.Sleep(time.Duration(random.IntN(2)) * time.Minute) // Every other time, no session is left waiting.
 		}
-		if key := status(devices[0]).Ended; len(key) > 0 && !strings.HasSuffix(key[len(key)-1].Key, "channel1000") {
+		if key := status(devices[0]).Ended; len(key) > 0 && !strings.HasSuffix(key[len(key)-1].Key, fmt.Sprint("channel", rounds)) {
 			t.Errorf("the last channel is %+v", key[len(key)-1])
 		}
 	})

@@ -283,7 +283,7 @@ func TestLinksBetweenOneDaemonsOwnAdapters(t *testing.T) {
 }
 
 func TestLinksComeAndGoAtRandom(t *testing.T) {
-	for seed := range uint64(*linkSeeds) {
+	for seed := range testrig.Rounds(uint64(*linkSeeds), 6) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			withCouple(t, []string{"noise", "noise", "nfc-sec-01"}[seed%3], func(c couple) {
 				wobbling, stop := context.WithCancel(c.Context())

@@ -1,6 +1,7 @@
 package stack_test
 
 import (
+	"crypto/sha256"
 	"flag"
 	"fmt"
 	"math/rand/v2"
@@ -8,6 +9,8 @@ import (
 	"strings"
 	"testing"
 	"testing/synctest"
+
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 )
 
 // The search runs short scripts on two whole stacks, with events at chosen packet
@@ -15,6 +18,9 @@ import (
 // search_scripts_test.go the scripts, and search_spy_test.go the checks on what is sealed.
 
 var sampledPairs = flag.Int("pairs", 60, "how many pairs of events to try for each script and suite; 0 means all")
+
+// Under -short, each script and suite gets so many single events and pairs.
+const shortSingles, shortPairs = 12, 6
 
 // A step is an event, and the number of packets that are sent before it.
 type step struct {
@@ -55,6 +61,13 @@ func stepsFrom(first, count int) (steps []step) {
 	return steps
 }
 
+// sample returns up to n steps. The test's name seeds the choice, so that each script gets other events.
+func sample(t *testing.T, steps []step, n int) []step {
+	random := rand.New(rand.NewChaCha8(sha256.Sum256([]byte(t.Name()))))
+	random.Shuffle(len(steps), func(i, j int) { steps[i], steps[j] = steps[j], steps[i] })
+	return steps[:min(n, len(steps))]
+}
+
 func (tr trial) search(t *testing.T) {
 	check := func(schedule ...step) int {
 		faults, boundaries := tr.run(t, schedule...)
@@ -64,6 +77,9 @@ func (tr trial) search(t *testing.T) {
 		return boundaries
 	}
 	singles := stepsFrom(0, check())
+	if testing.Short() {
+		singles = sample(t, singles, shortSingles)
+	}
 	var pairs [][]step
 	for _, first := range singles {
 		// The first event changes how many packets there are, and so where the second can be.
@@ -76,7 +92,7 @@ func (tr trial) search(t *testing.T) {
 	possible := len(pairs)
 	if *sampledPairs > 0 {
 		rand.New(rand.NewPCG(12, 0)).Shuffle(possible, func(i, j int) { pairs[i], pairs[j] = pairs[j], pairs[i] })
-		pairs = pairs[:min(possible, *sampledPairs)]
+		pairs = pairs[:min(possible, testrig.Rounds(*sampledPairs, shortPairs))]
 	}
 	for _, pair := range pairs {
 		check(pair...)
@@ -141,6 +157,7 @@ func (tr trial) showsFalseSuccess(t *testing.T) bool {
 }
 
 func TestSearchFindsFalseSuccessWithoutConfirmation(t *testing.T) {
+	testrig.Slow(t)
 	// The order of goroutines within one instant decides which frames share a packet, so
 	// the boundaries differ between runs. In lock step only three pairs show the fault,
 	// and one pass can miss them all.

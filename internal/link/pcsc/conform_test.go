@@ -8,11 +8,13 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
 	"github.com/nfcsecd/nfcsecd/internal/link/pcsc"
 	"github.com/nfcsecd/nfcsecd/internal/link/pn532"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/pcsctest"
 )
 
 func TestConformance(t *testing.T) {
+	testrig.Needs(t, "pcscd")
 	linktest.Conform(t, func(t *testing.T) (_, _ link.Transport) {
 		dir, err := os.MkdirTemp("", "nfcsec") //nolint:usetesting // A socket's path is too short for t.TempDir.
 		if err != nil {

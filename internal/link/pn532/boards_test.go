@@ -13,12 +13,14 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/deplink"
 	"github.com/nfcsecd/nfcsecd/internal/link/pn532"
+	"github.com/nfcsecd/nfcsecd/internal/testrig"
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
 )
 
 // These tests are about what real boards, cables and peers are known to do.
 
 func TestALineThatLosesTheChipCostsOnePowerCycle(t *testing.T) {
+	testrig.Slow(t)
 	t.Parallel()
 	b := newBench(t, emu.PN532Options{FastestBaud: 230400})
 	for range 2 { // A restart of the daemon cannot help, and must not change the message.
@@ -112,6 +114,7 @@ func TestFirstPollWaitsForTheField(t *testing.T) {
 }
 
 func TestTxAutoKeepsItsOtherBits(t *testing.T) {
+	testrig.Slow(t)
 	for fastest, want := range map[dep.Rate]byte{dep.Rate424F: 0x03, dep.Rate106A: 0x43} {
 		b := newBench(t, emu.PN532Options{})
 		b.air.SetFastestRate(fastest)
@@ -130,6 +133,7 @@ func withoutSECBit(frame []byte) {
 }
 
 func TestRadioRateFallsToWhatCouples(t *testing.T) {
+	testrig.Slow(t)
 	for _, fastest := range []dep.Rate{dep.Rate212F, dep.Rate106A} {
 		t.Run(fmt.Sprint(106<<fastest), func(t *testing.T) {
 			t.Parallel()
@@ -142,6 +146,7 @@ func TestRadioRateFallsToWhatCouples(t *testing.T) {
 
 // The peer, like a kernel, polls all the time, and always moves to 424 kbit/s.
 func TestRoleAutoInitiatesIfThePeersRateDoesNotCouple(t *testing.T) {
+	testrig.Slow(t)
 	t.Parallel()
 	b := newBench(t, emu.PN532Options{})
 	b.air.SetFastestRate(dep.Rate212F)
@@ -214,6 +219,7 @@ func TestLLCPPeerWithoutTheServiceIsDisconnectedAndLeftAlone(t *testing.T) {
 }
 
 func TestLLCPPeerThatMakesNoLookup(t *testing.T) {
+	testrig.Slow(t)
 	t.Parallel()
 	b := newBench(t, emu.PN532Options{})
 	b.strangeTarget(16)

@@ -163,6 +163,7 @@ func (b *bench) agreeSecret(x, y node) {
 }
 
 func TestAnnexBBetweenTwoBoards(t *testing.T) {
+	testrig.Slow(t)
 	for name, c := range map[string]struct {
 		chip     emu.PN532Options
 		a, b     []option
@@ -210,6 +211,7 @@ func TestPairingOverAnnexB(t *testing.T) {
 }
 
 func TestRecovery(t *testing.T) {
+	testrig.Slow(t)
 	noise := func(percent int) func([]byte, bool) []byte {
 		r := rand.New(rand.NewPCG(1, 2))
 		return func(b []byte, _ bool) []byte {
@@ -274,6 +276,7 @@ func TestChipIsFoundAtAnyRateAndRestored(t *testing.T) {
 }
 
 func TestRateFallsToWhatTheLineCarries(t *testing.T) {
+	testrig.Slow(t)
 	b := newBench(t, emu.PN532Options{})
 	var tooFast atomic.Bool
 	b.boards[0].SetNoise(func(bytes []byte, toChip bool) []byte {
@@ -290,6 +293,7 @@ func TestRateFallsToWhatTheLineCarries(t *testing.T) {
 }
 
 func TestSilentBoardAndTagAreReported(t *testing.T) {
+	testrig.Slow(t)
 	b := newBench(t, emu.PN532Options{})
 	b.boards[0].SetNoise(func([]byte, bool) []byte { return nil })
 	n := b.start(0)
@@ -302,6 +306,7 @@ func TestSilentBoardAndTagAreReported(t *testing.T) {
 var lossyBytes = flag.Int("lossy-bytes", 100_000, "how much TestLossyAir sends")
 
 func TestLossyAir(t *testing.T) {
+	testrig.Slow(t)
 	t.Parallel()
 	b := newBench(t, emu.PN532Options{})
 	client, server := b.open(b.start(0, role(link.Initiator)), b.start(1, role(link.Target)), "x")

@@ -47,7 +47,11 @@ func TestSeededScalars(t *testing.T) {
 			t.Parallel()
 			random := rand.NewChaCha8([32]byte{seed})
 			x, y := oracle.Gx, oracle.Gy
-			for range 1000 {
+			rounds := 1000
+			if testing.Short() {
+				rounds = 50
+			}
+			for range rounds {
 				k, err := GenerateKey(random)
 				if err != nil {
 					t.Fatal(err)
