@@ -40,7 +40,7 @@ SOURCE_DATE_EPOCH := $(shell [ -e .git ] && git log -1 --format=%ct 2>/dev/null 
 endif
 export SOURCE_DATE_EPOCH
 
-.PHONY: build tools install install-provision demo-provision package check-packages demo demo-pn532 demo-reader test test-arm test-unit test-vm lint fuzz search bench bench-pn532 bench-reader bench-files soak clean
+.PHONY: build tools install install-provision demo-provision package check-packages demo demo-pn532 demo-reader test test-arm test-unit test-vm lint fuzz search bench bench-pn532 bench-reader bench-files bench-fleet soak clean
 
 build:
 	$(BUILD) -o $(BIN)/ ./cmd/...
@@ -158,10 +158,13 @@ search:
 bench: tools
 	@vm/need gcc libc6-dev
 	@$(IN_VM) $(WITH_NCI) -processors 2 -timeout 90m -- bin/tools/bench $(ARGS)
-	@[ -n "$(ARGS)" ] || $(MAKE) -s bench-pn532 bench-reader bench-files
+	@[ -n "$(ARGS)" ] || $(MAKE) -s bench-pn532 bench-reader bench-files bench-fleet
 
 bench-pn532 bench-reader bench-files: bench-%: tools
 	@PATH="$(CURDIR)/bin:$$PATH" bin/tools/bench -parts $*
+
+bench-fleet:
+	@go test -v -run '^TestTripsAndBytesForNewRevocations$$' -bench '^BenchmarkTapInALargeFleet$$' -benchtime 500x ./internal/daemon/stack
 
 soak: tools
 	@vm/need $(FOR_VM_TESTS)

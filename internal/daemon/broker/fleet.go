@@ -32,6 +32,9 @@ func (b *Broker) JoinFleet(ctx context.Context, c access.Caller, certificate str
 			return err
 		}
 		b.config.Log.Info("fleet joined", "owner", own.FleetKey(), "name", own.Name(), "allow", own.Allow(), "uid", c.UID)
+		if cert.IsFuture(own.Signed(), b.state.Known().Clock.Time) {
+			b.config.Log.Warn("the certificate is from the future, or this clock is behind", "name", own.Name(), "signed", own.Signed())
+		}
 		return nil
 	})
 }

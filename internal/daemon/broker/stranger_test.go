@@ -111,6 +111,7 @@ func TestAStrangerLearnsNothingOfAFleetByGuessing(t *testing.T) {
 func TestTheGateHoldsWithNoSessionLayer(t *testing.T) {
 	touching(t, func(t *testing.T, a, b *inproc.Device) {
 		picky := request{Name: "plain", Paired: true, Timeout: time.Minute}
+		first := status(a).Peers[0].Key
 		_, err := a.Broker.Connect(t.Context(), picky)
 		wantCode(t, err, fault.NotPaired)
 		_, _, err = a.Broker.Secret(t.Context(), picky)
@@ -119,6 +120,9 @@ func TestTheGateHoldsWithNoSessionLayer(t *testing.T) {
 		// The refusals have left the one stream for a request that may have it.
 		trustPeer(t, a, b.ID, "b")
 		open(t, a, b, picky, request{Name: "plain"})
+		if now := status(a).Peers[0].Key; now != first {
+			t.Errorf("the secure channel %s has given way to %s", first, now)
+		}
 
 		// The target waits for the initiator's secret, and unpairs it meanwhile.
 		trustPeer(t, b, a.ID, "a")

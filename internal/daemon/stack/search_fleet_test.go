@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/daemon/access"
 	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 )
 
@@ -28,8 +29,8 @@ func checkNothingArrived(w *world) []string {
 
 func passRevocationOn(s *side) error { return s.Revoke(thirdDevice) }
 
-// awaitRevocation outlasts restarts, since the revocation must arrive whatever happens.
-func awaitRevocation(s *side) error {
+// awaitNews outlasts restarts, since the news must arrive whatever happens.
+func awaitNews(s *side) error {
 	if s.other != nil {
 		time.Sleep(s.world.patience)
 	}
@@ -40,5 +41,21 @@ func checkRevocation(w *world) []string {
 	return checkEach(w, func(s, _ *side) map[string]bool {
 		known := s.Fleets.Joined()[0].Revocations().List()
 		return map[string]bool{"lacks the revocation": !slices.ContainsFunc(known, func(r cert.Revocation) bool { return r.ID == thirdDevice.ID })}
+	})
+}
+
+func carryRenewal(s *side) error {
+	renewal := owner.SignAt(s.other.ID, "renewed", "private", time.Now().Add(time.Millisecond), 0)
+	_, err := s.Broker.Carry(s.program, access.Caller{}, renewal.String())
+	return err
+}
+
+func checkRenewal(w *world) []string {
+	return checkEach(w, func(s, _ *side) map[string]bool {
+		fleet := s.Fleets.Joined()[0]
+		return map[string]bool{
+			"has not adopted its renewal": s == w.b && fleet.Own.Name() != "renewed",
+			"still carries the renewal":   fleet.Carried(w.b.ID) != nil,
+		}
 	})
 }

@@ -121,7 +121,8 @@ var scripts = map[string]script{
 		b:     accept(readAll, closeWrite),
 		check: checkStreams, needsIdentity: true, inFleet: true, neverSucceeds: true,
 	},
-	"revocation passed on": {a: passRevocationOn, b: awaitRevocation, check: checkRevocation, needsIdentity: true, inFleet: true},
+	"revocation passed on": {a: passRevocationOn, b: awaitNews, check: checkRevocation, needsIdentity: true, inFleet: true},
+	"renewal carried":      {a: carryRenewal, b: awaitNews, check: checkRenewal, needsIdentity: true, inFleet: true},
 	"outside a certificate's list": {
 		a:     outsideList(connectEarly(request, readAll)),
 		b:     outsideList(accept(readAll, closeWrite)),
