@@ -48,24 +48,33 @@ func (r *request) newChannel(c session.Carrier, get func() (*lease, error)) (*Ch
 	channel := &Channel{Account: r.Account, node: n, release: release}
 	channel.lease, err = get()
 	if err == nil {
-		channel.Peer, err = r.confirm(channel.lease)
+		n.update(func() { err = channel.list() })
 	}
 	if err != nil {
 		release()
 		return nil, err
 	}
 	st := channel.lease.stream
-	channel.First = st.Local()
-	n.update(func() {
-		n.opened++
-		channel.Key = fmt.Sprintf("%s/channel%d", channel.Peer.Key, n.opened)
-		channel.lease.inChannel = true
-		n.gate.leases[channel.lease] = true
-		n.channels = append(n.channels, channel)
-	})
 	channel.section().Record("channel opened", channel.Peer.ID, journal.Service(channel.Service()), directionOf(st),
 		r.Account.Field(), slog.Bool("paired", channel.Peer.Paired), slog.String("adapter", channel.Peer.Adapter))
 	return channel, nil
+}
+
+// list makes the last check of the channel's grant, and puts the channel on the node's lists. The
+// lock must be held, so that no change of trust falls between the two.
+func (c *Channel) list() (err error) {
+	n := c.node
+	c.Peer, err = n.gate.handOver(c.lease)
+	if err != nil {
+		return err
+	}
+	n.opened++
+	c.Key = fmt.Sprintf("%s/channel%d", c.Peer.Key, n.opened)
+	c.First = c.lease.stream.Local()
+	c.lease.inChannel = true
+	n.gate.leases[c.lease] = true // A listener that has just closed has taken it off.
+	n.channels = append(n.channels, c)
+	return nil
 }
 
 // FindChannel returns the open channel that has a key, or nil.

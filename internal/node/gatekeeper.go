@@ -116,6 +116,16 @@ func (g *gatekeeper) confirm(l *lease) error {
 	return nil
 }
 
+// handOver is the last check before a program gets what came of a lease. It says who the peer is.
+func (g *gatekeeper) handOver(l *lease) (Partner, error) {
+	if err := g.confirm(l); err != nil {
+		return Partner{}, err
+	}
+	partner := partnerOf(l.stream.Carrier(), l.grant)
+	partner.PostQuantum = l.stream.PostQuantum()
+	return partner, nil
+}
+
 // reset breaks the stream. The peer is told the reason, and this side's program the cause.
 func (l *lease) reset(reason session.Reason, cause error) {
 	l.cancel(resetCause{cause, reason})

@@ -179,18 +179,6 @@ func (r *request) accept(st *session.Stream) (*lease, error) {
 	return r.lease(st.Carrier(), func() (*session.Stream, error) { return st, st.Accept() })
 }
 
-// confirm is the last check before a program gets what came of a lease.
-func (r *request) confirm(l *lease) (Partner, error) {
-	r.node.mu.Lock()
-	defer r.node.mu.Unlock()
-	if err := r.node.gate.confirm(l); err != nil {
-		return Partner{}, err
-	}
-	partner := partnerOf(l.stream.Carrier(), l.grant)
-	partner.PostQuantum = l.stream.PostQuantum()
-	return partner, nil
-}
-
 // decide asks the gate about the request, and takes the lock.
 func (r *request) decide(c session.Carrier) (trust.Grant, error) {
 	r.node.mu.Lock()

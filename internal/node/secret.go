@@ -56,7 +56,9 @@ func (r *request) agreeSecret(ctx context.Context, c session.Carrier) ([]byte, P
 	var with Partner
 	secret, err := agreement.Agree(ctx, l.stream)
 	if err == nil {
-		with, err = r.confirm(l)
+		r.node.mu.Lock()
+		with, err = r.node.gate.handOver(l)
+		r.node.mu.Unlock()
 	}
 	if err == nil {
 		return secret, with, nil
