@@ -72,7 +72,8 @@ func (e *Error) Unwrap() error {
 	advice := e.origin.Advice
 	switch {
 	case e.origin.MayHaveArrived: // nfcsec send takes the cause from the chain, and has a warning of its own.
-		return fmt.Errorf("%s%.0w%.0w", cmp.Or(advice, "see nfcsec status on the peer"), advice, &e.origin)
+		words := string(cmp.Or(advice, "see nfcsec status on the peer"))
+		return fmt.Errorf("%s%.0w%.0w", words, advice, &e.origin)
 	case advice != "":
 		return advice
 	}

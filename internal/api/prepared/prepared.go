@@ -10,8 +10,9 @@ const (
 	// Folder holds the state of nfcsec-provision, below a board's root.
 	Folder = "var/lib/nfcsec-provision"
 
-	// Service and NetworkService are the names that nfcsec-provision holds on a board.
-	Service        = "provision"
+	// Service is the name that nfcsec-provision holds on a board.
+	Service = "provision"
+	// NetworkService is its second name, for installers.
 	NetworkService = "provision.network"
 )
 

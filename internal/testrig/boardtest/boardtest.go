@@ -96,7 +96,7 @@ func NewBoard(t testing.TB) *Board {
 	b.Label = setupcode.NewLabel(setupcode.New(), b.ID)
 	b.Write(board.StateFile, string(board.NewState(User).Encode()))
 	b.Write(board.CodeFile, b.Label.Reveal()+"\n")
-	b.stopService = b.Machine.Serve(b.Client)
+	b.stopService = b.Serve(b.Client)
 	t.Cleanup(func() { b.stopService() })
 	return b
 }
@@ -107,7 +107,7 @@ func (b *Board) PowerCut() {
 	b.stopService()
 	b.losePower()
 	b.Restart()
-	b.stopService = b.Machine.Serve(b.Client)
+	b.stopService = b.Serve(b.Client)
 }
 
 // Stored returns the service's state file.

@@ -65,5 +65,5 @@ func (b *Board) Restore(s Snapshot) {
 	b.mu.Unlock()
 	b.losePower()
 	b.Load(s.daemon)
-	b.stopService = b.Machine.Serve(b.Client)
+	b.stopService = b.Serve(b.Client)
 }
