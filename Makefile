@@ -128,7 +128,7 @@ test-vm:
 
 # qemu-user cannot start other arm programs, and does not pass on SO_PEEK_OFF, which
 # every connection to the daemon's socket uses. So these packages are left out.
-NOT_UNDER_QEMU := /(integration|vm|vmtest|control|guarded|sockserver|socket|contacts|pcsc)(/|$$)
+NOT_UNDER_QEMU := /(integration|vm|vmtest|control|guarded|sockserver|socket|contacts|pcsc|provision/board)(/|$$)
 test-arm:
 	@vm/need qemu-user
 	@for target in arm64:aarch64 arm:arm; do \
