@@ -18,12 +18,16 @@ import (
 
 // A result is what --json prints.
 type result struct {
-	OK          bool
-	Peer, Label string
-	Paths       []string
-	Code        string
-	Message     string
-	RetrySafe   bool `json:"retry_safe"`
+	OK             bool
+	Peer, Label    string
+	Paths          []string
+	Code           string
+	Message        string
+	RetrySafe      bool `json:"retry_safe"`
+	Warnings       []string
+	Output, Stderr string
+	Started        bool
+	ExitStatus     *int `json:"exit_status"`
 }
 
 // result waits for a command, whose one stream must hold nothing but its result.
@@ -31,7 +35,7 @@ func (p *program) result() (r result, data string) {
 	p.w.Helper()
 	stdout, stderr, err := p.wait()
 	object := stdout
-	if slices.Contains([]string{"connect", "listen", "secret", "meet"}, p.cmd.Args[1]) {
+	if slices.Contains([]string{"connect", "listen", "secret", "meet", "run"}, p.cmd.Args[1]) {
 		object, data = stderr, stdout
 	}
 	if json.Unmarshal([]byte(object), &r) != nil || r.OK != (err == nil) {

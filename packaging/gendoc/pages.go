@@ -20,7 +20,8 @@ var (
 	configFile = []string{config.DefaultPath, "The settings; see nfcsecd.toml(5)."}
 
 	commandSections = []list{
-		{"EXIT STATUS", []string{"0", "Success.", "1", "Any failure. With --json, a command that waits for a peer also gives a code."}},
+		{"EXIT STATUS", []string{"0", "Success.", "1", "Any failure. With --json, a command that waits for a peer also gives a code.",
+			"0 to 255", "nfcsec run exits with the status of the peer's program, or with 255 for a failure of its own."}},
 		{"ENVIRONMENT", []string{
 			"NFCSEC_SOCKET", "The daemon's socket, unless --socket is given.",
 			"SSH_AUTH_SOCK", "The ssh-agent that may have the fleet key.",

@@ -29,6 +29,9 @@ type app struct {
 
 	outcome outcome
 	met     atomic.Pointer[string] // the ID of the one peer that the command has a channel to
+
+	// setsOwnOvertime says that the command limits its own clearing up, which may take minutes.
+	setsOwnOvertime atomic.Bool
 }
 
 // Main is the nfcsec program, and returns its exit status.
@@ -36,10 +39,8 @@ func Main() int {
 	a := new(app)
 	cmd, err := a.command().ExecuteC()
 	a.conclude(cmd, err)
-	if dieIfInterrupted(err); err != nil {
-		return 1
-	}
-	return 0
+	dieIfInterrupted(err)
+	return exitStatus(cmd, err)
 }
 
 func printError(err error) { printMessage(describeError(err)) }
@@ -77,7 +78,7 @@ func (a *app) command() *cobra.Command {
 	_ = root.RegisterFlagCompletionFunc("socket", completeFiles)
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print only data and errors")
 	root.AddCommand(a.listenCommand(), a.connectCommand(), a.meetCommand(), a.secretCommand(), a.statusCommand(), a.idCommand(),
-		a.sendCommand(), a.receiveCommand(), a.exposeCommand(), a.forwardCommand(),
+		a.sendCommand(), a.receiveCommand(), a.runCommand(), a.serveCommand(), a.exposeCommand(), a.forwardCommand(),
 		a.pairCommand(), setupCodeCommand(), a.peersCommand(), a.trustCommand(), a.labelCommand(), a.allowCommand(), a.unpairCommand(),
 		a.fleetCommand(), a.resetCommand(), a.onTapCommand(), a.monitorCommand(), a.doctorCommand())
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {

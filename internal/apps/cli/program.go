@@ -10,7 +10,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"syscall"
 	"time"
@@ -22,7 +21,7 @@ import (
 )
 
 const (
-	// The program of receive --exec is sent SIGTERM after programLimit, and is killed
+	// The program of receive --exec, and by default that of serve, is sent SIGTERM after programLimit, and is killed
 	// programGrace later. What it leaves running may hold its output open for that long too.
 	programLimit = 10 * time.Minute
 	programGrace = time.Second
@@ -61,20 +60,32 @@ func runGroup(ctx context.Context, cmd *exec.Cmd) error {
 	if err := cmd.Start(); err != nil {
 		return err
 	}
-	stopped := make(chan struct{})
-	keep := context.AfterFunc(ctx, func() {
-		defer close(stopped)
-		stopGroup(cmd.Process.Pid)
-	})
+	spare := stopGroupWith(ctx, cmd.Process.Pid)
 	err := cmd.Wait()
-	if !keep() {
-		<-stopped
+	if spare() {
 		return cmp.Or(err, context.Cause(ctx)) // A program that exits 0 when it is stopped has not done its job.
 	}
 	if errors.Is(err, exec.ErrWaitDelay) {
 		return nil
 	}
 	return err
+}
+
+// stopGroupWith stops a process group when ctx ends, unless spare is called first. If spare comes
+// too late, it waits until the group is stopped, and reports that.
+func stopGroupWith(ctx context.Context, leader int) (spare func() (tooLate bool)) {
+	stopped := make(chan struct{})
+	cancel := context.AfterFunc(ctx, func() {
+		defer close(stopped)
+		stopGroup(leader)
+	})
+	return func() bool {
+		if cancel() {
+			return false
+		}
+		<-stopped
+		return true
+	}
 }
 
 func stopGroup(leader int) {
@@ -88,14 +99,15 @@ func stopGroup(leader int) {
 	}
 }
 
-// runProgram runs the program of receive --exec. Both its outputs go to standard error,
-// since standard output lists the stored files.
-func runProgram(ctx context.Context, program string, paths []string, peer socket.Peer) error {
+// runProgram runs the program of receive --exec. Both its outputs go to the sender's
+// copy, and to standard error, since standard output lists the stored files.
+func runProgram(ctx context.Context, program string, paths []string, peer socket.Peer, sendersCopy io.Writer) error {
 	ctx, cancel := context.WithTimeoutCause(ctx, programLimit, errProgramSlow)
 	defer cancel()
 	cmd := commandFor(peer, program, paths...)
 	var last lastLine
-	cmd.Stdout, cmd.Stderr = os.Stderr, io.MultiWriter(&last, os.Stderr)
+	cmd.Stdout = io.MultiWriter(sendersCopy, os.Stderr)
+	cmd.Stderr = io.MultiWriter(sendersCopy, &last, os.Stderr)
 	eraseBar()
 	err := runGroup(ctx, cmd)
 	switch reason := last.String(); {
@@ -143,11 +155,8 @@ func (l *lastLine) Write(b []byte) (int, error) {
 	return len(b), nil
 }
 
-// colours matches the escape sequences that programs colour their errors with.
-var colours = regexp.MustCompile(`\x1b\[[0-9;]*[mK]`)
-
 // String returns the line as plain text.
 func (l *lastLine) String() string {
 	line := cmp.Or(strings.TrimSpace(string(l.current)), string(l.finished))
-	return text.Clean(strings.Join(strings.Fields(colours.ReplaceAllString(line, "")), " "), maxErrorLine)
+	return text.Clean(strings.Join(strings.Fields(text.WithoutColours(line)), " "), maxErrorLine)
 }

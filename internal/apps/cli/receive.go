@@ -42,9 +42,10 @@ executable. One that is there already and equal is left alone.
 
 The program of --exec runs after each whole send, with no shell. Its arguments
 are the stored paths of what the sender named, and NFCSEC_PEER and
-NFCSEC_PEER_LABEL hold the peer's ID and its label if it is paired. If it fails,
-send fails with its last line of errors, and with --keep that peer's next send
-may replace those files. It runs once for one send, however often that is retried.
+NFCSEC_PEER_LABEL hold the peer's ID and its label if it is paired. The sender
+is shown the last 4 kB that it writes. If it fails, send fails with its last line
+of errors, and with --keep that peer's next send may replace those files. It runs
+once for one send, however often that is retried.
 
 With --keep, several senders are served side by side. The program runs for one at
 a time, and a send that needs another's names waits for it.`,
@@ -131,9 +132,9 @@ func (r *receiver) receive(ctx context.Context, conn *socket.Conn, o *outcome) e
 		}
 	}}
 	if r.program != "" {
-		sender.Apply = func(paths []string) error {
+		sender.Apply = func(paths []string, output io.Writer) error {
 			acted = true
-			return runProgram(ctx, r.program, paths, peer)
+			return runProgram(ctx, r.program, paths, peer, output)
 		}
 	}
 	err := r.files.Receive(ctx, conn, sender)

@@ -18,6 +18,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/apps/call"
 	"github.com/nfcsecd/nfcsecd/internal/apps/files"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
@@ -31,6 +32,11 @@ type result struct {
 	First    *bool    `json:"first,omitempty"`
 	Paths    []string `json:"paths,omitempty"`
 	Warnings []string `json:"warnings,omitempty"`
+	Output   string   `json:"output,omitempty"`
+
+	Started    bool   `json:"started,omitempty"`
+	ExitStatus *int   `json:"exit_status,omitempty"`
+	Stderr     string `json:"stderr,omitempty"`
 
 	Code      fault.Code `json:"code,omitempty"`
 	Message   string     `json:"message,omitempty"`
@@ -39,9 +45,8 @@ type result struct {
 
 // The codes that only the command has.
 const (
-	codeNoDaemon      fault.Code = "no-daemon"
-	codeBroken        fault.Code = "broken"
-	codeProgramFailed fault.Code = "program-failed"
+	codeNoDaemon fault.Code = "no-daemon"
+	codeBroken   fault.Code = "broken"
 )
 
 // An outcome collects a result while a command runs.
@@ -106,7 +111,8 @@ func (a *app) conclude(cmd *cobra.Command, err error) {
 		}
 	}
 	_, onlySignal := err.(interruption) //nolint:errorlint // An error round the signal has a warning to give.
-	if err != nil && !onlySignal {
+	onlyStatus := errors.As(err, new(programStatus))
+	if err != nil && !onlySignal && !onlyStatus {
 		printError(err)
 	}
 }
@@ -164,8 +170,8 @@ func codeOf(err error) fault.Code {
 		return fault.BadRequest
 	case errors.Is(err, control.ErrNoDaemon):
 		return codeNoDaemon
-	case errors.Is(err, files.ErrProgramFailed):
-		return codeProgramFailed
+	case errors.Is(err, files.ErrProgramFailed), errors.As(err, new(programStatus)):
+		return call.ProgramFailed
 	case errors.Is(err, files.ErrRefused):
 		return fault.Refused
 	case errors.Is(err, syscall.ECONNRESET):
@@ -186,6 +192,14 @@ func (e reworded) Unwrap() error { return e.error }
 // reword returns err with its plain words in place of format's one %s.
 func reword(format string, err error) error {
 	return reworded{err, fmt.Sprintf(format, plainWords(err))}
+}
+
+// withOutlook adds to err what the peer may have done, if there is anything to say.
+func withOutlook(err error, outlook string) error {
+	if outlook == "" {
+		return err
+	}
+	return reworded{err, plainError(err) + "; " + outlook}
 }
 
 // plainError returns an error's message with its advice, and without its code or the names of system calls.

@@ -7,6 +7,7 @@ import (
 	"math"
 	"net"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -28,7 +29,8 @@ func (a *app) sendCommand() *cobra.Command {
 		Use: "send PATH...", Short: "Send files and folders to nfcsec receive on the peer", Args: between(1, math.MaxInt), ValidArgsFunction: completeFiles,
 		Long: `It exits 0 only if the peer has stored everything, and its --exec program has
 succeeded. After a break, the same command sends only what is missing. If that
-program had started, it gets that verdict, and does not run it twice.
+program had started, it gets that verdict, and does not run it twice. The last
+4 kB that the program wrote go to standard output.
 
 A link that is named is followed. Links and special files inside a folder are
 left out, with a warning. The path - is standard input, and needs --name.
@@ -68,6 +70,7 @@ func (a *app) send(cmd *cobra.Command, service string, batch *files.Batch) error
 	if err == nil {
 		ticket.ShownTo(conn.Peer().ID)
 		err = a.sendOn(cmd.Context(), conn, sender)
+		a.showOutput(sender.Output())
 	} else {
 		sender.Unanswered(mayHaveArrived(err))
 		err = explainUnanswered(err)
@@ -77,17 +80,30 @@ func (a *app) send(cmd *cobra.Command, service string, batch *files.Batch) error
 	}
 	outlook, safe := sender.Outlook(err)
 	a.outcome.setRetrySafe(safe)
-	if outlook != "" {
-		return reworded{err, plainError(err) + "; " + outlook}
-	}
-	return err
+	return withOutlook(err, outlook)
 }
 
-// explainUnanswered leaves out the warning about early bytes, of which the sender's outlook says more.
+// showOutput shows what the peer's program has written. If that fails, the send has still succeeded.
+func (a *app) showOutput(output string) {
+	a.outcome.update(func(r *result) { r.Output = output })
+	if a.json || output == "" {
+		return
+	}
+	eraseBar()
+	if _, err := fmt.Println(strings.TrimSuffix(output, "\n")); err != nil {
+		a.warn("the answer of the peer's program is lost: " + plainError(err))
+	}
+}
+
 func explainUnanswered(err error) error {
 	if hasCode(err, fault.UnknownService) {
 		return reworded{err, "the peer is not receiving files; run nfcsec receive there first, or wait for that with --timeout"}
 	}
+	return withoutArrivalWarning(err)
+}
+
+// withoutArrivalWarning leaves out the warning about early bytes, for a command whose outlook says more.
+func withoutArrivalWarning(err error) error {
 	if unanswered, ok := errors.AsType[control.Unanswered](err); ok {
 		return unanswered.Err
 	}

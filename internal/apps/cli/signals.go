@@ -67,6 +67,9 @@ func (a *app) makeStoppable(cmd *cobra.Command) *cobra.Command {
 		if !a.outcome.started.Load() {
 			return context.Cause(ctx)
 		}
+		if a.setsOwnOvertime.Load() {
+			return <-done
+		}
 		select {
 		case err := <-done:
 			return err

@@ -60,7 +60,7 @@ func (a *app) withWaitFlags(cmd *cobra.Command) *cobra.Command {
 
 // writesData reports whether a command's standard output carries bytes of the peer's or of a program's.
 func writesData(cmd *cobra.Command) bool {
-	return slices.Contains([]string{"connect", "listen", "meet", "secret", "on-tap"}, cmd.Name())
+	return slices.Contains([]string{"connect", "listen", "meet", "secret", "on-tap", "run"}, cmd.Name())
 }
 
 // choosePeer turns --peer into a whole ID before the command starts. A command that

@@ -35,7 +35,7 @@ const (
 	maxEntries = 10_000
 	maxSize    = 1 << 40 // of one file
 
-	// maxError keeps a note within maxLine, even if JSON escapes every byte.
+	// maxError keeps a note within maxLine, even if JSON escapes every byte. It also limits a piece of output.
 	maxError = 600
 
 	// pieceSize is how much is read, written or compressed at a time.
@@ -67,6 +67,7 @@ type note struct {
 	Stored bool   `json:"stored,omitempty"`
 	Error  string `json:"error,omitempty"`
 	State  state  `json:"state,omitempty"`
+	Output string `json:"output,omitempty"` // a piece of what the program wrote; only with a State
 
 	// These are in the first note.
 	Version int      `json:"version,omitempty"`

@@ -67,14 +67,19 @@ func FuzzBatch(f *testing.F) {
 func FuzzNotes(f *testing.F) {
 	f.Add(`{"version":2}` + "\n{}\n\x00\x01" + `{"have":2,"stored":true}` + "\n")
 	f.Add(`{"version":2,"error":"\u001b[2J"}` + "\n")
+	f.Add(`{"version":3,"state":"running","output":"\u001b[2J\r"}` + "\n")
 	f.Fuzz(func(t *testing.T, notes string) {
 		batch := &Batch{offer: *sampleOffer(), sources: []source{{}, {content: []byte("hi")}}}
-		err := (&Sender{Batch: batch, Progress: noProgress, Sent: func(string) {}, Notice: func(string) {}}).Send(struct {
+		s := &Sender{Batch: batch, Progress: noProgress, Sent: func(string) {}, Notice: func(string) {}}
+		err := s.Send(struct {
 			io.Reader
 			io.Writer
 		}{strings.NewReader(notes), io.Discard})
 		if err == nil && !strings.Contains(notes, "true") || err != nil && strings.ContainsAny(err.Error(), "\x1b\n") {
 			t.Errorf("%q gave %q", notes, err)
+		}
+		if output := s.Output(); len(output) > 4096 || strings.ContainsAny(output, "\x1b\r\u009b") {
+			t.Errorf("%q gave the output %q", notes, output)
 		}
 	})
 }

@@ -41,8 +41,9 @@ type peerMemory struct {
 // A send is one command, and its retries.
 type send struct {
 	Tickets []string `json:"tickets"`
-	Started bool     `json:"started"`         // the program has been started
-	Error   string   `json:"error,omitempty"` // its verdict
+	Started bool     `json:"started"`          // the program has been started
+	Error   string   `json:"error,omitempty"`  // its verdict
+	Output  string   `json:"output,omitempty"` // the end of what it wrote; only a peer's latest run has this
 }
 
 // interrupted is the verdict that stays if the receiver dies, or the program restarts the machine.
@@ -87,6 +88,14 @@ func (p *peerMemory) sendFor(h header) (found *send, known []string) {
 	}
 	found.Tickets = appendWithin(found.Tickets, h.Ticket, maxTickets, func(string) bool { return false })
 	return found, known[:min(len(known), maxTickets)]
+}
+
+// keepOutput stores the output of one of the peer's sends, in place of any other's.
+func (p *peerMemory) keepOutput(latest *send, output string) {
+	for _, s := range p.Sends {
+		s.Output = ""
+	}
+	latest.Output = output
 }
 
 // Remember keeps the program's verdicts in a file below a folder, so that they outlast this

@@ -45,8 +45,9 @@ type Origin struct {
 	Apply  Apply             // may be nil
 }
 
-// An Apply acts on a whole batch. Its paths are those that the sender named.
-type Apply func(paths []string) error
+// An Apply acts on a whole batch. Its paths are those that the sender named. The sender is shown
+// the end of what it writes to output.
+type Apply func(paths []string, output io.Writer) error
 
 // A transfer is the receiving end of one channel.
 type transfer struct {
@@ -59,7 +60,8 @@ type transfer struct {
 	version int   // the sender's; zero before versionWithTickets
 	send    *send // nil without a ticket or an Apply
 	known   []string
-	repeats bool // the program has succeeded for an earlier try of this send
+	repeats bool   // the program has succeeded for an earlier try of this send
+	output  string // what the program wrote at that try
 
 	names  map[string]bool // that it has claimed; Receiver.mu guards it
 	wanted atomic.Int32    // how many others wait for it

@@ -40,7 +40,11 @@ type Sender struct {
 	state        state       // the last that the peer has reported
 	wroteAll     atomic.Bool // the peer may have all that its program needs
 	retries      bool        // the peer knows an earlier ticket
+	output       text.Tail
 }
+
+// Output returns the end of what the peer's program wrote, as text that cannot drive a terminal.
+func (s *Sender) Output() string { return s.output.String() }
 
 // ErrRefused matches the error of a send that the peer did not store.
 var ErrRefused = errors.New("the peer refused the send")
@@ -322,6 +326,7 @@ func (s *Sender) nextNote(name string) (note, error) {
 				s.ticket.replaceEarlier(n.Known)
 			}
 		}
+		_, _ = s.output.Write([]byte(n.Output)) // A Tail takes everything.
 		switch reason := text.Clean(n.Error, maxLine); {
 		case errors.Is(err, io.EOF) && s.peersVersion > 0:
 			return n, errors.New("the receiver closed the channel without a verdict")

@@ -153,7 +153,7 @@ func TestFoldersArriveWholeAndWithoutLinks(t *testing.T) {
 	}
 	p.must(os.Chtimes("top", time.Time{}, time.Unix(-5, 7)))
 	var applied []string
-	p.apply = func(paths []string) error { applied = paths; return nil }
+	p.apply = func(paths []string, _ io.Writer) error { applied = paths; return nil }
 	p.sends("top/a/..", "Küche 東京")
 	if p.isCopy(); !slices.Equal(applied, []string{p.at("top"), p.at("Küche 東京")}) {
 		t.Errorf("the program got %q", applied)
@@ -288,7 +288,7 @@ func TestReplacingKeepsWhoCanRead(t *testing.T) {
 func TestRejectedFilesCanBeCorrectedByTheirSender(t *testing.T) {
 	p := newPair(t)
 	p.write("f", []byte("wrong"))
-	p.apply = func([]string) error { return errors.New("bad password") }
+	p.apply = func([]string, io.Writer) error { return errors.New("bad password") }
 	p.fails("on the peer, the files were stored, but bad password", "f")
 	p.fails("bad password", "f")
 	p.write("f", []byte("right"))

@@ -3,6 +3,7 @@ package files
 import (
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"path/filepath"
@@ -40,6 +41,7 @@ type customer struct {
 	conn    net.Conn
 	notices chan string
 	result  func() error
+	output  func() string
 }
 
 // bufferedPipe is net.Pipe with room for what nobody reads yet. At most limit bytes pass from the client.
@@ -80,25 +82,26 @@ func (c *counter) start(peer, name, content string, limit int64) *customer {
 	client, server := bufferedPipe(limit)
 	go func() {
 		defer server.Close()
-		_ = c.receiver.Receive(c.Context(), server, Origin{Peer: peer, Stored: func(string) {}, Apply: func(paths []string) error {
+		_ = c.receiver.Receive(c.Context(), server, Origin{Peer: peer, Stored: func(string) {}, Apply: func(paths []string, output io.Writer) error {
 			stored, _ := os.ReadFile(paths[0])
 			c.ran <- string(stored)
+			fmt.Fprintf(output, "applied %s", stored)
 			return <-c.verdict
 		}})
 	}()
 	notices := make(chan string, 10)
+	s := &Sender{Batch: batch, Progress: noProgress, Sent: func(string) {}, Notice: func(s string) { notices <- s }}
 	defer synctest.Wait()
 	return &customer{client, notices, testrig.Background(func() error {
 		defer client.Close()
 		defer ticket.Close()
 		_, _ = client.Write(batch.Opening()) // Send finds a failure too.
-		s := &Sender{Batch: batch, Progress: noProgress, Sent: func(string) {}, Notice: func(s string) { notices <- s }}
 		err := s.Send(client)
 		if outlook, _ := s.Outlook(err); err != nil {
 			return fmt.Errorf("%w; %s", err, outlook)
 		}
 		return nil
-	})}
+	}), s.Output}
 }
 
 func (c *counter) wantError(got error, text string) { c.Helper(); c.want(fmt.Sprint(got), text) }
@@ -248,4 +251,34 @@ func TestARetryReplacesNothingWithoutForce(t *testing.T) {
 		c.must(c.start("a", "f", "first", maxSize).result())
 		c.sendsAndRuns("a", "f", "second") // What the retry left is not in its way.
 	})
+}
+
+func TestTheProgramsOutputReachesTheSender(t *testing.T) {
+	long := strings.Repeat("<ü>", 2000) // JSON spends six bytes on each bracket.
+	for content, want := range map[string]string{
+		"small":                      "applied small",
+		long:                         long[len(long)-4096:],
+		"\x1b[1ma\x1b[2J\r\n\tb\xff": "applied a\ufffd[2J\n\tb\ufffd",
+	} {
+		for _, verdict := range []error{nil, errors.New("locked")} {
+			atCounter(t, func(c *counter) {
+				check := func(what string, s *customer) {
+					if err := s.result(); (err == nil) != (verdict == nil) || s.output() != want {
+						c.Errorf("%s ended with %v, and got %.80q", what, err, s.output())
+					}
+				}
+				first := c.start("a", "f", content, maxSize)
+				c.runs(content, verdict)
+				check("a send", first)
+
+				lost := c.start("a", "f", content, maxSize)
+				lost.conn.Close()
+				c.wantError(lost.result(), "had started")
+				c.runs(content, verdict)
+				synctest.Wait()
+				c.restart()
+				check("a retry", c.start("a", "f", content, maxSize))
+			})
+		}
+	}
 }

@@ -1,10 +1,12 @@
 package files
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
 	"maps"
+	"unicode/utf8"
 
 	"github.com/nfcsecd/nfcsecd/internal/base/text"
 )
@@ -42,6 +44,7 @@ func (t *transfer) begin(h header) error {
 	t.mu.Lock()
 	earlier := *cmp.Or(t.send, new(send))
 	t.mu.Unlock()
+	t.output = earlier.Output
 	if earlier.Started && earlier.Error != "" {
 		t.noteRepeated()
 		return verdictError(earlier.Error)
@@ -52,7 +55,22 @@ func (t *transfer) begin(h header) error {
 
 func (t *transfer) noteRepeated() {
 	_ = t.note(note{Have: t.have, State: repeated}) // If the sender has gone, it asks again.
+	t.noteOutput(repeated, t.output)
 	t.Notice("this send was repeated, so it gets its earlier verdict, and the program does not run again")
+}
+
+// noteOutput sends the program's output in notes that repeat the state. Older senders pass over those.
+func (t *transfer) noteOutput(current state, output string) {
+	var notes bytes.Buffer
+	for output != "" {
+		end := min(len(output), maxError)
+		for end < len(output) && !utf8.RuneStart(output[end]) {
+			end--
+		}
+		_ = writeLine(&notes, note{Have: t.have, State: current, Output: output[:end]}) // A buffer takes everything.
+		output = output[end:]
+	}
+	_, _ = notes.WriteTo(t.notes) // If the sender has gone, it asks again.
 }
 
 // finish runs the program once everything is stored, for one send at a time.
@@ -89,13 +107,19 @@ func (t *transfer) apply() (verdict error) {
 	}
 	_ = t.note(note{Have: t.have, State: running})
 	var told string
-	if err := t.Apply(t.paths); err != nil {
+	var output text.Tail
+	err := t.Apply(t.paths, &output)
+	if err != nil {
 		told = text.Clean("the files were stored, but "+err.Error(), maxError)
 		verdict = verdictError(told)
 	}
 	if t.send != nil {
-		t.remember(func() { t.send.Error = told })
+		t.remember(func() {
+			t.send.Error = told
+			t.past.keepOutput(t.send, output.String())
+		})
 	}
+	t.noteOutput(running, output.String())
 	return verdict
 }
 

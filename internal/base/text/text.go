@@ -16,13 +16,18 @@ const nonJoiner, joiner = '\u200c', '\u200d'
 func Clean(s string, limit int) string {
 	var b strings.Builder
 	for _, r := range s {
-		if !unicode.IsGraphic(r) && r != joiner && r != nonJoiner {
-			r = utf8.RuneError
-		}
+		r = clean(r)
 		if b.Len()+utf8.RuneLen(r) > limit {
 			break
 		}
 		b.WriteRune(r)
 	}
 	return b.String()
+}
+
+func clean(r rune) rune {
+	if unicode.IsGraphic(r) || r == joiner || r == nonJoiner {
+		return r
+	}
+	return utf8.RuneError
 }

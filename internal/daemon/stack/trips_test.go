@@ -12,6 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/apps/call"
 	"github.com/nfcsecd/nfcsecd/internal/apps/files"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/node"
@@ -108,6 +109,49 @@ func smallFile() job {
 	}
 }
 
+// An echo stands for a program that writes its input when that has ended.
+type echo struct {
+	bytes.Buffer
+	stdout io.Writer
+	ended  chan struct{}
+}
+
+func (e *echo) EndInput() { close(e.ended) }
+
+func (e *echo) Wait() (int, error) {
+	<-e.ended
+	_, err := e.WriteTo(e.stdout)
+	return 0, err
+}
+
+func shortCall() job {
+	input := request[:64]
+	return job{trips: 6,
+		client: func(t *testing.T, d *inproc.Device) error {
+			opening, _ := call.Opening(nil, input, true)
+			conn, err := connectWith(t.Context(), d, opening, false)
+			if err != nil {
+				return err
+			}
+			defer func() { _ = conn.Finish() }()
+			var output bytes.Buffer
+			_, err = (&call.Caller{Stdout: &output}).Run(conn)
+			return errors.Join(err, testrig.Expect(&output, input))
+		},
+		server: func(t *testing.T, d *inproc.Device) error {
+			conn, err := acceptOne(t.Context(), d)
+			if err != nil {
+				return err
+			}
+			defer func() { _ = conn.Finish() }()
+			_, err = new(call.Service).Answer(t.Context(), conn, "peer", func(_ context.Context, _ []string, stdout, _ io.Writer) (call.Program, error) {
+				return &echo{stdout: stdout, ended: make(chan struct{})}, nil
+			})
+			return err
+		},
+	}
+}
+
 func sharedSecret() job {
 	first := make(chan []byte, 1)
 	half := func(t *testing.T, d *inproc.Device) error {
@@ -191,6 +235,16 @@ func TestTrips(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestTripsOfACall(t *testing.T) {
+	eachTap(t, []string{laterTap, swappedTap}, func(t *testing.T, client, server, initiator, target *inproc.Device, earlierTap func(func())) {
+		pairBoth(t, client, server)
+		earlierTap(func() {})
+		j := shortCall()
+		timeTap(t, initiator, target, j.trips,
+			testrig.Background(func() error { return j.client(t, client) }), testrig.Background(func() error { return j.server(t, server) }))
+	})
 }
 
 func TestTripsToASecretThatOneSideAskedForInAnEarlierTap(t *testing.T) {

@@ -112,6 +112,9 @@ func (e *End) Finish() error { return e.close(false) }
 // Close closes this end as a killed process would.
 func (e *End) Close() error { return e.close(true) }
 
+// Abort is Close, by its name in package socket.
+func (e *End) Abort() error { return e.Close() }
+
 func (e *End) close(broken bool) error {
 	e.now(func() {
 		if !e.own.closed {
