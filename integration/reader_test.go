@@ -2,9 +2,11 @@ package integration
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -150,6 +152,52 @@ func TestReaderOutlastsKills(t *testing.T) {
 			}
 		}
 		w.exchange(w.b, w.a, "after-"+d.Name, 1000)
+	}
+}
+
+// A quirkyReader hides the board's first answer in the way that a real reader reports silence.
+type quirkyReader struct {
+	pcsctest.Antenna
+	atr, silence []byte
+	missed       bool
+}
+
+func (r *quirkyReader) Poll(ctx context.Context) []byte {
+	if r.Antenna.Poll(ctx) == nil {
+		return nil
+	}
+	return r.atr
+}
+
+func (r *quirkyReader) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
+	if !r.missed {
+		r.missed = true
+		return r.silence, nil
+	}
+	return r.Antenna.Transmit(ctx, apdu)
+}
+
+func TestABoardThatMissedSELECTIsAskedAgain(t *testing.T) {
+	w := newWorld(t)
+	server := w.newPCSC(pcsctest.Contactless)
+	w.must(server.Start())
+	var air emu.Air
+	port := filepath.Join(w.dir, "tty")
+	board, err := air.PlugPN532(1, port, emu.PN532Options{})
+	w.must(err)
+	w.Cleanup(board.Unplug)
+	w.a, w.b = w.start("a", "--transport", "pcsc"), w.start("b", "--transport", "pn532:"+port+",role=card")
+	wholeATS := []byte{0x3b, 0x85, 0x80, 0x01, 0x05, 0x75, 0x33, 0x92, 0x03, 0xd6}
+	for _, reader := range []*quirkyReader{{atr: bareCard.ATR, silence: []byte{0x6f, 0x01}}, {atr: wholeATS, silence: []byte{0x63, 0x00}}} {
+		reader.Antenna = air.CardReader(0)
+		detach := server.Attach(0, reader)
+		w.await(w.a, testrig.Linked)
+		w.must(detach())
+		w.await(w.a, testrig.Unlinked)
+		w.awaitEmpty(server, 0)
+	}
+	if log := w.a.Log(); strings.Contains(log, "another kind of card") {
+		t.Errorf("the board was written off:\n%s", log)
 	}
 }
 

@@ -172,6 +172,12 @@ func TestPCSCFindings(t *testing.T) {
 	}
 	readers, byDefault := []pcscd.Reader{{Name: name}, {Name: "Yubico YubiKey CCID 00 00"}}, report.Status{Transports: []string{"llcp"}}
 	absent := daemon("absent", "", report.NoPCSCD, "pcsc")
+	acr1552 := files{usb + "/product": "ACR1552 1S CL Reader\n", usb + "/idVendor": "072f\n", usb + "/idProduct": "2303\n", usb + ":1.0/bInterfaceClass": "0b\n", usb + ":1.1/bInterfaceClass": "0b\n"}
+	libccid := func(secondProduct string) files {
+		return files{"usr/lib/pcsc/drivers/ifd-ccid.bundle/Contents/Info.plist": `<plist><dict><key>CFBundleName</key><string>CCID</string>
+			<key>ifdVendorID</key><array><string>0x04E6</string><string>0x072F</string></array>
+			<key>ifdProductID</key><array><string>0x2303</string><string>` + secondProduct + `</string></array></dict></plist>`}
+	}
 	for _, c := range []struct {
 		m    Machine
 		want string
@@ -179,6 +185,10 @@ func TestPCSCFindings(t *testing.T) {
 	}{
 		{Machine{Root: machine(installed), Readers: readers, Status: byDefault}, `transport = ["llcp", "pcsc"] at the top of the config => sudoedit`, 1},
 		{Machine{Root: machine(plugged), Status: byDefault}, "=> sudo apt install pcscd", 1},
+		{Machine{Root: machine(installed, acr1552, libccid("0x223B")), Status: byDefault}, "libccid is too old for the reader \"ACR1552 1S CL Reader\" (USB ID 072f:2303); install 1.5.3", 1},
+		{Machine{Root: machine(installed, acr1552, libccid("0x223B")), Status: daemon("absent", "", "", "pcsc")}, "libccid is too old", 1},
+		{Machine{Root: machine(installed, acr1552, libccid("0x2303")), Status: daemon("polling", name, "", "pcsc")}, "", 0},
+		{Machine{Root: machine(installed, acr1552, libccid("0x2303")), Status: daemon("absent", "", "", "pcsc")}, "pcscd has no contactless reader", 1},
 		{Machine{Root: machine(), Status: absent}, "=> sudo apt install pcscd", 1},
 		{Machine{Root: machine(files{"etc/fedora-release": ""}), Status: absent}, "=> sudo dnf install pcsc-lite", 1},
 		{Machine{Root: machine(installed), Status: absent}, "=> sudo systemctl enable --now pcscd.socket", 1},

@@ -2,7 +2,6 @@ package doctor
 
 import (
 	"fmt"
-	"path"
 	"slices"
 	"strconv"
 	"strings"
@@ -24,12 +23,14 @@ func isDenied(a report.Adapter) bool { return a.Problem == report.Denied }
 
 // checkPCSC examines pcscd and its readers, and reports whether there is a contactless one.
 func (e *examination) checkPCSC() (hasReader bool) {
-	needsInstall := !e.uses("pcsc") && e.hasContactlessCCID() && !e.hasPCSCD()
+	needsInstall := !e.uses("pcsc") && len(e.contactlessCCIDs()) > 0 && !e.hasPCSCD()
 	if needsInstall {
 		e.noteUnused("pcscd", "a contactless reader is plugged in, and pcscd, which drives it, is not installed; install it, and "+e.addTransport("pcsc"), e.installPCSC())
 	}
+	lacksDriver := e.checkCCIDDrivers()
 	for _, a := range e.Status.Adapters {
-		if a.Profile == "pcsc" {
+		isExplained := lacksDriver && a.State == "absent" && a.Problem != report.NoPCSCD
+		if a.Profile == "pcsc" && !isExplained {
 			e.checkPCSCAdapter(a)
 		}
 	}
@@ -46,7 +47,7 @@ func (e *examination) checkPCSC() (hasReader bool) {
 			e.note("reader", fmt.Sprintf("pcscd has the reader %q; if that is contactless, %s", r.Name, e.addTransport("pcsc:"+r.Name)), "")
 		}
 	}
-	return hasReader || needsInstall
+	return hasReader || needsInstall || lacksDriver
 }
 
 // noteUnused is about hardware that the daemon could use. That is a problem only if it has no other.
@@ -91,15 +92,4 @@ func (e *examination) installPCSC() string {
 		return "sudo dnf install pcsc-lite pcsc-lite-ccid && sudo systemctl enable --now pcscd.socket"
 	}
 	return "sudo apt install pcscd libccid"
-}
-
-// hasContactlessCCID looks for a USB device of the smart card class, whose names say that it is
-// contactless, and that no driver of the kernel knows.
-func (e *examination) hasContactlessCCID() bool {
-	const smartCardClass = "0b"
-	return slices.ContainsFunc(e.glob("sys/bus/usb/devices/*:*/bInterfaceClass"), func(file string) bool {
-		device, _, _ := strings.Cut(file, ":")
-		name := fmt.Sprintf("%s [%s]", e.read(device+"/product"), e.read(path.Dir(file)+"/interface"))
-		return e.read(file) == smartCardClass && pcscd.KindOf(name) == pcscd.Contactless && usbDrivers[e.read(device+"/idVendor")+":"+e.read(device+"/idProduct")] == ""
-	})
 }

@@ -167,13 +167,28 @@ func answering(answers ...string) func([]byte) ([]byte, error) {
 }
 
 func TestReaderRefusesOtherCards(t *testing.T) {
-	for _, answer := range []string{"", "90", "6a82", "9000", "6f0584039000", "00f703ec9000", "01f803ec9000", "010103ec9000", "01f7007f9000", "01f703ec6100"} {
+	for _, answer := range []string{"6a82", "6310", "9000", "6f0584039000", "00f703ec9000", "01f803ec9000", "010103ec9000", "01f7007f9000", "01f703ec6100"} {
 		if _, err := Select("reader", answering(answer), nil); !errors.Is(err, ErrOtherCard) {
 			t.Errorf("%q gave %v", answer, err)
 		}
 	}
 	if l, err := Select("reader", answering("02400200ffff9000"), nil); err != nil || l.Info().MaxPDU != 4*0x40 {
 		t.Errorf("a later version with small pieces gave %v", err)
+	}
+}
+
+func TestAReadersWordsForSilenceAreALoss(t *testing.T) {
+	for _, answer := range []string{"", "90", "6300", "6401", "6f01"} {
+		if _, err := Select("reader", answering(answer), nil); !errors.Is(err, link.ErrLost) {
+			t.Errorf("%q to SELECT gave %v", answer, err)
+		}
+		l, err := Select("reader", answering(selected, answer), nil)
+		if err == nil {
+			err = l.WritePDU([]byte{1})
+		}
+		if !errors.Is(err, link.ErrLost) {
+			t.Errorf("%q on a link gave %v", answer, err)
+		}
 	}
 }
 

@@ -21,8 +21,9 @@ const (
 
 var (
 	// ErrOtherCard is Select's error for a card that has answered, and lacks the application.
-	ErrOtherCard = fmt.Errorf("%w: another kind of card is on the reader; hold a PN532 board that runs nfcsecd there", link.ErrNotPeer)
+	ErrOtherCard = fmt.Errorf("%w: another kind of card is on the reader; hold a PN532 board that runs nfcsecd there, or a phone whose app is open", link.ErrNotPeer)
 
+	errSilent    = fmt.Errorf("%w (the card does not answer)", link.ErrLost)
 	errBadAnswer = errors.New("the card's answer breaks the protocol")
 	errBusy      = errors.New("the card stays busy")
 )
@@ -40,6 +41,9 @@ func Select(adapter string, transmit func([]byte) ([]byte, error), abort func())
 	if err != nil {
 		return nil, err
 	}
+	if meansSilence(answer) {
+		return nil, errSilent
+	}
 	data, word, _ := parseAnswer(answer)
 	l, ok := parseLimits(data)
 	// Some cards say yes to any name. A later version must still serve a reader of this one.
@@ -52,6 +56,16 @@ func Select(adapter string, transmit func([]byte) ([]byte, error), abort func())
 		Info:     link.Info{Adapter: adapter, Initiator: true, FramePDU: longest, MaxPDU: longest},
 		Exchange: r.exchange, Abort: abort,
 	}), nil
+}
+
+// meansSilence reports whether an answer is one that some readers make up when the card gives none.
+// The ACR122U gives no bytes, or 6300, and SpringCard's readers 6fxx. Our card never sends these.
+func meansSilence(answer []byte) bool {
+	data, word, ok := parseAnswer(answer)
+	if !ok {
+		return true
+	}
+	return len(data) == 0 && (word == 0x6300 || word>>8 == 0x64 || word>>8 == 0x6f)
 }
 
 func (r *reader) exchange(pdu []byte) ([]byte, error) {
@@ -85,11 +99,13 @@ func (r *reader) exchange(pdu []byte) ([]byte, error) {
 // send returns an error for any status word but the three of a working link.
 func (r *reader) send(p1 byte, data []byte) ([]byte, status, error) {
 	answer, err := r.transmit(command{class: classOwn, ins: insExchange, p1: p1, data: data, room: anyRoom}.encode())
-	data, word, ok := parseAnswer(answer)
+	data, word, _ := parseAnswer(answer)
 	switch {
 	case err != nil:
 		return nil, 0, err
-	case !ok || len(answer) > MaxAPDU:
+	case meansSilence(answer):
+		return nil, 0, errSilent
+	case len(answer) > MaxAPDU:
 		return nil, 0, errBadAnswer
 	case word != statusOK && word != statusMore && word != statusBusy:
 		return nil, 0, fmt.Errorf("the card has ended the link, with the status %04x", uint16(word))

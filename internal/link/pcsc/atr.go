@@ -2,6 +2,7 @@ package pcsc
 
 import (
 	"bytes"
+	"math/bits"
 
 	"github.com/nfcsecd/nfcsecd/internal/link/pcscd"
 )
@@ -24,10 +25,22 @@ func mayBePeer(atr []byte) bool {
 	return contactless && !bytes.Contains(historical, []byte(memoryTag)) && !bytes.Contains(bytes.ToLower(historical), []byte("key"))
 }
 
-// isBare reports whether a card has no historical bytes, as is true of a PN532.
+// isBare reports whether a card has no historical bytes, as is true of a PN532 and of most phones.
 func isBare(atr []byte) bool {
 	historical, contactless := historicalBytes(atr)
-	return contactless && len(historical) == 0
+	return contactless && (len(historical) == 0 || isBareATS(historical))
+}
+
+// isBareATS reports whether b is a whole ATS with no historical bytes. Some readers put the
+// whole ATS where only its historical bytes belong.
+//
+//	length || format || one byte for each of the format's bits 4 to 6 || historical bytes
+func isBareATS(b []byte) bool {
+	const head, announcedBytes = 2, 0x70
+	if len(b) < head || int(b[0]) != len(b) {
+		return false
+	}
+	return len(b) == head+bits.OnesCount8(b[1]&announcedBytes)
 }
 
 // mayAsk reports whether to take a reader's card. One that has no ATR failed to power up, as a

@@ -11,6 +11,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -52,6 +53,10 @@ type Client struct {
 	context uint32 // zero until the first Connect
 }
 
+// serversMinor is the version that pcscd last said it has, or zero. pcscd logs an error whenever
+// a client offers another, so every connection after the first offers this one.
+var serversMinor atomic.Uint32
+
 // Dial connects and agrees on a version. The connection is closed when ctx ends.
 func Dial(ctx context.Context, path string) (*Client, error) {
 	conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
@@ -64,7 +69,7 @@ func Dial(ctx context.Context, path string) (*Client, error) {
 		return nil, fmt.Errorf("cannot reach pcscd: %w", err)
 	}
 	c := &Client{conn: boundConn{conn, context.AfterFunc(ctx, func() { conn.Close() })}}
-	if err := c.agreeVersion(); err != nil {
+	if err := c.agreeVersion(&serversMinor); err != nil {
 		c.Close()
 		return nil, err
 	}
@@ -87,16 +92,20 @@ func (c *Client) Close() { c.conn.Close() }
 
 type versionMessage struct{ Major, Minor, Result uint32 }
 
-// agreeVersion offers the oldest version, which most servers take. One that refuses says
-// which it has.
-func (c *Client) agreeVersion() error {
-	c.minor = oldestMinor
+// agreeVersion offers the version in known, or else the oldest. The reply has the server's own
+// version, which is stored in known, and is offered next if the first was refused.
+func (c *Client) agreeVersion(known *atomic.Uint32) error {
+	c.minor = max(known.Load(), oldestMinor)
 	m := versionMessage{Major: major, Minor: c.minor}
 	err := call(c, cmdVersion, &m, nil)
 	if errors.Is(err, ErrGone) { // That is how pcscd turns away a client that polkit has not admitted.
 		return ErrDenied
 	}
-	if err == nil && m.Result != 0 && m.Major == major && m.Minor > oldestMinor && m.Minor <= newestMinor {
+	supported := err == nil && m.Major == major && m.Minor >= oldestMinor && m.Minor <= newestMinor
+	if supported {
+		known.Store(m.Minor)
+	}
+	if supported && m.Result != 0 && m.Minor != c.minor {
 		c.minor, m.Result = m.Minor, 0
 		err = call(c, cmdVersion, &m, nil)
 	}

@@ -8,6 +8,7 @@ import (
 	"net"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -58,9 +59,36 @@ func TestVersions(t *testing.T) {
 		"refused by polkit":    {nil, offer(4), ErrDenied.Error()},
 	} {
 		client, s := replying(c.replies)
-		err := client.agreeVersion()
+		err := client.agreeVersion(new(atomic.Uint32))
 		if (err == nil) != (c.err == "") || err != nil && !strings.Contains(err.Error(), c.err) || !bytes.Equal(s.requests.Bytes(), c.requests) {
 			t.Errorf("%s: got %v after the requests %x", name, err, s.requests.Bytes())
+		}
+	}
+}
+
+// pcscd logs an error for each offer of a version that is not its own, even one that it takes.
+func TestLaterConnectionsOfferTheServersVersion(t *testing.T) {
+	const stopped = 0x8010001e
+	var known atomic.Uint32
+	for _, c := range []struct {
+		server  string
+		replies []byte
+		offers  []uint32
+	}{
+		{"4.5", words(4, 5, stopped, 4, 5, 0), []uint32{4, 5}},
+		{"4.5 again", words(4, 5, 0), []uint32{5}},
+		{"upgraded to 4.6", words(4, 6, 0), []uint32{5}},
+		{"4.6 again", words(4, 6, 0), []uint32{6}},
+		{"downgraded to 4.4", words(4, 4, stopped, 4, 4, 0), []uint32{6, 4}},
+		{"4.4 again", words(4, 4, 0), []uint32{4}},
+	} {
+		var want []byte
+		for _, minor := range c.offers {
+			want = append(want, words(12, cmdVersion, 4, minor, 0)...)
+		}
+		client, s := replying(c.replies)
+		if err := client.agreeVersion(&known); err != nil || !bytes.Equal(s.requests.Bytes(), want) {
+			t.Errorf("%s: got %v after the requests %x", c.server, err, s.requests.Bytes())
 		}
 	}
 }
@@ -82,14 +110,22 @@ func TestKinds(t *testing.T) {
 			"ACS ACR1252 Dual Reader [ACR1252 Dual Reader PICC] 00 00", "ACS ACR1552 1S CL Reader [ACR1552 1S CL Reader PICC] 00 00", "ACS ACR122U PICC Interface 00 00",
 			"SONY FeliCa RC-S300/P (0201504) 00 00", "Identiv uTrust 3700 F CL Reader [uTrust 3700 F CL Reader] (55) 00 00", "HID Global OMNIKEY 5022 Smart Card Reader 00 00",
 			"HID Global OMNIKEY 5422 Smartcard Reader [OMNIKEY 5422CL Smartcard Reader] 00 00", "Broadcom Corp 58200 [Contactless SmartCard] 01 00", "HID OMNIKEY 5427 CK 00 00",
-			"Identiv Identiv uTrust 4711 F CL + SAM Reader [uTrust 4711 F CL Reader] 00 00", "Virtual PCD 00 01", "Feitian VR504 VHBR Contactless & Contact Card Reader 00 00",
+			"Identiv Identiv uTrust 4711 F CL + SAM Reader [uTrust 4711 F CL Reader] 00 00", "Virtual PCD 00 01",
+			"SpringCard Puck [CCID] 00 00", "SpringCard H663 Series 01 00", "Circle CIR315 DI [CIR315 DI] 00 00", "Circle CIR415 CL & 1S [CIR415 CL & 1S] 00 00",
+			"Bit4id miniLector AIR EVO [CCID mLectorAir] 00 00", "Thales RF Reader 00 00", "NXP PN7462AU CCID 00 00", "NXP Pegoda 3 [NXP Pegoda 3 (CL)] 00 00",
+			"Identive Technologies Multi-ISO HF Reader - USB [CCID IFD] 00 00", "SCM Microsystems Inc. SDI011 Contactless Reader [Vendor Interface] (21) 00 01",
 		},
 		Contact: {
 			"ACS ACR1252 Dual Reader [ACR1252 Dual Reader SAM] 01 00", "ACS ACR1552 1S CL Reader [ACR1552 1S CL Reader SAM] 01 00", "ACS ACR1581 1S Dual Reader [ACR1581 1S Dual Reader ICC] 00 00",
 			"Broadcom Corp 58200 [Contacted SmartCard] 00 00", "Yubico YubiKey OTP+FIDO+CCID 00 00", "Kensington VeriMark NFC+ USB-C Security Key 00 00", "Nitrokey Nitrokey 3 [CCID/ICCD Interface] 00 00",
 			"Identiv uTrust 3522 embd SE RFID Token 00 00", "Feitian R502 [R502 SAM1 Reader] 02 00", "Gemalto Prox Dual USB PC Link Reader [Prox-DU Contact_10500231] 00 00",
+			"NXP Pegoda 3 [NXP Pegoda 3 (CT)] 01 00", "Access IS NFC Smart Module [SMC0] 01 00", "Circle CIR415 CL & 1S [CIR415 CL & 1S] 00 01", "SpringCard Puck [CCID] 00 01",
+			"SCM Microsystems Inc. SDI011 Contactless Reader [Vendor Interface] (21) 00 00",
 		},
-		Unknown: {"Alcor Micro AU9540 00 00", "HID Global OMNIKEY 5422 Smartcard Reader [OMNIKEY 5422 Smartcard Reader] 01 00", "Identive CLOUD 2700 R Smart Card Reader 00 00", "Circle CIR315 00 00"},
+		Unknown: {
+			"Feitian VR504 VHBR Contactless & Contact Card Reader 00 00", "bit4id miniLector-EVO [miniLector-EVO] 00 00",
+			"Alcor Micro AU9540 00 00", "HID Global OMNIKEY 5422 Smartcard Reader [OMNIKEY 5422 Smartcard Reader] 01 00", "Identive CLOUD 2700 R Smart Card Reader 00 00", "Circle CIR315 00 00",
+		},
 	} {
 		for _, name := range names {
 			if got := KindOf(name); got != kind {
@@ -107,7 +143,7 @@ func FuzzReplies(f *testing.F) {
 	f.Add(slices.Concat(words(4, 4, 0), connected, words(9, 2, 8, 4, 2, 8, 2, 0), []byte{0x90, 0}, listOf(reader), words(9, 0, 0)))
 	f.Fuzz(func(t *testing.T, replies []byte) {
 		client, _ := replying(replies)
-		if client.agreeVersion() != nil {
+		if client.agreeVersion(new(atomic.Uint32)) != nil {
 			return
 		}
 		card, err := client.Connect("a")
