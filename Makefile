@@ -40,7 +40,7 @@ SOURCE_DATE_EPOCH := $(shell [ -e .git ] && git log -1 --format=%ct 2>/dev/null 
 endif
 export SOURCE_DATE_EPOCH
 
-.PHONY: build tools install install-provision demo-provision package check-packages demo demo-pn532 demo-reader test test-arm test-unit test-vm lint fuzz search bench bench-pn532 bench-reader bench-files bench-fleet soak clean
+.PHONY: build tools install install-provision demo-provision package check-packages demo demo-pn532 demo-reader test test-arm test-unit test-vm lint fuzz search bench bench-pn532 bench-reader bench-files bench-calls bench-fleet soak clean
 
 build:
 	$(BUILD) -o $(BIN)/ ./cmd/...
@@ -57,8 +57,8 @@ install:
 	@[ -d $(BIN)/share ] || $(MAKE) build
 	install -D -t "$(DESTDIR)$(PREFIX)/bin" $(BIN)/nfcsecd $(BIN)/nfcsec
 ifeq ($(SYSTEMD),yes)
-	install -Dm644 -t "$(DESTDIR)$(PREFIX)/lib/systemd/system" systemd/nfcsecd.service systemd/nfcsecd.socket
-	sed -i 's|@BINDIR@|$(PREFIX)/bin|' "$(DESTDIR)$(PREFIX)/lib/systemd/system/nfcsecd.service"
+	install -Dm644 -t "$(DESTDIR)$(PREFIX)/lib/systemd/system" systemd/nfcsecd.service systemd/nfcsecd.socket systemd/nfcsec-serve@.service
+	sed -i 's|@BINDIR@|$(PREFIX)/bin|' "$(DESTDIR)$(PREFIX)/lib/systemd/system/"{nfcsecd,nfcsec-serve@}.service
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/nfcsecd" systemd/pn532.conf
 	install -Dm644 systemd/sysusers.conf "$(DESTDIR)$(PREFIX)/lib/sysusers.d/nfcsecd.conf"
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/share/dbus-1/system-services" dbus/org.nfcsec.Daemon1.service
@@ -83,6 +83,13 @@ install-provision:
 ifeq ($(SYSTEMD),yes)
 	install -Dm644 -t "$(DESTDIR)$(PREFIX)/lib/systemd/system" systemd/nfcsec-provision.service
 	sed -i 's|@BINDIR@|$(PREFIX)/bin|' "$(DESTDIR)$(PREFIX)/lib/systemd/system/nfcsec-provision.service"
+	install -Dm644 -t "$(DESTDIR)$(PREFIX)/lib/systemd/system" systemd/visit/nfcsec-sshd.socket systemd/visit/nfcsec-sshd@.service
+	install -Dm644 systemd/visit/sysusers.conf "$(DESTDIR)$(PREFIX)/lib/sysusers.d/nfcsec-provision.conf"
+	install -D -t "$(DESTDIR)$(PREFIX)/share/nfcsec-provision" systemd/visit/status systemd/visit/logs
+	for name in status logs ssh; do \
+		sed 's|@BINDIR@|$(PREFIX)/bin|; s|@SHAREDIR@|$(PREFIX)/share/nfcsec-provision|' systemd/visit/$$name.conf | \
+			install -Dm644 /dev/stdin "$(DESTDIR)$(PREFIX)/lib/systemd/system/nfcsec-serve@$$name.service.d/10-board.conf" || exit; \
+	done
 endif
 	install -Dm644 -t "$(DESTDIR)$(LICENSEDIR:%/nfcsecd=%/nfcsec-provision)" LICENSE
 	@$(call install-tree,$(BIN)/share-provision)
@@ -139,7 +146,7 @@ lint:
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "run gofmt -w on: $$unformatted"; exit 1; }
 	go vet -tags vm ./...
 	GOOS=darwin go build ./nfcsec/... ./socket
-	GOOS=windows go build ./nfcsec/... ./socket
+	GOOS=windows go build ./nfcsec/... ./socket ./internal/apps/call
 	$(RUN_ONCE) $(GOLANGCI_LINT) run
 
 # Shrinking each new input for long would use up the time of a slow target.
@@ -158,10 +165,10 @@ search:
 bench: tools
 	@vm/need gcc libc6-dev
 	@$(IN_VM) $(WITH_NCI) -processors 2 -timeout 90m -- bin/tools/bench $(ARGS)
-	@[ -n "$(ARGS)" ] || $(MAKE) -s bench-pn532 bench-reader bench-files bench-fleet
+	@[ -n "$(ARGS)" ] || $(MAKE) -s bench-pn532 bench-reader bench-files bench-calls bench-fleet
 
-bench-pn532 bench-reader bench-files: bench-%: tools
-	@PATH="$(CURDIR)/bin:$$PATH" bin/tools/bench -parts $*
+bench-pn532 bench-reader bench-files bench-calls: bench-%: tools
+	@PATH="$(CURDIR)/bin:$$PATH" bin/tools/bench -parts $* $(ARGS)
 
 bench-fleet:
 	@go test -v -run '^TestTripsAndBytesForNewRevocations$$' -bench '^BenchmarkTapInALargeFleet$$' -benchtime 500x ./internal/daemon/stack

@@ -54,10 +54,12 @@ func TestFleetRecipes(t *testing.T) {
 	w.fleetRecipe(w.a, "-s fleet-key").succeeds()
 	checker := ssh.CertChecker{IsUserAuthority: func(key ssh.PublicKey) bool { return ssh.FingerprintSHA256(key) == fingerprint }}
 	sshd := w.listenTCP()
-	served := testrig.Background(func() error { return serveSSH(sshd, &ssh.ServerConfig{PublicKeyCallback: checker.Authenticate}) })
+	served := testrig.Background(func() error {
+		return testrig.ServeSSH(sshd, &ssh.ServerConfig{PublicKeyCallback: checker.Authenticate})
+	})
 	w.run(w.b, "nfcsec", "expose", "ssh", sshd.Addr().String())
 	w.await(w.b, testrig.Offers("ssh"))
-	w.recipe(w.a, "ProxyCommand", "ssh -o", sshAlone+" IdentityFile=id_ed25519 -o", "@sensor", "@board7").succeeds()
+	w.recipe(w.a, "ProxyCommand", "ssh -o", testrig.SSHAlone+" IdentityFile=id_ed25519 -o", "@sensor", "@board7").succeeds()
 	w.must(served())
 	w.run(w.a, "nfcsec", "fleet", "join", "id_ed25519-cert.pub").fails("is for ssh")
 
@@ -76,15 +78,18 @@ func TestOnTap(t *testing.T) {
 	w.await(w.a, testrig.Unlinked)
 	stranger, second := w.simTarget("stranger"), w.simTarget("second")
 	w.run(second, "sh", "-ec", "nfcsec fleet sign --key fleet-key --name board8 --allow none $(nfcsec id) | nfcsec fleet join -").succeeds()
-	w.writeFile("firmware.bin", "new", 0o600)
+	w.writeFile("app.deb", "first release", 0o600)
 	for _, d := range []*testrig.Device{stranger, second} {
-		w.run(d, "nfcsec", "receive", "--keep", d.StateDir)
-		w.await(d, testrig.Offers("files"))
+		w.run(d, "nfcsec", "serve", "update", "--", "cp", "/dev/stdin", d.Name+".deb")
+		w.await(d, testrig.Offers("update"))
 	}
-	stuck, err := w.b.Client().Listen(w.ctx, "files") // This board takes the channel, and never answers.
+	stuck, err := w.b.Client().Listen(w.ctx, "update") // This board takes the channel, and never answers.
 	w.must(err)
 	defer stuck.Close()
-	round := w.fleetRecipe(w.a, "firmware.bin", "nfcsec on-tap", "exec nfcsec on-tap")
+	startRound := func() *program {
+		return w.recipeOn("docs/visit.md", w.a, "a round", "nfcsec on-tap", "exec nfcsec on-tap")
+	}
+	round := startRound()
 	round.tells("waiting for devices")
 	touch := func(d *testrig.Device) {
 		from := len(w.a.Log())
@@ -105,9 +110,14 @@ func TestOnTap(t *testing.T) {
 	w.must(errors.Join(w.a.Stop(), w.a.Start(w.ctx)))
 	touch(second)
 	visitOf(second)
-	round.prints("board8 is done")
-	if _, err := os.Stat(w.path("stranger/firmware.bin")); err == nil {
-		t.Error("the stranger got the file")
+	round.prints("board8: exit status 0")
+	round.signal(syscall.SIGTERM)
+	round.succeeds()
+
+	w.writeFile("app.deb", "second release", 0o600)
+	startRound().prints("board8: exit status 0")
+	if member, other := w.content("second.deb"), w.content("stranger.deb"); member != "second release" || other != "" {
+		t.Errorf("the member has %q, and the stranger %q", member, other)
 	}
 }
 

@@ -2,7 +2,6 @@ package integration
 
 import (
 	"bytes"
-	"crypto/ed25519"
 	"fmt"
 	"io"
 	"net"
@@ -37,9 +36,6 @@ func (w *world) listenTCP() net.Listener {
 	return l
 }
 
-// sshAlone stands for "ssh -o", and uses nothing of the user's.
-const sshAlone = "ssh -F none -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o BatchMode=yes -o IdentityAgent=none -o"
-
 func TestGuide(t *testing.T) { testGuide(overSim(t)) }
 
 func testGuide(w *world) {
@@ -65,47 +61,13 @@ func testGuide(w *world) {
 	}
 
 	sshd := w.listenTCP()
-	served := testrig.Background(func() error { return serveSSH(sshd, &ssh.ServerConfig{NoClientAuth: true}) })
+	served := testrig.Background(func() error { return testrig.ServeSSH(sshd, &ssh.ServerConfig{NoClientAuth: true}) })
 	w.recipe(w.b, "expose ssh", "localhost:22", sshd.Addr().String(), "nfcsec", "exec nfcsec")
 	w.await(w.b, testrig.Offers("ssh"))
-	if got := w.recipe(w.a, "ProxyCommand", "ssh -o", sshAlone).succeeds(); got != "admin ran uptime" {
+	if got := w.recipe(w.a, "ProxyCommand", "ssh -o", testrig.SSHAlone).succeeds(); got != "admin ran uptime" {
 		w.Errorf("ssh printed %q", got)
 	}
 	w.must(served())
-}
-
-// serveSSH answers one command of one client by naming it.
-func serveSSH(l net.Listener, config *ssh.ServerConfig) error {
-	_, key, _ := ed25519.GenerateKey(nil)
-	signer, err := ssh.NewSignerFromKey(key)
-	if err != nil {
-		return err
-	}
-	config.AddHostKey(signer)
-	conn, err := l.Accept()
-	if err != nil {
-		return err
-	}
-	defer conn.Close()
-	server, channels, global, err := ssh.NewServerConn(conn, config)
-	if err != nil {
-		return err
-	}
-	go ssh.DiscardRequests(global)
-	for offered := range channels {
-		channel, requests, err := offered.Accept()
-		if err != nil {
-			return err
-		}
-		for r := range requests {
-			if r.Reply(r.Type == "exec", nil) == nil && r.Type == "exec" {
-				fmt.Fprintf(channel, "%s ran %s", server.User(), r.Payload[4:])
-				_, _ = channel.SendRequest("exit-status", false, make([]byte, 4))
-				channel.Close()
-			}
-		}
-	}
-	return nil
 }
 
 func TestForwardDropsAConnectionThatGetsNoChannel(t *testing.T) {

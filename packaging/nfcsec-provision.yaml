@@ -15,12 +15,12 @@ description: |-
   board.
 overrides:
   deb:
-    depends: ["nfcsecd (>= ${PACKAGE_VERSION})"]
-    suggests: [network-manager, wpasupplicant, wireless-regdb, openssh-server]
+    depends: ["nfcsecd (>= ${PACKAGE_VERSION})", systemd | systemd-sysusers]
+    suggests: [network-manager, wpasupplicant, wireless-regdb, openssh-server, iproute2]
     scripts: {postinstall: packaging/provision/deb-after-change, postremove: packaging/provision/deb-after-change}
   rpm:
     depends: ["nfcsecd >= ${PACKAGE_VERSION}"]
-    suggests: [NetworkManager-wifi, wireless-regdb, openssh-server]
+    suggests: [NetworkManager-wifi, wireless-regdb, openssh-server, iproute]
     scripts: {postinstall: packaging/provision/rpm-after-change, postremove: packaging/provision/rpm-after-change}
 contents:
   - {src: packaging/provision/lintian-overrides, dst: /usr/share/lintian/overrides/nfcsec-provision, packager: deb, file_info: {mode: 0644}}

@@ -36,12 +36,17 @@ func (d *daemon) settings(c config.Config) (s stack.Settings) {
 }
 
 // reservedNames returns those of the config and, on a prepared board, those of nfcsec-provision.
-// A user who held one of the latter would be sent the Wi-Fi password.
+// A user who held one of the latter would be sent the Wi-Fi password, or could lie to a visitor.
 func reservedNames(c config.Config, root string) access.Reserved {
 	names := access.Reserved{}
 	if prepared.IsBoard(root) {
 		names[prepared.Service] = nil
 		names[prepared.NetworkService] = nil
+		for _, service := range prepared.VisitServices {
+			if service.IsReserved(root) {
+				names[string(service)] = []string{service.User()}
+			}
+		}
 	}
 	maps.Copy(names, c.Reserved)
 	return names

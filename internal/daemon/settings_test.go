@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"errors"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -57,6 +58,32 @@ func TestABoardReservesTheNamesOfItsSetUp(t *testing.T) {
 	for _, name := range []string{"provision", "provision.network", "console"} {
 		if reservedNames(c, board).Allow(user, name) == nil {
 			t.Errorf("on a board, any user may hold %s", name)
+		}
+	}
+}
+
+func TestABoardReservesTheNamesOfAVisit(t *testing.T) {
+	user := access.Caller{UID: uint32(os.Geteuid()) + 1}
+	for file, want := range map[string]string{
+		"etc/os-release":   "", // A board from release 0.3.0.
+		prepared.VisitMark: "status:nfcsec-status logs:nfcsec-logs ssh:nfcsec-ssh",
+		"etc/systemd/system/multi-user.target.wants/nfcsec-serve@logs.service": "logs:nfcsec-logs",
+	} {
+		board := t.TempDir()
+		path := filepath.Join(board, file)
+		err := errors.Join(os.MkdirAll(filepath.Join(board, prepared.Folder), 0o700), os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, nil, 0o600))
+		if err != nil {
+			t.Fatal(err)
+		}
+		names := reservedNames(config.Config{}, board)
+		var kept []string
+		for _, name := range []string{"status", "logs", "ssh"} {
+			if names.Allow(user, name) != nil {
+				kept = append(kept, name+":"+strings.Join(names[name], ","))
+			}
+		}
+		if got := strings.Join(kept, " "); got != want {
+			t.Errorf("with %s, the board reserves %q", file, got)
 		}
 	}
 }

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"path/filepath"
-	"sync/atomic"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
@@ -15,48 +13,18 @@ import (
 // gplText is on every Debian.
 const gplText = "/usr/share/common-licenses/GPL-3"
 
-// A fileRig is two daemons on the sim transport, with a field that counts every PDU's bytes.
-type fileRig struct {
-	dir      string
-	field    *testrig.Field
-	from, to *testrig.Device
-
-	crossed, breakAt atomic.Int64
-}
-
 // files measures nfcsec send. It needs no virtual machine.
-func files(ctx context.Context, t *table) (err error) {
-	r := new(fileRig)
-	if r.dir, err = os.MkdirTemp("", "nfcsec"); err != nil {
-		return err
-	}
-	defer os.RemoveAll(r.dir)
-	if r.field, err = testrig.NewField(r.path("air"), r.path("target")); err != nil {
-		return err
-	}
-	defer r.field.Close()
-	r.field.SetFilter(func(pdu []byte, _ bool) ([][]byte, bool) {
-		crossed, at := r.crossed.Add(int64(len(pdu))), r.breakAt.Load()
-		return [][]byte{pdu}, at == 0 || crossed < at || !r.breakAt.CompareAndSwap(at, 0)
-	})
-	r.to = testrig.NewDevice(r.dir, "b", "--role", "target", "--transport", "sim:"+r.path("target"), "--resume", "0")
-	r.from = testrig.NewDevice(r.dir, "a", "--role", "initiator", "--transport", "sim:"+r.path("air"), "--resume", "0")
-	for _, d := range []*testrig.Device{r.to, r.from} {
-		if err := d.Start(ctx); err != nil {
-			return err
+func files(ctx context.Context, t *table) error {
+	return onSim(ctx, []string{"--resume", "0"}, func(r *simRig) (err error) {
+		for i := 0; i < *rounds && err == nil; i++ {
+			err = errors.Join(r.costs(ctx, t), r.manyFiles(ctx, t))
 		}
-		defer func() { err = errors.Join(err, d.Stop()) }()
-	}
-	for i := 0; i < *rounds && err == nil; i++ {
-		err = errors.Join(r.costs(ctx, t), r.manyFiles(ctx, t))
-	}
-	return err
+		return err
+	})
 }
-
-func (r *fileRig) path(name string) string { return filepath.Join(r.dir, name) }
 
 // write makes files of random bytes, and returns their paths.
-func (r *fileRig) write(count, size int) (paths []string, err error) {
+func (r *simRig) write(count, size int) (paths []string, err error) {
 	for i := range count {
 		paths = append(paths, r.path(fmt.Sprintf("file-%d-%03d.bin", size, i)))
 		err = errors.Join(err, os.WriteFile(paths[i], testrig.Pattern(uint64(i), size), 0o600))
@@ -65,7 +33,7 @@ func (r *fileRig) write(count, size int) (paths []string, err error) {
 }
 
 // send returns the bytes that crossed in both directions, and how long the command took.
-func (r *fileRig) send(ctx context.Context, into string, paths ...string) (bytes, took float64, err error) {
+func (r *simRig) send(ctx context.Context, into string, paths ...string) (bytes, took float64, err error) {
 	receive := r.to.Command(ctx, "nfcsec", "-q", "receive", into)
 	if err := errors.Join(os.MkdirAll(into, 0o700), receive.Start()); err != nil {
 		return 0, 0, err
@@ -81,7 +49,7 @@ func (r *fileRig) send(ctx context.Context, into string, paths ...string) (bytes
 	return float64(r.crossed.Load() - before), took, err
 }
 
-func (r *fileRig) costs(ctx context.Context, t *table) error {
+func (r *simRig) costs(ctx context.Context, t *table) error {
 	const size = 100_000
 	r.field.SetSpeed(0, 0)
 	random, err := r.write(1, size)
@@ -106,7 +74,7 @@ func (r *fileRig) costs(ctx context.Context, t *table) error {
 	return measure("Random data, again after a break at 75%", random[0], size)
 }
 
-func (r *fileRig) manyFiles(ctx context.Context, t *table) error {
+func (r *simRig) manyFiles(ctx context.Context, t *table) error {
 	r.field.SetSpeed(time.Second/10_000, 20*time.Millisecond)
 	for c, shape := range map[column]struct{ count, size int }{baseline: {1, 20_000}, product: {100, 200}} {
 		paths, err := r.write(shape.count, shape.size)

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"log"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/testrig/emu"
@@ -16,7 +17,7 @@ import (
 
 var (
 	rounds = flag.Int("rounds", 5, "how often to run baseline and product in turn")
-	parts  = flag.String("parts", "polls,streams,links,memory,rcs380,rcs380-106,pn533,pn533-taps,nci,nci-taps,trace", "what to measure; there are also trace-rcs380, trace-pn533 and, on the host, pn532, reader or files")
+	parts  = flag.String("parts", "polls,streams,links,memory,rcs380,rcs380-106,pn533,pn533-taps,nci,nci-taps,trace", "what to measure; there are also trace-rcs380, trace-pn533 and, on the host, pn532, reader, files or calls")
 	plot   = flag.Bool("plot", false, "measure nothing; turn this program's output on stdin into an SVG")
 )
 
@@ -37,7 +38,7 @@ func main() {
 }
 
 func run(ctx context.Context) error {
-	if *parts != "pn532" && *parts != "reader" && *parts != "files" { // Those run on the host.
+	if !slices.Contains([]string{"pn532", "reader", "files", "calls"}, *parts) { // Those run on the host.
 		if err := keepAirProcessor(); err != nil {
 			return err
 		}
@@ -46,7 +47,7 @@ func run(ctx context.Context) error {
 		measure := map[string]part{
 			"streams": nfcsim.streams, "links": links, "polls": polls, "memory": memory, "trace": trace,
 			"trace-rcs380": traceReader(emu.RCS380), "trace-pn533": traceReader(emu.PN533),
-			"rcs380": readers(424), "rcs380-106": readers(106), "pn532": boards, "reader": cardReader, "files": files,
+			"rcs380": readers(424), "rcs380-106": readers(106), "pn532": boards, "reader": cardReader, "files": files, "calls": calls,
 			"pn533": controllerStreams(emu.PN533), "pn533-taps": controllerTaps(emu.PN533),
 			"nci": controllerStreams(emu.NCI), "nci-taps": controllerTaps(emu.NCI),
 		}[name]
