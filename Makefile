@@ -40,7 +40,7 @@ SOURCE_DATE_EPOCH := $(shell [ -e .git ] && git log -1 --format=%ct 2>/dev/null 
 endif
 export SOURCE_DATE_EPOCH
 
-.PHONY: build tools install install-provision demo-provision package check-packages demo demo-pn532 demo-reader test test-arm test-unit test-vm lint fuzz search bench bench-pn532 bench-reader bench-files bench-calls bench-fleet soak clean
+.PHONY: build tools install install-provision demo-provision package check-packages demo demo-pn532 demo-reader test test-arm test-images test-unit test-vm lint fuzz search bench bench-pn532 bench-reader bench-files bench-calls bench-fleet soak clean
 
 build:
 	$(BUILD) -o $(BIN)/ ./cmd/...
@@ -133,6 +133,10 @@ test-vm:
 	@vm/need $(FOR_VM_TESTS)
 	@vm/test -run '^TestVM' -skip '^TestVMLong'
 
+test-images:
+	@vm/need $(FOR_VM_TESTS) e2fsprogs
+	@vm/test -run '^TestVMLongImage'
+
 # qemu-user cannot start other arm programs, and does not pass on SO_PEEK_OFF, which
 # every connection to the daemon's socket uses. So these packages are left out.
 NOT_UNDER_QEMU := /(integration|vm|vmtest|control|guarded|sockserver|socket|contacts|pcsc|provision/board)(/|$$)
@@ -176,7 +180,7 @@ bench-fleet:
 soak: tools
 	@vm/need $(FOR_VM_TESTS)
 	go test -run LossyAir ./internal/link/pn532 -lossy-bytes 1000000
-	@vm/test -run '^TestVMLong'
+	@vm/test -run '^TestVMLong' -skip '^TestVMLongImage'
 	@$(IN_VM) -timeout 60m -- bin/tools/soak $(ARGS)
 	@$(IN_VM) -timeout 60m -- bin/tools/soak -medium pn533 -links 200 -plugs 50 $(ARGS)
 	@$(IN_VM) -processors 2 -timeout 60m -- bin/tools/soak -medium pn533 -links 200 $(ARGS)

@@ -3,15 +3,15 @@ package integration
 import (
 	"bufio"
 	"crypto/sha256"
-	"encoding/json"
 	"fmt"
 	"io"
 	"net"
 	"os"
-	"os/exec"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/crypto/ssh"
 
@@ -20,74 +20,6 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/testrig/boardtest"
 	"github.com/nfcsecd/nfcsecd/internal/trust/setupcode"
 )
-
-// newImage makes a root file system with all that prepare looks for, which was booted once.
-func (w *world) newImage(name string) {
-	w.launch(w.shell(`mkdir ` + name + `; cd ` + name + `
-		mkdir -p etc/ssh usr/sbin usr/lib/firmware usr/lib/systemd/system var/lib/nfcsec
-		touch etc/os-release etc/ssh/ssh_host_ed25519_key var/lib/nfcsec/pair-keys.json usr/sbin/{sshd,wpa_supplicant} usr/lib/firmware/regulatory.db \
-			usr/lib/systemd/system/{nfcsecd,nfcsec-provision,NetworkManager}.service
-		echo 0123456789abcdef0123456789abcdef >etc/machine-id
-		echo 'pi:x:1000:1000::/home/pi:/bin/bash' >etc/passwd`)).succeeds()
-}
-
-type manifest struct{ ID, Label, Certificate string }
-
-func (w *world) provision(args ...string) *program {
-	return w.launch(exec.CommandContext(w.ctx, "nfcsec-provision", args...)).endInput()
-}
-
-func (w *world) prepare(args ...string) (m manifest) {
-	w.Helper()
-	w.must(json.Unmarshal([]byte(w.provision(append([]string{"prepare", "--json"}, args...)...).succeeds()), &m))
-	return m
-}
-
-func TestPrepare(t *testing.T) {
-	w := newWorld(t)
-	w.provision("prepare", "nowhere").fails("name the folder at which the image is mounted")
-	w.provision("prepare", ".").fails("is no root file system")
-	w.newImage("image")
-	w.provision("prepare", "image", "--user", "nobody").fails(`no user "nobody"`)
-	w.provision("prepare", "image", "--key", "missing", "--name", "x").fails("the image is unchanged")
-	w.launch(w.shell(`test -e image/etc/ssh/ssh_host_ed25519_key; ssh-keygen -q -t ed25519 -N '' -f owner`)).succeeds()
-
-	first, second := w.prepare("image"), w.prepare("image", "--key", "owner", "--name", "sensor-7", "--draw", "label.svg")
-	label, err := setupcode.ParseLabel(second.Label)
-	if w.must(err); !label.Pins(second.ID) || label.Pins(first.ID) || first.Label[:24] == second.Label[:24] {
-		t.Errorf("the two runs gave %v and %v", first, second)
-	}
-	w.launch(w.shell(`cd image; test ! -s etc/machine-id; test ! -e etc/ssh/ssh_host_ed25519_key; test ! -e var/lib/nfcsec/pair-keys.json
-		test -L etc/systemd/system/multi-user.target.wants/nfcsec-provision.service
-		test "$(stat -c %a var/lib/nfcsec-provision/setup-code)" = 600`)).succeeds()
-	board := testrig.NewDevice(w.dir, "board", "--transport", "sim:"+w.path("air"), "--role", "target")
-	board.StateDir = w.path("image/var/lib/nfcsec")
-	w.must(board.Start(w.ctx))
-	if fleets, _ := board.Client().Fleets(w.ctx); board.ID != second.ID || len(fleets) != 1 || fleets[0].Name != "sensor-7" || fleets[0].Allow != "none" {
-		t.Errorf("the board is %s, in %+v", board.ID, fleets)
-	}
-	w.provision("prepare", "image").fails("an nfcsecd is using the image's identity")
-	w.must(board.Stop())
-	if scanned := w.launch(w.shell(`rsvg-convert -z 4 label.svg >label.png; zbarimg -q --raw --nodbus label.png`)).succeeds(); scanned != second.Label+"\n" {
-		t.Errorf("the QR code reads %q", scanned)
-	}
-	w.must(os.Remove(w.path("image/usr/sbin/sshd")))
-	w.provision("prepare", "image").fails("the image lacks openssh-server")
-}
-
-func TestPrepareWithoutASetupLabel(t *testing.T) {
-	w := newWorld(t)
-	w.newImage("image")
-	w.provision("prepare", "image", "--no-label").fails("give --key and --name too")
-	w.launch(w.shell(`ssh-keygen -q -t ed25519 -N '' -f fleet
-		nfcsec-provision prepare image --key fleet --name door7 --draw label.svg; grep '>door7<' label.svg`)).succeeds()
-	fingerprint := strings.Fields(w.launch(w.shell(`ssh-keygen -l -f fleet.pub`)).succeeds())[1]
-	out := w.provision("prepare", "image", "--json", "--no-label", "--key", "fleet", "--name", "door7").succeeds()
-	if strings.Contains(out, `"label"`) || !strings.Contains(out, `"name":"door7","fleet_key":"`+fingerprint+`"`) {
-		t.Errorf("the manifest is %s", out)
-	}
-	w.launch(w.shell(`cd image/var/lib/nfcsec-provision; test ! -e setup-code; grep '"no_label": true' state.json`)).succeeds()
-}
 
 // standInBoard answers one set-up in place of the service, and returns the settings that it was sent.
 func (w *world) standInBoard(d *testrig.Device) (wait func() plan.Settings) {
@@ -129,6 +61,7 @@ func TestSetUpReachesOnlyTheBoardOfTheLabel(t *testing.T) {
 	}
 
 	settings(w.b.ID)
+	w.run(w.a, "nfcsec-provision", "set-up", "--settings", "settings", "--dns", "192.0.2.1").endInput().fails("is older, and lacks --dns")
 	if out := w.run(w.a, "nfcsec-provision", "set-up", "--settings", "settings", "--country", "fr").endInput().succeeds(); !strings.Contains(out, "ssh pi@192.0.2.7") {
 		t.Errorf("it printed %q", out)
 	}
@@ -160,6 +93,12 @@ func TestSetUpRefusesMistakesBeforeTheTouch(t *testing.T) {
 		"ssh_key = 'settings'":                "line 1 is no public ssh key",
 		"country = 'Germany'":                 "give its two letters",
 		"label = '" + label + "'\npeer = 'x'": "both a setup label and a peer",
+		"wired = 'yes'":                       "bad value for wired",
+		"wired = true\nnetwork = 'x'":         "both wired and",
+		"wired = true\naddress = '192.0.2.7'": "the length of its prefix",
+		"wired = true\ndns = []":              "an empty dns",
+		"network = 'x'\nidentity = 'robin'":   "--ca-file and --server-name",
+		"network = 'x'\nca_file = 'settings'": "no certificate in it",
 		"# nothing":                           "has no settings",
 	} {
 		w.writeFile("settings", content, 0o600)
@@ -221,4 +160,75 @@ func TestSetUpMessagesOfTheManual(t *testing.T) {
 		}
 	}
 	w.must(testrig.Expect(in, nil))
+}
+
+// newBoard returns a laptop that touches a new board, and writes the files label, key.pub and ca.pem.
+func (w *world) newBoard(traits boardtest.Traits) (*boardtest.Board, *boardtest.Laptop) {
+	board, laptop := boardtest.NewBoard(w), boardtest.NewLaptop(w, "laptop")
+	board.SetTraits(traits)
+	laptop.Touch(board)
+	w.writeFile("label", board.Label.Text(), 0o600)
+	w.writeFile("key.pub", laptop.Key, 0o600)
+	w.writeFile("ca.pem", boardtest.OfficeCA, 0o600)
+	return board, laptop
+}
+
+func setUpNewBoard(laptop *boardtest.Laptop, more ...string) []string {
+	return append([]string{"set-up", "--socket", laptop.Client.Path, "--label-file", "label", "--ssh-key", "key.pub"}, more...)
+}
+
+func TestSetUpAsksForWhatIsNeeded(t *testing.T) {
+	for want, c := range map[string]struct {
+		traits   boardtest.Traits
+		dialogue []string
+	}{
+		"ssh admin@" + boardtest.WiredAddress: {boardtest.Traits{Cable: true}, []string{"has a cable", "y"}},
+		"ssh admin@192.0.2.20": {boardtest.Traits{Cable: true, NoDHCP: true}, []string{
+			"has a cable", "y", "A fixed address", "192.0.2.20", "A fixed address", "192.0.2.20/24", "The gateway", boardtest.Gateway, "The DNS servers", "192.0.2.1, 192.0.2.2",
+		}},
+		"ssh admin@" + boardtest.Address: {boardtest.Traits{Cable: true}, []string{
+			"has a cable", "n", "The country", "de", "or its name:", "office", "or its name:", "#Office",
+			"Your user name", "robin", "network's CA:", "ca.pem", "network's server:", "example.com", "The password of", "wrong", "The password of", boardtest.Password,
+		}},
+	} {
+		t.Run(want, func(t *testing.T) {
+			w := newWorld(t)
+			_, laptop := w.newBoard(c.traits)
+			typist := w.shell(`exec ` + python + ` "$ROOT/integration/testdata/system/typist.py" "$@"`)
+			typist.Args = slices.Concat(typist.Args, []string{"-"}, c.dialogue, []string{"--", "nfcsec-provision"}, setUpNewBoard(laptop))
+			if shown := w.launch(typist).succeeds(); !strings.Contains(shown, want+"\n") || strings.Contains(shown, boardtest.Password) {
+				t.Errorf("the terminal showed:\n%s", shown)
+			}
+		})
+	}
+}
+
+func TestSetUpReportsWhatTheBoardHasChecked(t *testing.T) {
+	w := newWorld(t)
+	board, laptop := w.newBoard(boardtest.Traits{InMemory: true, Behind: time.Hour})
+	board.UseRealSSHD("Port 2222\n")
+	offer, err := board.Client.Listen(w.ctx, "ssh")
+	w.must(err)
+	defer offer.Close()
+	w.writeFile("settings", w.fromDocs("docs/provision.md", "ca_file"), 0o600)
+	out := w.provision(setUpNewBoard(laptop, "--json", "--settings", "settings", "--country", "DE", "--host-name", "sensor")...).succeeds()
+	for _, want := range []string{
+		`"command":"ssh -p 2222 admin@192.0.2.20"`, `connect ssh --peer %h' admin@sensor"`,
+		`"code":"password-login"`, `"code":"not-lasting"`, "clock was behind",
+	} {
+		if !strings.Contains(out, want) {
+			t.Errorf("%s lacks %s", out, want)
+		}
+	}
+}
+
+func TestSetUpEndsOnABoardThatCannotStore(t *testing.T) {
+	w := newWorld(t)
+	board, laptop := w.newBoard(boardtest.Traits{ReadOnly: true})
+	w.provision(setUpNewBoard(laptop, "--wired")...).fails("its card is read-only or full")
+	board.SetTraits(boardtest.Traits{})
+	w.must(os.RemoveAll(board.StateDir))
+	w.writeFile("not a folder", "", 0o600)
+	w.must(os.Symlink(w.path("not a folder"), board.StateDir))
+	w.provision(setUpNewBoard(laptop, "--wired")...).fails("its card may be read-only or full")
 }

@@ -39,6 +39,11 @@ func TestVMProvision(t *testing.T) {
 	runOnDebian(t, "provision.sh", forBoard, func(*world) {})
 }
 
+func TestVMLongVisit(t *testing.T) {
+	t.Parallel()
+	runOnDebian(t, "visit.sh", forBoard, func(*world) {})
+}
+
 func TestVMLongDemoProvision(t *testing.T) {
 	t.Parallel()
 	runOnDebian(t, "demo.sh", forBoard, func(*world) {})
@@ -72,29 +77,33 @@ func TestVMLongUpgrades(t *testing.T) {
 func runOnDebian(t *testing.T, script string, packages []string, addFiles func(*world)) {
 	var guest vmtest.Guest
 	if !vmtest.InGuest() {
-		guest = prepareDebian(t, packages, addFiles)
+		guest = prepareDebian(t, addFiles, func() string { return vmtest.DebianRoot(t, packages...) })
 	}
-	guest.Run(t, func(t *testing.T) {
-		w := newWorld(t)
-		w.ctx = context.WithoutCancel(w.ctx) // Each step has its own limit.
-		inside := w.bootDebian()
-		text, err := os.ReadFile("testdata/system/" + script)
-		w.must(err)
-		passed := ""
-		defer func() { t.Log("passed:", passed) }() // A failure comes first, to be in the summary.
-		for _, step := range append([]string{"step_install"}, regexp.MustCompile(`(?m)^step_\w+`).FindAllString(string(text), -1)...) {
-			if step == "step_readers" {
-				plugReaders(t, emu.RCS380, emu.RCS380)
-			}
-			since := time.Now()
-			out, err := inside(fmt.Sprintf("cd /srv/files; . system/common.sh; . system/%s; set -x; %s", script, step))
-			if err != nil {
-				journal, _ := inside("journalctl -n 60; nfcsec status")
-				t.Fatalf("%s: %v, after:\n%s\nThe whole step:\n%s\n%s", step, err, lastLines(out, 6), out, journal)
-			}
-			passed += fmt.Sprintf("\n%s took %v %s", step, time.Since(since).Round(time.Second), strings.Join(regexp.MustCompile(`Overall exposure.*|\n\| .*`).FindAllString(out, -1), ""))
+	guest.Run(t, func(t *testing.T) { runSteps(t, "boot.sh", script, "step_install") })
+}
+
+// runSteps runs the steps of a script in the system that the script boot makes.
+func runSteps(t *testing.T, boot, script, firstStep string) {
+	w := newWorld(t)
+	w.ctx = context.WithoutCancel(w.ctx) // Each step has its own limit.
+	inside := w.bootDebian(boot)
+	text, err := os.ReadFile("testdata/system/" + script)
+	w.must(err)
+	passed := ""
+	defer func() { t.Log("passed:", passed) }() // A failure comes first, to be in the summary.
+	for _, step := range append([]string{firstStep}, regexp.MustCompile(`(?m)^step_\w+`).FindAllString(string(text), -1)...) {
+		if step == "step_readers" {
+			plugReaders(t, emu.RCS380, emu.RCS380)
 		}
-	})
+		load := "cd /srv/files; . system/common.sh; . system/" + script
+		since := time.Now()
+		out, err := inside(load + "; set -x; " + step)
+		if err != nil {
+			journal, _ := inside(load + "; show_state")
+			t.Fatalf("%s: %v, after:\n%s\nThe whole step:\n%s\n%s", step, err, lastLines(out, 6), out, journal)
+		}
+		passed += fmt.Sprintf("\n%s took %v %s", step, time.Since(since).Round(time.Second), strings.Join(regexp.MustCompile(`Overall exposure.*|\n\| .*`).FindAllString(out, -1), ""))
+	}
 }
 
 func lastLines(text string, n int) string {
@@ -102,7 +111,7 @@ func lastLines(text string, n int) string {
 	return strings.Join(lines[max(0, len(lines)-n):], "\n")
 }
 
-func prepareDebian(t *testing.T, packages []string, addFiles func(*world)) vmtest.Guest {
+func prepareDebian(t *testing.T, addFiles func(*world), makeDisk func() string) vmtest.Guest {
 	defer vmtest.TakeSlot(t)() // Building is as heavy as a guest.
 	w := newWorld(t)
 	w.ctx = t.Context()
@@ -110,12 +119,12 @@ func prepareDebian(t *testing.T, packages []string, addFiles func(*world)) vmtes
 	addFiles(w)
 	hardBlock, err := os.ReadFile("testdata/system/hardblock.c")
 	w.must(err)
-	return vmtest.Guest{Kernels: "6.12", Limit: debianLimit, Env: []string{"NFCSEC_FILES=" + w.dir}, Modules: map[string][]byte{"hardblock": hardBlock}, Disk: vmtest.DebianRoot(t, packages...)}
+	return vmtest.Guest{Kernels: "6.12", Limit: debianLimit, Env: []string{"NFCSEC_FILES=" + w.dir}, Modules: map[string][]byte{"hardblock": hardBlock}, Disk: makeDisk()}
 }
 
 // bootDebian returns a function that runs a script in the booted system.
-func (w *world) bootDebian() func(script string) (string, error) {
-	boot := w.launch(w.shell(`. "$ROOT/integration/testdata/system/boot.sh"`))
+func (w *world) bootDebian(script string) func(script string) (string, error) {
+	boot := w.launch(w.shell(`. "$ROOT/integration/testdata/system/` + script + `"`))
 	boot.prints("booting")
 	children, err := os.ReadFile(fmt.Sprintf("/proc/%d/task/%[1]d/children", boot.cmd.Process.Pid))
 	w.must(err)

@@ -13,7 +13,7 @@ import (
 
 const (
 	// cacheLayout changes whenever the contents of an entry do.
-	cacheLayout = "v3"
+	cacheLayout = "v4"
 
 	fillTimeout  = 20 * time.Minute
 	lockInterval = 100 * time.Millisecond

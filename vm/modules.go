@@ -21,7 +21,7 @@ var (
 
 	// optionalModules are kept for the command to load, if the kernel has them.
 	optionalModules = []string{
-		"port100", "pn533_usb", "nci", "vhci_hcd", "ext4", "virtio_blk",
+		"port100", "pn533_usb", "nci", "vhci_hcd", "ext4", "virtio_blk", "virtio_net",
 		"loop", "fuse", "vfat", "exfat", "ntfs3", "nls_cp437", "nls_ascii", "nls_utf8", // disks
 		"mac80211_hwsim", "ccm", "cmac", "ctr", "gcm", "ghash_generic", // Wi-Fi
 	}

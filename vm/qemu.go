@@ -56,6 +56,11 @@ func (m machine) arguments(cfg Config) []string {
 	if cfg.Disk != "" {
 		args = append(args, "-drive", "if=virtio,format=raw,snapshot=on,file="+strings.ReplaceAll(cfg.Disk, ",", ",,"))
 	}
+	if cfg.Cable {
+		for _, end := range []string{"a", "b"} {
+			args = append(args, "-netdev", "hubport,hubid=0,id="+end, "-device", "virtio-net-pci,romfile=,netdev="+end)
+		}
+	}
 	return args
 }
 

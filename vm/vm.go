@@ -44,6 +44,10 @@ type Config struct {
 	// Disk names a raw image to attach as /dev/vda. Writes are discarded.
 	Disk string
 
+	// Cable gives the guest two wired ports that are joined to each other, and to nothing else.
+	// The command must load virtio_net.
+	Cable bool
+
 	// Modules has the C source of kernel modules, by name. Each is built against
 	// Debian's headers for the kernel, which needs make and gcc, and is cached.
 	// The guest has it as modules/NAME.ko in [GuestDir], not yet loaded.

@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/base/clock"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/busserver"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/monitor"
@@ -46,7 +47,7 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 		return err
 	}
 	defer stored.Close()
-	stored.Fleets.Synchronised = clockIsSynchronised
+	stored.Fleets.Synchronised = clock.IsSynchronised
 	d := &daemon{started: c, state: stored}
 	if err := d.prepare(); err != nil {
 		return err

@@ -2,6 +2,7 @@
 # as root in the booted Debian, in the order written, and must exit 0.
 
 as() { setpriv --reuid "$1" --regid "$1" --init-groups "${@:2}"; }
+show_state() { journalctl -n 60; nfcsec status; }
 main_pid() { systemctl show -P MainPID nfcsecd; }
 
 # await waits until the daemon's status matches a pattern. The deadline is the test's.

@@ -1,8 +1,6 @@
 # nfcsec-provision, from a stock image to an ssh login over Wi-Fi, and on to a resale.
 . system/wifi.sh
 
-with_password() { printf '%s\n' "$1" >password; "${@:2}" --password-file password; }
-fails_as() { { set_up --json "${@:2}" || true; } | grep "\"ok\":false,\"code\":\"$1\""; }
 is_on() { [ "$(iw dev wlan0 link | awk '/Connected to/ {print substr($3, 17)}')" = $(($1 - 1)) ] && ip -4 address show wlan0 | grep -q "inet 10.0.$1."; }
 
 # rejoins requires that the board comes back to a network from what is on its disk alone.
@@ -60,6 +58,7 @@ step_one_command() {
 	cat said
 	grep 'WPA3 *"Modern"' said
 	grep 'did not take the password' said
+	grep 'will not outlast a restart' said # The guest's root is an overlay in memory.
 	if grep -e 'correct ho' -e Attic said; then return 1; fi
 	[ "$(logs_in said)" = 'admin on sensor' ]
 	iw reg get | grep 'country DE'
@@ -89,6 +88,13 @@ step_failures_keep_the_network() {
 	eventually is_on 1
 	iw reg get | grep 'country DE'
 	logs_in said
+}
+
+# The laptop shares the board's clock, so its request is written by hand.
+step_clock() {
+	later=$(($(date +%s) + 3600))
+	echo "{\"ticket\":\"clock\",\"action\":\"apply\",\"time\":$later}" | on_laptop nfcsec -q connect provision | grep '"result"'
+	[ "$(date +%s)" -ge $later ]
 }
 
 step_open() { set_up --peer sensor --network Cafe >said; rejoins 2; }

@@ -23,7 +23,7 @@ make_board() {
 	systemctl stop nfcsecd.socket nfcsecd.service
 	cp /etc/machine-id machine-id
 	umount /etc/machine-id || true
-	nfcsec-provision prepare / --user admin --json >manifest
+	echo y | nfcsec-provision prepare / --user admin --json "$@" >manifest
 	cp machine-id /etc/machine-id # A board would now boot, and get a new one.
 	python3 -c 'import json; print(json.load(open("manifest"))["label"])' >label
 	systemctl start nfcsec-provision
@@ -72,12 +72,15 @@ lift() { systemctl stop laptop 2>/dev/null || true; }
 on_laptop() { NFCSEC_SOCKET=/run/laptop.sock HOME=/root "$@"; }
 set_up() { on_laptop nfcsec-provision set-up "$@" </dev/null; }
 
+with_password() { printf '%s\n' "$1" >password; "${@:2}" --password-file password; }
+fails_as() { { set_up --json "${@:2}" || true; } | grep "\"ok\":false,\"code\":\"$1\""; }
+
 # logs_in runs the ssh command in set-up's output, and requires the host key that it names.
 logs_in() {
 	local said
 	said=$(in_air $(sed -n 's/^log in *//p' "$1" | tr -d '\r') -v -o BatchMode=yes -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null 'echo "$USER on $(uname -n)"' 2>&1)
 	grep -qF "Server host key: ssh-ed25519 $(sed -n 's/^host key *//p' "$1" | tr -d '\r' | grep .)" <<<"$said"
-	grep '^admin on' <<<"$said"
+	grep '^[a-z]* on ' <<<"$said"
 }
 
 # typing runs a command on a terminal. Each pair of its first arguments is a question and its answer.

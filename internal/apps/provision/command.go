@@ -71,7 +71,7 @@ func Command() *cobra.Command { return new(app).command() }
 func (a *app) command() *cobra.Command {
 	root := &cobra.Command{
 		Use: "nfcsec-provision", Short: "Set up a board that has no screen, with one command and one touch",
-		Long:    "Run prepare on each board's image, and set-up on a laptop that is held against the\nboard. The board then has its Wi-Fi, its name, and your ssh key.",
+		Long:    "Run prepare on each board's image, and set-up on a laptop that is held against the\nboard. The board then has its network, its name, and your ssh key.",
 		Version: version.String(), SilenceUsage: true, SilenceErrors: true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
 			if repeats := usage.Repeats(cmd, os.Args[1:]); len(repeats) > 0 {

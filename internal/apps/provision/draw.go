@@ -13,12 +13,21 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/base/durable"
 )
 
-// drawLabel writes an SVG of the QR code with the text below it, and then the board's name if it
-// has one. Its unit is one square of the code.
-func drawLabel(path, text, name string) error {
+// checkDrawing fails if drawLabel most likely would.
+func checkDrawing(path string) error {
 	if !strings.EqualFold(filepath.Ext(path), ".svg") {
 		return fmt.Errorf("the setup label is drawn as SVG; give --draw a name that ends in .svg, and not %q", path)
 	}
+	const roomForDrawing = 16 << 10
+	if err := durable.Rehearse(path, make([]byte, roomForDrawing)); err != nil {
+		return fmt.Errorf("cannot write %q: %w; give --draw another path", path, errors.Unwrap(err))
+	}
+	return nil
+}
+
+// drawLabel writes an SVG of the QR code with the text below it, and then the board's name if it
+// has one. Its unit is one square of the code.
+func drawLabel(path, text, name string) error {
 	code, err := qr.Encode(text, qr.Q, qr.Auto)
 	if err != nil {
 		return err
@@ -48,7 +57,7 @@ func drawLabel(path, text, name string) error {
 	}
 	svg.WriteString("</svg>\n")
 	if err := durable.WriteFile(path, svg.Bytes()); err != nil {
-		return fmt.Errorf("cannot write %q: %w; give --draw another path", path, errors.Unwrap(err))
+		return fmt.Errorf("the image is prepared, but its setup label was not drawn in %q: %w; use the text above, or prepare it again", path, errors.Unwrap(err))
 	}
 	return nil
 }

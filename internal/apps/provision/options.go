@@ -1,25 +1,18 @@
 package provision
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
-	"os"
-	"os/user"
-	"path/filepath"
 	"regexp"
-	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/spf13/pflag"
 
 	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
 	"github.com/nfcsecd/nfcsecd/internal/base/text"
-	"github.com/nfcsecd/nfcsecd/internal/base/tomlfile"
-	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 	"github.com/nfcsecd/nfcsecd/internal/trust/setupcode"
 )
 
@@ -33,13 +26,15 @@ type options struct {
 	Network  string
 	Password plan.Password
 	Hidden   bool
+	Wired    bool
 	HostName string
 	SSHKey   []string
+	CAFile   string
+	plan.Enterprise
+	plan.Addressing
 
 	file, labelFile, passwordFile string
 }
-
-const fileKeys = "label, peer, country, network, password, hidden, host_name and ssh_key"
 
 func (o *options) addFlags(f *pflag.FlagSet) {
 	f.StringVar(&o.file, "settings", "", "read the settings from the TOML `FILE`, which has the keys "+fileKeys)
@@ -49,6 +44,14 @@ func (o *options) addFlags(f *pflag.FlagSet) {
 	f.StringVar(&o.Network, "network", "", "join the Wi-Fi network `NAME`")
 	f.StringVar(&o.passwordFile, "password-file", "", "read that network's password from `FILE`; - is standard input")
 	f.BoolVar(&o.Hidden, "hidden", false, "that network does not announce its name; this is usually found out")
+	f.StringVar(&o.Identity, "identity", "", "log in to that network as the user `NAME`, by PEAP or TTLS with MSCHAPv2")
+	f.StringVar(&o.CAFile, "ca-file", "", "give the password only to a server whose certificate comes from the CA in `FILE`")
+	f.StringVar(&o.ServerName, "server-name", "", "and only if that certificate has this `NAME`, or one below it")
+	f.BoolVar(&o.PAP, "pap", false, "log in by TTLS with PAP, which shows that server the password itself")
+	f.BoolVar(&o.Wired, "wired", false, "use the wired port that has a cable, in place of --network")
+	f.StringArrayVar(&o.Addresses, "address", nil, "give the board the fixed address `CIDR`, such as 192.168.1.20/24; may be repeated")
+	f.StringArrayVar(&o.Gateways, "gateway", nil, "the router's `IP` for that address; one for IPv4, and one for IPv6")
+	f.StringArrayVar(&o.DNS, "dns", nil, "use the DNS server `IP`, and none that the network offers; may be repeated")
 	f.StringVar(&o.HostName, "host-name", "", "call the board `NAME`")
 	f.StringArrayVar(&o.SSHKey, "ssh-key", nil, "admit the public keys in `FILE`, and no others; may be repeated (default on a new board ~/.ssh/id_*.pub)")
 }
@@ -65,147 +68,84 @@ func readInput(what, path string) (string, error) {
 	return string(content), nil
 }
 
-// readFile fills in what the flags have left out. No error quotes a value.
-func (o *options) readFile(flags *pflag.FlagSet) error {
-	content, err := readInput("the settings", o.file)
+// readCA reads bytes, since a CA's file may be in DER.
+func readCA(path string) (string, error) {
+	in, done, err := text.Open(path)
 	if err != nil {
-		return err
+		return "", fmt.Errorf("cannot read the CA file %q: %w", path, err)
 	}
-	entries := 0
-	err = tomlfile.Walk([]byte(content), func(entry tomlfile.Entry) error {
-		entries++
-		key := strings.ToLower(entry.Name())
-		if flags.Changed(strings.ReplaceAll(key, "_", "-")) {
-			return new(options).set(key, entry) // The flag wins, so the entry is only checked.
-		}
-		return o.set(key, entry)
-	})
+	defer done()
+	content, err := io.ReadAll(io.LimitReader(in, maxInputFile+1))
 	if err != nil {
-		return fmt.Errorf("%q, %w", o.file, err)
+		return "", fmt.Errorf("cannot read the CA file: %w", err)
 	}
-	if entries == 0 {
-		return fmt.Errorf("%q has no settings; the keys are %s", o.file, fileKeys)
+	if len(content) > maxInputFile {
+		return "", fmt.Errorf("the CA file %q is over %d KiB; give only the certificates of the network's own CA", path, maxInputFile>>10)
 	}
-	return nil
-}
-
-// set takes one entry of the settings file. It refuses an empty value, which a template gives for a
-// variable that is not set. Only the password may be empty, for an open network.
-func (o *options) set(key string, entry tomlfile.Entry) (err error) {
-	texts := map[string]*string{
-		"label": &o.Label, "peer": &o.Peer, "country": &o.Country,
-		"network": &o.Network, "password": (*string)(&o.Password), "host_name": &o.HostName,
-	}
-	var empty bool
-	switch field := texts[key]; {
-	case key == "hidden":
-		o.Hidden, err = entry.Bool()
-	case key == "ssh_key":
-		o.SSHKey, err = entry.List()
-		empty = len(o.SSHKey) == 0 || slices.Contains(o.SSHKey, "")
-		for i, source := range o.SSHKey {
-			o.SSHKey[i] = besideFile(o.file, source)
-		}
-	case field != nil && !entry.IsHeader:
-		*field, err = entry.Text()
-		empty = *field == "" || key == "country" && strings.TrimSpace(*field) == ""
-	default:
-		return errors.New("unknown key; the keys are " + fileKeys)
-	}
+	plain, err := plan.ParseCA(content)
 	if err != nil {
-		return fmt.Errorf("bad value for %s: %w", key, err)
+		return "", fmt.Errorf("the CA file %q: %w", path, err)
 	}
-	if empty && key != "password" {
-		return fmt.Errorf("there is an empty %s; give a value, or leave the key out", key)
-	}
-	return nil
+	return plain, nil
 }
 
-// isKeyText reports whether a value of ssh_key is a key itself, and not a path.
-func isKeyText(value string) bool {
-	return strings.Contains(value, " AAAA") || cert.IsPrivateKey([]byte(value))
-}
-
-func besideFile(file, path string) string {
-	if rest, inHome := strings.CutPrefix(path, "~/"); inHome {
-		return filepath.Join(home(), rest)
-	} else if filepath.IsAbs(path) || isKeyText(path) {
-		return path
-	}
-	return filepath.Join(filepath.Dir(file), path)
-}
-
-// home returns that of the person at the keyboard, under sudo too.
-func home() string {
-	if u, err := user.Lookup(os.Getenv("SUDO_USER")); err == nil && os.Geteuid() == 0 {
-		return u.HomeDir
-	}
-	return os.Getenv("HOME")
-}
-
-func readKeys(sources []string) (keys []string, _ error) {
-	for _, source := range sources {
-		content, name := source, "the ssh key"
-		if !isKeyText(source) {
-			var err error
-			if content, err = readInput(fmt.Sprintf("the ssh key, %q", source), source); err != nil {
-				return nil, err
-			}
-			name = strconv.Quote(source)
-		}
-		more, err := plan.ParseKeys([]byte(content))
-		if err != nil {
-			return nil, fmt.Errorf("%s: %w", name, err)
-		}
-		keys = append(keys, slices.DeleteFunc(more, func(key string) bool { return slices.Contains(keys, key) })...)
-	}
-	return keys, nil
-}
-
-func ownKeyFiles() (paths []string) {
-	files, _ := fs.Glob(os.DirFS(cmp.Or(home(), "/")), ".ssh/id_*.pub") // The pattern is well formed.
-	for _, file := range files {
-		if !strings.HasSuffix(file, "-cert.pub") && !strings.Contains(file, "id_dsa") {
-			paths = append(paths, filepath.Join(home(), file))
-		}
-	}
-	return paths
-}
-
-// load reads every file, and checks all that can be checked without the board.
-func (o *options) load(flags *pflag.FlagSet) (label *setupcode.Label, s plan.Settings, err error) {
+// load reads every file. It returns no setup label if none is given.
+func (o *options) load(flags *pflag.FlagSet) (*setupcode.Label, plan.Settings, error) {
 	if err := o.checkFlags(flags); err != nil {
-		return nil, s, err
+		return nil, plan.Settings{}, err
 	}
 	if o.file != "" {
-		err = o.readFile(flags)
+		if err := o.readFile(flags); err != nil {
+			return nil, plan.Settings{}, err
+		}
 	}
-	if o.labelFile != "" && err == nil {
+	label, err := o.loadLabel()
+	if err != nil {
+		return nil, plan.Settings{}, err
+	}
+	settings, err := o.loadSettings()
+	return label, settings, err
+}
+
+func (o *options) loadLabel() (_ *setupcode.Label, err error) {
+	if o.labelFile != "" {
 		o.Label, err = readInput("the setup label", o.labelFile)
 	}
-	if o.passwordFile != "" && err == nil {
-		o.Password, err = readPassword(o.passwordFile)
+	if err != nil || o.Label == "" && o.labelFile == "" {
+		return nil, err
 	}
-	if (o.Label != "" || o.labelFile != "") && err == nil {
-		label = new(setupcode.Label)
-		*label, err = setupcode.ParseLabel(o.Label)
+	label, err := setupcode.ParseLabel(o.Label)
+	if err != nil {
+		return nil, err
+	}
+	if o.Peer != "" {
+		return nil, errors.New("both a setup label and a peer are given; the setup label alone says which board is meant")
+	}
+	return &label, nil
+}
+
+func (o *options) loadSettings() (s plan.Settings, err error) {
+	s = plan.Settings{
+		Country: strings.ToUpper(strings.TrimSpace(o.Country)), HostName: o.HostName,
+		Network: []byte(o.Network), Password: o.Password, Hidden: o.Hidden, Wired: o.Wired,
+		Enterprise: o.Enterprise, Addressing: o.Addressing,
+	}
+	if o.passwordFile != "" {
+		s.Password, err = readPassword(o.passwordFile)
+	}
+	if o.CAFile != "" && err == nil {
+		s.CA, err = readCA(o.CAFile)
 	}
 	if err != nil {
-		return nil, s, err
+		return s, err
 	}
-	if label != nil && o.Peer != "" {
-		return nil, s, errors.New("both a setup label and a peer are given; the setup label alone says which board is meant")
-	}
-	s = plan.Settings{Country: strings.ToUpper(strings.TrimSpace(o.Country)), Network: []byte(o.Network), Password: o.Password, Hidden: o.Hidden, HostName: o.HostName}
-	if s.Keys, err = readKeys(o.SSHKey); err != nil {
-		return nil, s, err
-	}
-	for what, value := range map[string]string{"network's name": o.Network, "password": string(o.Password)} {
+	for what, value := range map[string]string{"network's name": o.Network, "password": string(s.Password), "identity": s.Identity} {
 		if value != strings.TrimSpace(value) {
 			say(fmt.Sprintf("the %s starts or ends with a space, and is used as it is", what))
 		}
 	}
-	return label, s, s.Check()
+	s.Keys, err = readKeys(o.SSHKey)
+	return s, err
 }
 
 func (o *options) checkFlags(flags *pflag.FlagSet) (err error) {
@@ -215,7 +155,7 @@ func (o *options) checkFlags(flags *pflag.FlagSet) (err error) {
 			err = fmt.Errorf("--%s is empty; give a value, or leave it out", f.Name)
 		}
 	})
-	for _, path := range append([]string{o.file, o.labelFile, o.passwordFile}, o.SSHKey...) {
+	for _, path := range append([]string{o.file, o.labelFile, o.passwordFile, o.CAFile}, o.SSHKey...) {
 		if path == "-" {
 			fromInput++
 		}

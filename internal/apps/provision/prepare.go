@@ -1,18 +1,22 @@
 package provision
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"os/exec"
+	"os/signal"
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
 	"github.com/nfcsecd/nfcsecd/internal/apps/provision/board"
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision/image"
 	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 	"github.com/nfcsecd/nfcsecd/internal/trust/setupcode"
 )
@@ -31,20 +35,23 @@ var fleetFlags = []string{"key", "name", "allow", "valid"}
 
 func (a *app) prepareCommand() *cobra.Command {
 	var drawing string
-	state := board.NewState("")
+	wish := image.Wish{CheckConfig: checkConfig}
 	cmd := &cobra.Command{
 		Use: "prepare ROOT", Short: "Give a board's image its own identity, and print its setup label", Args: exactly(1),
-		Long: `ROOT is where the image's root file system is mounted. Run it once for each board.
+		Long: `ROOT is where the image's root file system is mounted, with its other partitions
+below it. Run it once for each board. It reads the image as it will boot, and
+changes nothing in one that cannot work.
+
 It removes the ssh host keys and the machine ID of an earlier boot, enables the
-services, and turns ssh logins by password off. Whoever reads the setup label can
-become the board's owner, until someone has. With --no-label, only the board's
-fleet can set it up.`,
+services, frees a PN532's serial port, and turns ssh logins by password off.
+Whoever reads the setup label can become the board's owner, until someone has.
+With --no-label, only the board's fleet can set it up.`,
 		Example: "  sudo nfcsec-provision prepare /mnt/image --draw label.svg",
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if state.NoLabel && !cmd.Flags().Changed("key") {
+			if wish.NoLabel && !cmd.Flags().Changed("key") {
 				return errors.New("only a fleet can set up a board that has no setup label; give --key and --name too")
 			}
-			if state.NoLabel && drawing != "" {
+			if wish.NoLabel && drawing != "" {
 				return errors.New("with --no-label there is no setup label to draw; leave --draw out")
 			}
 			var signing []string
@@ -56,13 +63,15 @@ fleet can set it up.`,
 			if len(signing) > 0 && !cmd.Flags().Changed("allow") {
 				signing = append(signing, "--allow=none")
 			}
-			return a.prepare(args[0], state, drawing, signing)
+			wish.InFleet = len(signing) > 0
+			return a.prepare(cmd.Context(), args[0], wish, drawing, signing)
 		},
 	}
 	f := cmd.Flags()
-	f.StringVar(&state.User, "user", "", "give the ssh keys to the account `NAME` (default the one with ID 1000)")
+	f.StringVar(&wish.User, "user", "", "give the ssh keys to the account `NAME` (default the one with ID 1000)")
 	f.StringVar(&drawing, "draw", "", "also draw the setup label, with a QR code, as SVG in `FILE`")
-	f.BoolVar(&state.NoLabel, "no-label", false, "make no setup label, so that only the fleet of --key can set the board up")
+	f.BoolVar(&wish.NoLabel, "no-label", false, "make no setup label, so that only the fleet of --key can set the board up")
+	f.BoolVar(&wish.NoVisits, "no-visits", false, "leave out the services status, logs and ssh")
 	f.String("key", "", "make the board a member of the fleet that has this fleet `KEY`")
 	f.String("name", "", "the board's `NAME` in that fleet")
 	f.String("allow", "", "the `LIST` of services that it may open in that fleet (default none)")
@@ -71,17 +80,25 @@ fleet can set it up.`,
 	return cmd
 }
 
-func (a *app) prepare(rootPath string, state board.State, drawing string, signing []string) error {
-	root, err := os.OpenRoot(rootPath)
-	if err != nil {
-		return fmt.Errorf("cannot open %q: %w; name the folder at which the image is mounted", rootPath, errors.Unwrap(err))
-	}
-	defer root.Close()
-	warnings, err := image{root}.check(state)
+func (a *app) prepare(ctx context.Context, root string, wish image.Wish, drawing string, signing []string) error {
+	im, err := image.Open(root)
 	if err != nil {
 		return err
 	}
+	defer im.Close()
 	// All that can fail by the user's mistake comes before the image is changed.
+	changes, err := im.Plan(wish)
+	if err != nil {
+		return err
+	}
+	if drawing != "" {
+		if err := checkDrawing(drawing); err != nil {
+			return err
+		}
+	}
+	if im.IsRunning() && !agrees(ctx, fmt.Sprintf("%q is a running system; remove its identity, pairings and ssh host keys?", root)) {
+		return errors.New("nothing was changed; name the folder at which the image is mounted, or answer y")
+	}
 	identity, err := os.MkdirTemp("", "nfcsec-provision")
 	if err != nil {
 		return err
@@ -91,23 +108,31 @@ func (a *app) prepare(rootPath string, state board.State, drawing string, signin
 	if err != nil {
 		return err
 	}
-	code := setupcode.New()
-	if !state.NoLabel {
+	state, code := board.NewState(wish.User), setupcode.New()
+	state.NoLabel = wish.NoLabel
+	if !wish.NoLabel {
 		m.Label = setupcode.NewLabel(code, m.ID).Text()
 		state.LabelPins = m.ID
 	}
-	if drawing != "" {
-		if err := drawLabel(drawing, m.Label, m.Name); err != nil {
-			return err
-		}
-	}
-	if err := (image{root}).install(identity, code, state); err != nil {
+	signal.Ignore(os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE) // The rest takes a moment, and must not be left half done.
+	if err := changes.Apply(os.DirFS(identity), code, state); err != nil {
 		return err
 	}
-	for _, warning := range warnings {
-		say(warning)
+	for _, note := range changes.Notes {
+		say(note)
 	}
-	return a.printManifest(m)
+	if err := a.printManifest(m); err != nil {
+		return fmt.Errorf("the image is prepared, but its setup label was not printed (%w); prepare it again", err)
+	}
+	if drawing == "" {
+		return nil
+	}
+	return drawLabel(drawing, m.Label, m.Name)
+}
+
+// checkConfig returns the settings that a config file gives the daemon, as a config file with every key.
+func checkConfig(path string) (string, error) {
+	return runSibling("nfcsecd", "--config", path, "--check")
 }
 
 func (a *app) printManifest(m manifest) error {

@@ -132,10 +132,11 @@ func (r *remote) pair(ctx context.Context, label setupcode.Label) (plan.Hello, e
 			return hello, err
 		case hello.Owned || hello.Revoked:
 			return hello, distrust(hello)
+		case hello.CannotStore:
+			return hello, plan.ErrCannotStore
 		}
-		refused, client := err != nil, r.daemon
-		client.Timeout = pairTimeout
-		switch _, err := client.PairWithCode(ctx, label.Reveal(), terms, func(problem error) { say(problem.Error()) }); {
+		refused := err != nil
+		switch err := r.prove(ctx, label, terms); {
 		case err == nil:
 			say("paired with the board")
 		case ctx.Err() == nil && refused && errors.Is(err, socket.ErrTimeout):
@@ -144,6 +145,22 @@ func (r *remote) pair(ctx context.Context, label setupcode.Label) (plan.Hello, e
 			return hello, err
 		}
 	}
+}
+
+// prove pairs by the setup label. The label pins the one device that is asked, so a problem would
+// only come again, and the first one ends the try.
+func (r *remote) prove(ctx context.Context, label setupcode.Label, terms socket.Terms) error {
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	client := r.daemon
+	client.Timeout = pairTimeout
+	_, err := client.PairWithCode(ctx, label.Reveal(), terms, func(problem error) {
+		stop(fmt.Errorf("%w; if this is the board's latest setup label, its card may be read-only or full", problem))
+	})
+	if err != nil && ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	return err
 }
 
 // request returns the board's last event. If the devices part, it asks again at the next touch,
@@ -155,7 +172,9 @@ func (r *remote) request(ctx context.Context, request plan.Request) (plan.Event,
 		if err != nil {
 			return plan.Event{}, err
 		}
-		if err = distrust(hello); hello.Trusted {
+		request.Time = time.Now().Unix()
+		err = distrust(hello)
+		if hello.Trusted {
 			err = plan.Write(conn, request)
 		}
 		var event plan.Event

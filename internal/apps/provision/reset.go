@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -121,8 +120,7 @@ func confirmReset(ctx context.Context, what string, preview *plan.Preview) error
 	if preview.Label != "" {
 		say(fmt.Sprintf("the board's setup label is %s; if the printed one differs, as it does after nfcsec reset, replace it", preview.Label))
 	}
-	answer, _ := ask(ctx, fmt.Sprintf("remove every pairing, Wi-Fi network and ssh key from %s? [y/n]", what), false) // No answer is a no.
-	if !slices.Contains([]string{"y", "yes"}, strings.ToLower(strings.TrimSpace(answer))) {
+	if !agrees(ctx, fmt.Sprintf("remove every pairing, Wi-Fi network and ssh key from %s?", what)) {
 		return errors.New("nothing was reset")
 	}
 	return nil

@@ -4,6 +4,7 @@ import (
 	"context"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"golang.org/x/term"
@@ -35,4 +36,11 @@ func askUntilValid(ctx context.Context, question string, secret bool, take func(
 		}
 		say(err.Error())
 	}
+}
+
+// agrees reads y or n from standard input.
+func agrees(ctx context.Context, question string) bool {
+	answer, _ := ask(ctx, question+" [y/n]", false) // No answer is a no.
+	answer = strings.ToLower(strings.TrimSpace(answer))
+	return answer == "y" || answer == "yes"
 }

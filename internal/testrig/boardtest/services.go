@@ -8,40 +8,6 @@ import (
 	"github.com/godbus/dbus/v5"
 )
 
-// NetworkManager's objects.
-const (
-	managerPath dbus.ObjectPath = "/org/freedesktop/NetworkManager"
-
-	devicePath  = managerPath + "/Devices/1"
-	activePath  = managerPath + "/ActiveConnection/1"
-	addressPath = managerPath + "/IP4Config/1"
-	homePath    = managerPath + "/AccessPoint/1"
-	cafePath    = managerPath + "/AccessPoint/2"
-)
-
-// NetworkManager's numbers.
-const (
-	disconnected, configuring, gettingAddress, activated, failed uint32 = 30, 50, 70, 100, 120
-
-	wifiDevice uint32 = 2
-	noSecrets  uint32 = 7
-	flagPSK    uint32 = 0x100
-	toDisk     uint32 = 1
-)
-
-type properties = map[string]dbus.Variant
-
-// A profile is a network that NetworkManager has been given.
-type profile struct {
-	settings map[string]properties
-	onDisk   bool
-}
-
-func (p profile) network() string {
-	name, _ := p.settings["802-11-wireless"]["ssid"].Value().([]byte)
-	return string(name)
-}
-
 // call carries out a method of any service. The caller holds the lock.
 func (m *Machine) call(path dbus.ObjectPath, method string, args body) (body, error) {
 	switch method {
@@ -65,8 +31,12 @@ func (m *Machine) call(path dbus.ObjectPath, method string, args body) (body, er
 		delete(m.profiles, path)
 		return nil, nil
 	case "ActivateConnection":
-		m.activate(args[0].(dbus.ObjectPath))
-		return body{activePath}, nil
+		device := args[1].(dbus.ObjectPath)
+		m.activate(args[0].(dbus.ObjectPath), device)
+		return body{device + activePart}, nil
+	case "Disconnect":
+		*m.inUse(path) = "/"
+		return nil, nil
 	case "SetStaticHostname":
 		return nil, dbus.Store(args, &m.hostName, new(bool))
 	case "EnableUnitFiles":
@@ -96,45 +66,4 @@ func (m *Machine) store(path dbus.ObjectPath, args body) error {
 	p.onDisk = flags == toDisk
 	m.profiles[path] = p
 	return err
-}
-
-func (m *Machine) properties(path dbus.ObjectPath) properties {
-	v := dbus.MakeVariant
-	switch path {
-	case managerPath:
-		return properties{"Devices": v([]dbus.ObjectPath{devicePath}), "WirelessHardwareEnabled": v(true)}
-	case devicePath:
-		device := properties{"DeviceType": v(wifiDevice), "State": v(disconnected), "LastScan": v(m.counter), "AccessPoints": v([]dbus.ObjectPath{homePath, cafePath})}
-		if _, joined := m.profiles[m.active]; joined {
-			maps.Copy(device, properties{"State": v(activated), "ActiveConnection": v(activePath), "Ip4Config": v(addressPath)})
-		}
-		return device
-	case activePath:
-		return properties{"Connection": v(m.active)}
-	case addressPath:
-		return properties{"AddressData": v([]properties{{"address": v(Address)}})}
-	case homePath:
-		return properties{"Ssid": v([]byte(Network)), "Strength": v(byte(90)), "RsnFlags": v(flagPSK)}
-	case cafePath:
-		return properties{"Ssid": v([]byte(OpenNetwork)), "Strength": v(byte(60))}
-	}
-	return properties{}
-}
-
-// activate takes the device through the states of a join.
-func (m *Machine) activate(path dbus.ObjectPath) {
-	enter := func(state, reason uint32) {
-		m.emit(devicePath, "org.freedesktop.NetworkManager.Device.StateChanged", body{state, uint32(0), reason})
-	}
-	p := m.profiles[path]
-	password, _ := p.settings["802-11-wireless-security"]["psk"].Value().(string)
-	enter(configuring, 0)
-	if p.network() == Network && password != Password {
-		m.active = "/"
-		enter(failed, noSecrets)
-		return
-	}
-	m.active = path
-	enter(gettingAddress, 0)
-	enter(activated, 0)
 }

@@ -58,6 +58,7 @@ func Run(t *testing.T, body func(t *testing.T)) { t.Helper(); Guest{}.Run(t, bod
 type Guest struct {
 	Kernels string            // instead of the default
 	Disk    string            // see vm.Config
+	Cable   bool              // see vm.Config
 	Modules map[string][]byte // see vm.Config
 	Env     []string          // KEY=value
 
@@ -122,6 +123,7 @@ func (g Guest) boot(t *testing.T, kernel, test, pattern string) {
 			fmt.Sprint("-test.timeout=", limit),
 		},
 		Disk:    g.Disk,
+		Cable:   g.Cable,
 		Modules: g.Modules,
 		Env:     append(slices.DeleteFunc(os.Environ(), func(v string) bool { return !strings.HasPrefix(v, "NFCSEC_") }), g.Env...),
 		Timeout: limit + bootAllowance,

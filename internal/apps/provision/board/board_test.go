@@ -80,7 +80,7 @@ func TestTheSetupLabelOpensOnlyThisService(t *testing.T) {
 	isRefused(t, b, laptop)
 	same(t, hello(t, laptop), plan.Hello{Version: 1})
 	must(t, laptop.PairByLabel())
-	same(t, hello(t, laptop), plan.Hello{Version: 1, Trusted: true})
+	same(t, hello(t, laptop), plan.Hello{Version: 1, Trusted: true, Takes: plan.OptionalKeys()})
 	if got := b.Trusted()[laptop.ID].Allow; got != "provision,provision.label" {
 		t.Errorf("the laptop may open %q", got)
 	}
@@ -92,7 +92,10 @@ func TestScan(t *testing.T) {
 	_, err := laptop.Ask(plan.Request{Action: plan.Scan})
 	failsAs(t, err, plan.NoCountry)
 	last, err := laptop.Ask(plan.Request{Action: plan.Scan, Settings: plan.Settings{Country: "DE"}})
-	want := []plan.Network{{Name: []byte("Home"), Security: plan.WPA2, Strength: 90}, {Name: []byte("Cafe"), Security: plan.Open, Strength: 60}}
+	want := []plan.Network{
+		{Name: []byte("Home"), Security: plan.WPA2, Strength: 90}, {Name: []byte("Cafe"), Security: plan.Open, Strength: 60},
+		{Name: []byte("Office"), Security: plan.EAP, Strength: 40}, {Name: []byte("Far"), Security: plan.Open, Strength: 20},
+	}
 	if !cmp.Equal(last.Networks, want) {
 		t.Errorf("got %v, %v", last, err)
 	}
@@ -114,7 +117,7 @@ func TestTheFirstSetUpThatWorksMakesTheOwner(t *testing.T) {
 	result, err := owner.SetUp(settings)
 	must(t, err)
 	hostKey := b.System().HostKey
-	same(t, *result, plan.Result{Addresses: []string{boardtest.Address}, HostName: "sensor", User: boardtest.User, HostKey: hostKey, Unpaired: 1})
+	same(t, *result, plan.Result{Addresses: []string{boardtest.Address}, HostName: "sensor", User: boardtest.User, HostKey: hostKey, Unpaired: 1, Login: boardtest.Address + ":22"})
 	same(t, b.System(), boardtest.System{Country: "DE", HostName: "sensor", Networks: []string{"Home"}, Joined: "Home", SSHRuns: true, Keys: owner.Key + "\n", HostKey: hostKey})
 	same(t, b.Stored(), board.State{Version: 1, User: boardtest.User, Country: "DE", Owner: owner.ID, Settled: true, HasNetwork: true, Marked: true})
 	if peers := b.Trusted(); len(peers) != 1 || peers[owner.ID].Allow != "all" {
@@ -216,7 +219,7 @@ func TestTheOwnerOutlastsAPowerCut(t *testing.T) {
 	b.PowerCut()
 	isRefused(t, b, boardtest.NewLaptop(t, "stranger"))
 	owner.Touch(b)
-	same(t, hello(t, owner), plan.Hello{Version: 1, Owned: true, Trusted: true, Settled: true, Country: "DE"})
+	same(t, hello(t, owner), plan.Hello{Version: 1, Owned: true, Trusted: true, Settled: true, Country: "DE", Takes: plan.OptionalKeys()})
 	if got := b.System().Joined; got != boardtest.Network {
 		t.Errorf("the board is on %q", got)
 	}
@@ -227,7 +230,7 @@ func TestAHalfDoneSetUpIsTheOwnersToComplete(t *testing.T) {
 	owner := paired(t, b, "owner")
 	b.Fail("RestartUnit")
 	_, err := owner.SetUp(owner.Settings())
-	failsAs(t, err, plan.Failed)
+	failsAs(t, err, plan.NoLogin)
 	b.Fail("")
 	_, err = b.Client.Trust(t.Context(), other.ID, socket.Terms{})
 	must(t, err)

@@ -3,6 +3,8 @@ package board
 import (
 	"context"
 	"fmt"
+	"net"
+	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -10,7 +12,8 @@ import (
 	"github.com/godbus/dbus/v5"
 	"golang.org/x/sys/unix"
 
-	"github.com/nfcsecd/nfcsecd/internal/apps/provision/wifi"
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision/login"
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision/network"
 )
 
 // A Machine is all that the service uses of a board, apart from the daemon.
@@ -20,13 +23,16 @@ type Machine struct {
 	// DialBus returns a new connection to the bus of NetworkManager, systemd and hostnamed.
 	DialBus func() (*dbus.Conn, error)
 
-	// Country returns the radio's country, or "". SetCountry sets it until the board restarts.
-	Country    func() string
-	SetCountry func(ctx context.Context, country string) error
+	network.System
+	Clock Clock
 
 	HostName     func() (string, error)
 	MakeHostKeys func(context.Context) error // those that sshd lacks
-	Sync         func()                      // waits until all that any program has written is on disk
+	AskSSHD      func(ctx context.Context, user string, from netip.Addr) (string, error)
+	DialSSHD     func(context.Context, netip.AddrPort) (net.Conn, error)
+
+	CanWrite func(folder string) bool
+	Lasts    func(path string) bool // false if a restart would lose changes to the path
 }
 
 // ThisMachine returns the machine on which the program runs.
@@ -34,11 +40,14 @@ func ThisMachine() Machine {
 	return Machine{
 		Root:         "/",
 		DialBus:      func() (*dbus.Conn, error) { return dbus.ConnectSystemBus() },
-		Country:      wifi.Country,
-		SetCountry:   wifi.SetCountry,
+		System:       network.System{Radio: network.KernelRadio(), Answers: network.KernelAnswers, Sync: unix.Sync},
+		Clock:        systemClock,
 		HostName:     os.Hostname,
 		MakeHostKeys: runKeygen,
-		Sync:         unix.Sync,
+		AskSSHD:      login.AskSSHD,
+		DialSSHD:     login.Dial,
+		CanWrite:     canWrite,
+		Lasts:        lasts,
 	}
 }
 

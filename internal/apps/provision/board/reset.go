@@ -9,6 +9,7 @@ import (
 
 	units "github.com/coreos/go-systemd/v22/dbus"
 
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision/login"
 	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
 	"github.com/nfcsecd/nfcsecd/internal/base/durable"
 	"github.com/nfcsecd/nfcsecd/internal/trust/setupcode"
@@ -37,7 +38,7 @@ func (m Machine) PreviewReset(ctx context.Context, daemon socket.Client, byCerti
 	if state.NoLabel && len(fleets) == 0 {
 		return nil, errors.New("the board has no setup label and is in no fleet, so nobody could set it up after a reset; run nfcsec fleet join on it first")
 	}
-	preview := &plan.Preview{NoLabel: state.NoLabel, WaysIn: m.lastingWaysIn()}
+	preview := &plan.Preview{NoLabel: state.NoLabel, WaysIn: login.LastingWaysIn(m.Root)}
 	if state.keepsFleets(byCertificate) {
 		preview.FleetsKept = fleets
 	} else {
@@ -120,11 +121,11 @@ func (b *board) finishReset(ctx context.Context) (leftOver, err error) {
 	return leftOver, nil
 }
 
-// removeAccess removes the logins and the Wi-Fi networks, as far as it can.
+// removeAccess removes the logins and the networks, as far as it can.
 func (b *board) removeAccess(ctx context.Context) error {
-	sshErr := b.machine.closeSSH(ctx)
-	wifiErr := b.wifi.ForgetAll(ctx)
-	err := errors.Join(sshErr, wifiErr)
+	sshErr := b.machine.closeSSH(ctx, b.current())
+	networkErr := b.network.ForgetAll(ctx)
+	err := errors.Join(sshErr, networkErr)
 	if err != nil {
 		b.log.Warn("the reset leaves something", "error", err)
 	}

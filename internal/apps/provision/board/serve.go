@@ -17,8 +17,8 @@ import (
 
 	"github.com/godbus/dbus/v5"
 
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision/network"
 	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
-	"github.com/nfcsecd/nfcsecd/internal/apps/provision/wifi"
 	"github.com/nfcsecd/nfcsecd/internal/base/backoff"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
@@ -36,7 +36,7 @@ type board struct {
 	log     *slog.Logger
 	daemon  socket.Client
 	bus     *dbus.Conn
-	wifi    *wifi.Manager
+	network *network.Manager
 	code    string
 
 	life    context.Context // of the service
@@ -63,7 +63,8 @@ func Serve(ctx context.Context, machine Machine, daemon socket.Client, log *slog
 		return fmt.Errorf("cannot reach the system bus: %w", err)
 	}
 	defer b.bus.Close()
-	b.wifi = wifi.New(b.bus, machine.Sync)
+	b.network = network.New(b.bus, machine.System, machine.path(Folder))
+	b.restoreTime()
 	b.recover(ctx)
 	b.keepTrying(b.restoreCountry)
 	for _, name := range []string{plan.Service, plan.NetworkService} {
@@ -75,7 +76,7 @@ func Serve(ctx context.Context, machine Machine, daemon socket.Client, log *slog
 
 // recover finishes what a power cut has interrupted. The board serves even if its card is full.
 func (b *board) recover(ctx context.Context) {
-	_ = b.wifi.DropTrials(ctx) // If NetworkManager has only just started, there are none.
+	_ = b.network.DropTrials(ctx) // If NetworkManager has only just started, there are none.
 	if b.machine.Has(ResetFile) {
 		if b.resumeReset(ctx) != nil {
 			b.keepTrying(b.resumeReset)
@@ -108,15 +109,6 @@ func (b *board) keepTrying(step func(context.Context) error) {
 			}
 		}
 	})
-}
-
-// restoreCountry fails until the Wi-Fi driver has been loaded.
-func (b *board) restoreCountry(ctx context.Context) error {
-	country := b.current().Country
-	if country == "" {
-		return nil
-	}
-	return b.machine.SetCountry(ctx, country)
 }
 
 func (b *board) keepListening(ctx context.Context, name string) {
@@ -180,6 +172,7 @@ func write[T plan.Hello | plan.Event](conn *socket.Conn, line T) error {
 func (b *board) hello(ctx context.Context, peer socket.Peer) (plan.Hello, error) {
 	s := b.current()
 	h := plan.Hello{Version: plan.Version, Owned: s.Owner != "", NoLabel: s.NoLabel, Unclean: s.Unclean}
+	h.CannotStore = !b.machine.CanWrite(b.machine.path(Folder))
 	if peer.ID == "" {
 		return h, nil
 	}
@@ -194,7 +187,9 @@ func (b *board) hello(ctx context.Context, peer socket.Peer) (plan.Hello, error)
 	}
 	h.NetworkOnly = !a.rights().logins
 	h.Settled = s.Settled
-	h.Country = cmp.Or(s.Country, b.machine.Country())
+	h.Country = cmp.Or(s.Country, b.machine.Radio.Country())
+	h.Takes = plan.OptionalKeys()
+	h.Cable = b.network.HasCable(ctx)
 	h.EarlierOwners = s.EarlierOwners
 	h.Fleets, err = fleetKeys(ctx, b.daemon)
 	return h, err

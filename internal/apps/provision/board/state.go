@@ -6,6 +6,7 @@ import (
 	"os"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/prepared"
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
 	"github.com/nfcsecd/nfcsecd/internal/base/durable"
 )
 
@@ -17,6 +18,9 @@ const (
 	StateFile = Folder + "/state.json"
 	// ResetFile asks the service for a reset at its next start, and stays until that is complete.
 	ResetFile = Folder + "/reset"
+
+	// DaemonFolder is where nfcsecd keeps its state, unless its config names another.
+	DaemonFolder = "var/lib/nfcsec"
 
 	// Unit is the service.
 	Unit = "nfcsec-provision.service"
@@ -35,6 +39,10 @@ type State struct {
 	Settled bool `json:"settled,omitempty"`
 	// HasNetwork says that a network has been stored, perhaps by an installer before the first set-up.
 	HasNetwork bool `json:"has_network,omitempty"`
+	// KeyFile is where the ssh keys are, if sshd reads them from an unusual place.
+	KeyFile string `json:"key_file,omitempty"`
+	// Time is the laptop's at the latest set-up, in seconds since 1970, if a laptop has ever set the clock.
+	Time int64 `json:"time,omitempty"`
 
 	NoLabel   bool   `json:"no_label,omitempty"`   // the board has no setup label, and so never an owner
 	LabelPins string `json:"label_pins,omitempty"` // the ID in the printed setup label, if that is known
@@ -53,6 +61,9 @@ func (s State) afterReset(unclean bool) State {
 	next.LabelPins = s.LabelPins
 	next.Marked = true // No pairing is left.
 	next.Unclean = unclean
+	if unclean {
+		next.KeyFile = s.KeyFile // The file may be among what is left.
+	}
 	next.EarlierOwners = s.EarlierOwners
 	if s.Owner != "" {
 		next.EarlierOwners++
@@ -108,7 +119,7 @@ func (b *board) change(edit func(*State)) error {
 		return nil
 	}
 	if err := durable.WriteFile(b.machine.path(StateFile), next.Encode()); err != nil {
-		return fmt.Errorf("the board cannot store its settings: %w; check its card", err)
+		return fmt.Errorf("%w (%w)", plan.ErrCannotStore, err)
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()

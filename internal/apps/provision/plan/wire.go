@@ -33,6 +33,8 @@ type Hello struct {
 	NoLabel bool `json:"no_label,omitempty"` // only the board's fleet can set it up
 	Unclean bool `json:"unclean,omitempty"`  // the last reset has left a login or a network
 
+	CannotStore bool `json:"cannot_store,omitempty"` // the board's card is read-only or full
+
 	// These are only for a trusted peer.
 	Settled bool     `json:"settled,omitempty"` // a set-up has been completed
 	Country string   `json:"country,omitempty"`
@@ -40,6 +42,9 @@ type Hello struct {
 
 	NetworkOnly   bool `json:"network_only,omitempty"` // this peer may set only the network and the country
 	EarlierOwners int  `json:"earlier_owners,omitempty"`
+
+	Takes []string `json:"takes,omitempty"` // the optional keys of a request that the board knows
+	Cable bool     `json:"cable,omitempty"` // a wired port has a cable
 }
 
 // An Action is what a Request asks for.
@@ -58,6 +63,7 @@ const (
 type Request struct {
 	Ticket string `json:"ticket"`
 	Action Action `json:"action"`
+	Time   int64  `json:"time,omitempty"` // the sender's clock, in seconds since 1970
 	Settings
 }
 
@@ -94,11 +100,12 @@ const (
 	Open        Security = "open"
 	WPA2        Security = "WPA2" // or both WPA2 and WPA3
 	WPA3        Security = "WPA3"
-	Unsupported Security = "unsupported" // WEP, or a login for each user
+	EAP         Security = "enterprise"  // a login for each user
+	Unsupported Security = "unsupported" // such as WEP
 )
 
 // A Result says how to reach a board that is set up. A peer that may set only the network
-// gets only the Addresses.
+// gets only the Addresses and Warnings.
 type Result struct {
 	Addresses []string `json:"addresses"`
 	HostName  string   `json:"host_name"`
@@ -106,9 +113,29 @@ type Result struct {
 	HostKey   string   `json:"host_key"` // as in known_hosts
 	Unpaired  int      `json:"unpaired"` // how many devices had paired before the owner
 
+	// Login is the address and port at which sshd was seen to admit User's key, if it was.
+	Login    string    `json:"login,omitempty"`
+	Warnings []Warning `json:"warnings,omitempty"`
+	// ByTouch says that the board offers the service ssh, and that this peer may open it.
+	ByTouch bool `json:"by_touch,omitempty"`
+
 	// WaysIn names, for people, the logins that an earlier owner may have left.
 	WaysIn []string `json:"ways_in,omitempty"`
 }
+
+// A Warning is something that a set-up has left otherwise than its user would expect.
+type Warning struct {
+	Code    Code   `json:"code"`
+	Message string `json:"message"`
+}
+
+// The codes of warnings. NoLogin is one too, for a request that gives no keys.
+const (
+	PasswordLogin Code = "password-login"
+	NotLasting    Code = "not-lasting"
+	Unchecked     Code = "unchecked"
+	Notice        Code = "notice"
+)
 
 // A Code is the stable name of a failure's cause.
 type Code string
@@ -121,7 +148,12 @@ const (
 	NotSeen       Code = "network-not-seen"
 	NoPassword    Code = "no-password"
 	WrongPassword Code = "wrong-password"
+	NoIdentity    Code = "no-identity"
+	WrongServer   Code = "wrong-certificate"
+	NoCable       Code = "no-cable"
 	NoAddress     Code = "no-address"
+	NoLogin       Code = "no-login"
+	CannotStore   Code = "cannot-store"
 	HasOwner      Code = "has-owner"
 	Denied        Code = "denied"
 	Unclean       Code = "unclean"
@@ -153,6 +185,9 @@ var ErrHasOwner = Fail(HasOwner, "the board already has an owner; have that owne
 
 // ErrRevoked is what a device is told that the board's fleet has revoked.
 var ErrRevoked = Fail(Denied, "the board's fleet has revoked this device; it needs a new certificate from that fleet key")
+
+// ErrCannotStore is the verdict on a board that could keep neither a pairing nor a setting.
+var ErrCannotStore = Fail(CannotStore, "the board cannot store anything, since its card is read-only or full; give /var/lib room on a partition that can be written, or replace the card")
 
 // ErrUnclean is the verdict on a reset that has left a login or a network.
 var ErrUnclean = Fail(Unclean, "the board is reset and can be set up again, but a login or a network could not be removed, so write its card again before it changes hands")

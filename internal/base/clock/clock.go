@@ -1,4 +1,5 @@
-package daemon
+// Package clock says whether the system's clock can be relied on.
+package clock
 
 import (
 	"os"
@@ -6,9 +7,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// clockIsSynchronised reports whether a time server keeps the clock right. The kernel knows that,
-// but the service's sandbox forbids asking, so there only the mark of systemd-timesyncd tells.
-func clockIsSynchronised() bool {
+// IsSynchronised reports whether a time server keeps the clock right. The kernel knows that,
+// but the daemon's sandbox forbids asking, so there only the mark of systemd-timesyncd tells.
+func IsSynchronised() bool {
 	const unknownError = 16_000_000 // microseconds; the kernel's value while nothing synchronises the clock
 	var clock unix.Timex
 	if _, err := unix.Adjtimex(&clock); err == nil {
