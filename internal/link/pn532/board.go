@@ -24,6 +24,9 @@ type Board struct {
 	// the identity changes only after a time of listening in which nobody came.
 	identity identity
 
+	// turn is the place in waitsInTurn. For the same reason, it too moves on only if nobody came.
+	turn int
+
 	rateLimit        rateLimit
 	noListeningUntil time.Time // in role auto
 }
@@ -81,7 +84,7 @@ func (b *Board) initiate(radio *initiatorRadio, params dep.Params, fastest dep.R
 // Accept listens for at most wait, and returns the link and the initiator's first
 // message. The link lasts until ctx ends.
 func (b *Board) Accept(ctx context.Context, params dep.Params, wait time.Duration) (*dep.Target, dep.Message, error) {
-	a, err := b.chip.listen(ctx, b.identity, selResDEP, wait)
+	a, err := b.chip.listen(ctx, b.identity, waitForDEP, wait)
 	if err != nil {
 		return nil, dep.Message{}, err
 	}
@@ -95,7 +98,7 @@ func accept(radio *targetRadio, params dep.Params) (*dep.Target, dep.Message, er
 
 // AcceptReader is Accept for a card. Its radio has no Abort.
 func (b *Board) AcceptReader(ctx context.Context, wait time.Duration) (isodep.Radio, error) {
-	_, err := b.chip.listen(ctx, b.identity, selResCard, wait)
+	_, err := b.chip.listen(ctx, b.identity, waitAsCard, wait)
 	return cardRadio(ctx, b.chip, nil), err
 }
 

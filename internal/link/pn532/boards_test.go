@@ -100,17 +100,37 @@ func (b *bench) framesOf(command ...byte) <-chan []byte {
 
 func TestFirstPollWaitsForTheField(t *testing.T) {
 	b := newBench(t, emu.PN532Options{})
+	b.strangeTarget(0)
 	atrReqs := b.framesOf(0xd4, 0x00)
-	b.start(1, role(link.Target))
 	b.start(0, role(link.Initiator))
 	for range 5 { // A target that began to listen between the two polls is found at 106A.
 		if atrReq := <-atrReqs; atrReq[0] != 0xf0 {
 			return
 		}
-		b.air.Part(true)
-		b.air.Part(false)
 	}
 	t.Error("the target is never found at 212F")
+}
+
+// tgInitAsTarget is how that command starts on the line.
+var tgInitAsTarget = []byte{0xd4, 0x8c}
+
+// The board waits in two ways in turn. In one, the chip leaves the start byte of 106A to its host.
+func TestAPeerIsServedInEachWait(t *testing.T) {
+	for name, initMode := range map[string]byte{"at 106A": 0x01, "for NFC-DEP": 0x03} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			b := newBench(t, emu.PN532Options{})
+			b.air.MissTypeF()
+			b.air.Part(true)
+			b.boards[1].SetNoise(func(sent []byte, toChip bool) []byte {
+				if _, args, found := bytes.Cut(sent, tgInitAsTarget); found && toChip && len(args) > 0 {
+					b.air.Part(args[0] != initMode)
+				}
+				return sent
+			})
+			b.moveBothWays(b.open(b.start(0, role(link.Initiator)), b.start(1, role(link.Target)), "x"))
+		})
+	}
 }
 
 func TestTxAutoKeepsItsOtherBits(t *testing.T) {

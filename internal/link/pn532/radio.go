@@ -15,7 +15,10 @@ const (
 	regRxMode = 0x6303
 	regTxAuto = 0x6305
 
-	withCRC = 0x80 // in TxMode and RxMode
+	withCRC = 0x80 // in TxMode and RxMode; alone, it means 106A
+	anyRate = 0xb0 // in TxMode and RxMode, it lets a target take the initiator's rate
+
+	initialFieldOn = 0x04 // in TxAuto
 
 	// startByte begins each frame at 106A.
 	startByte = 0xf0

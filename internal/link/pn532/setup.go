@@ -84,7 +84,7 @@ func (c *chip) setUp(ctx context.Context) error {
 	if err == nil && len(txAuto) != 1 {
 		return errNoisy
 	} else if err == nil {
-		c.txAuto = txAuto[0]
+		c.txAuto = txAuto[0] &^ initialFieldOn // The role card may have left that set.
 	}
 	return err
 }

@@ -16,8 +16,11 @@ const (
 	// polls once. The time varies, so that two boards do not stay in step.
 	autoListenTime = 150 * time.Millisecond
 
-	// In roles target and card it listens afresh this often, which shows a chip that was reset.
-	targetListenTime = time.Second
+	// In role target, each of waitsInTurn lasts this long.
+	targetListenTime = 300 * time.Millisecond
+
+	// In role card it listens afresh this often, which shows a chip that was reset.
+	cardListenTime = time.Second
 
 	// In role initiator, the field is off for this long between polls.
 	pollPause = 50 * time.Millisecond
@@ -39,11 +42,11 @@ type linkServer func(link.Link, link.Framing) error
 func (b *Board) tap(ctx context.Context, role link.Role, serve linkServer) error {
 	switch {
 	case role == link.Card:
-		return b.tapAsTarget(ctx, selResCard, targetListenTime, serve)
+		return b.tapAsTarget(ctx, waitAsCard, cardListenTime, serve)
 	case role == link.Target:
-		return b.tapAsTarget(ctx, selResCard|selResDEP, targetListenTime, serve)
+		return b.tapAsTarget(ctx, waitsInTurn[b.turn], targetListenTime, serve)
 	case role == link.Auto && time.Now().After(b.noListeningUntil):
-		if err := b.tapAsTarget(ctx, selResCard|selResDEP, autoListenTime+rand.N(autoListenTime), serve); !errors.Is(err, errNoPeer) {
+		if err := b.tapAsTarget(ctx, waitsInTurn[b.turn], autoListenTime+rand.N(autoListenTime), serve); !errors.Is(err, errNoPeer) {
 			return err
 		}
 	default:
@@ -79,19 +82,20 @@ func (b *Board) tapAsInitiator(ctx context.Context, serve linkServer) error {
 	return err
 }
 
-func (b *Board) tapAsTarget(ctx context.Context, selRes byte, wait time.Duration, serve linkServer) error {
+func (b *Board) tapAsTarget(ctx context.Context, setup waitSetup, wait time.Duration, serve linkServer) error {
 	radioCtx, linked, abort := linkContext(ctx)
 	defer abort()
 	defer linked()
-	a, err := b.chip.listen(radioCtx, b.identity, selRes, wait)
+	a, err := b.chip.listen(radioCtx, b.identity, setup, wait)
 	switch {
 	case err != nil:
 		b.identity = newIdentity()
+		b.turn = (b.turn + 1) % len(waitsInTurn)
 		return err
 	case a.asCard:
 		linked()
 		return isodep.ServeCard(ctx, b.adapter, cardRadio(radioCtx, b.chip, abort), func(l link.Link) { _ = serve(l, link.ISODEP) })
-	case selRes&selResDEP == 0:
+	case setup.selRes&selResDEP == 0:
 		return errNoPeer
 	}
 	radio := newTargetRadio(radioCtx, b.chip, a)

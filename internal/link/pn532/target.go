@@ -10,14 +10,6 @@ import (
 	"github.com/nfcsecd/nfcsecd/dep"
 )
 
-const (
-	// With modeAddsStartByte, the chip strips and adds the start byte of 106A itself.
-	modeAddsStartByte, modePassesStartByte = 0x7b, 0x3b
-
-	// anyRate in TxMode and RxMode lets the chip take the initiator's rate.
-	anyRate = 0xb0
-)
-
 // A targetRadio is the dep.RateSetter of a target, for one link.
 type targetRadio struct {
 	ctx  context.Context
@@ -26,7 +18,7 @@ type targetRadio struct {
 
 	atrReq        []byte // until dep has read it
 	pslRes        []byte // held back for SetRate
-	chipAddsStart bool   // as it does until the first DEP_REQ
+	chipAddsStart bool   // as it may until the first DEP_REQ
 	attentions    int    // how often the initiator has had no answer
 
 	peerHasSEC, rateChanged bool
@@ -35,8 +27,11 @@ type targetRadio struct {
 
 func newTargetRadio(ctx context.Context, c *chip, a activation) *targetRadio {
 	const ppInATRReq, secBit = 16, 0x80
-	r := &targetRadio{ctx: ctx, chip: c, rate: a.rate, chipAddsStart: true, peerHasSEC: len(a.atrReq) > ppInATRReq && a.atrReq[ppInATRReq]&secBit != 0}
-	r.atrReq = r.fromChip(a.atrReq)
+	r := &targetRadio{ctx: ctx, chip: c, rate: a.rate, chipAddsStart: a.addsStartByte, peerHasSEC: len(a.atrReq) > ppInATRReq && a.atrReq[ppInATRReq]&secBit != 0}
+	r.atrReq = a.atrReq
+	if a.rate == dep.Rate106A {
+		r.atrReq = append([]byte{startByte}, a.atrReq...)
+	}
 	return r
 }
 
@@ -96,7 +91,7 @@ func (r *targetRadio) Exchange(frame []byte, wait time.Duration) ([]byte, error)
 	}
 	if r.chipAddsStart && r.isCommand(request, 0xd4, 0x06) { // DEP_REQ
 		r.chipAddsStart = false
-		err = r.chip.set(r.ctx, setting{regMode, modePassesStartByte})
+		err = r.chip.set(r.ctx, setting{regMode, modeAtReset})
 	}
 	return request, err
 }

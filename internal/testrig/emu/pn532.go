@@ -16,6 +16,10 @@ const (
 
 	pn532OK, pn532Timeout, pn532BadCRC, pn532WrongState, pn532Released = 0x00, 0x01, 0x02, 0x27, 0x29
 
+	detectorOff, addsStartByte = 0x04, 0x40 // in Mode
+	framingBits, rateBits      = 0x03, 0x70 // in TxMode and RxMode
+	initialFieldOn             = 0x04       // in TxAuto
+
 	forEver = 24 * time.Hour
 
 	// guardTime is how long after the field has come on a type F target is still deaf.
@@ -160,14 +164,22 @@ func (c *pn532) communicateThru(ctx context.Context, frame []byte) []byte {
 
 // handlesStartByte reports whether the chip itself strips and adds the f0 of 106A.
 func (c *pn532) handlesStartByte(register uint16) bool {
-	return c.registers[pn532Mode]&0x40 != 0 && c.rate(register) == dep.Rate106A
+	return c.registers[pn532Mode]&addsStartByte != 0 && c.rate(register) == dep.Rate106A
+}
+
+// detectsRate reports whether a waiting target hears type F too. The documents do not say
+// what that needs, so it needs all that nfcpy writes.
+func (c *pn532) detectsRate() bool {
+	const anyRate = 0xb0
+	return c.registers[pn532Mode]&detectorOff == 0 && c.registers[pn532TxMode] == anyRate && c.registers[pn532RxMode] == anyRate
 }
 
 func (c *pn532) initAsTarget(ctx context.Context, args []byte) []byte {
 	const depBit = 0x04
 	id := &identity{sensRes: [2]byte(args[1:]), nfcid1: [3]byte(args[3:]), selRes: args[6], nfcid2: [8]byte(args[7:]), takesActiveMode: args[0]&1 == 0}
-	id.answersRATS = c.canBeCard && args[0]&depOnly == 0 && id.selRes&selResCard != 0
-	id.cardOnly, id.deafToF = args[0]&cardOnly != 0, args[0]&cardOnly != 0
+	id.answersRATS = c.canBeCard && id.selRes&selResCard != 0 && c.isSetUpAsCard(args[0])
+	id.cardOnly = args[0]&cardOnly != 0
+	id.deafToF = id.cardOnly || !c.detectsRate()
 	c.station.switchOff()
 	c.isTarget, c.card, c.fieldSince = false, notCard, time.Time{}
 	for ctx.Err() == nil {
@@ -179,11 +191,14 @@ func (c *pn532) initAsTarget(ctx context.Context, args []byte) []byte {
 			return c.becomeCard(ctx)
 		}
 		// The air does not say whether a type F frame came at 212 or at 424 kbit/s.
-		rate, atrReq := dep.Rate212F, atrReq
+		rate := dep.Rate212F
 		if atrReq[0] == 0xf0 {
-			rate, atrReq = dep.Rate106A, atrReq[1:]
+			rate = dep.Rate106A
 		}
 		c.setRates(rate)
+		if c.handlesStartByte(pn532RxMode) {
+			atrReq = atrReq[1:]
+		}
 		c.isTarget = true
 		return append([]byte{c.registers[pn532RxMode]&0x73 | depBit}, atrReq...)
 	}

@@ -20,6 +20,19 @@ const (
 	expectsSetData
 )
 
+// isSetUpAsCard reports whether the chip would answer RATS in this mode of TgInitAsTarget. The
+// documents leave that open, so only the settings of libnfc and of nfcpy work.
+func (c *pn532) isSetUpAsCard(mode byte) bool {
+	isAt106A := (c.registers[pn532TxMode]|c.registers[pn532RxMode])&(rateBits|framingBits) == 0
+	switch {
+	case mode&depOnly != 0, c.registers[pn532Mode]&addsStartByte != 0, !isAt106A:
+		return false
+	case mode&cardOnly != 0: // libnfc
+		return c.registers[pn532Mode]&detectorOff == 0 && c.registers[pn532TxAuto]&initialFieldOn != 0
+	}
+	return c.registers[pn532Mode]&detectorOff != 0 // nfcpy
+}
+
 // becomeCard answers RATS with the firmware's fixed ATS.
 func (c *pn532) becomeCard(ctx context.Context) []byte {
 	const activatedAsCard = 0x08

@@ -146,6 +146,7 @@ func (s *station) request(ctx context.Context, rate dep.Rate, frame []byte, wait
 func (s *station) hear(r reception, activeMode bool) {
 	switch id := s.identity; {
 	case id == nil:
+	case id.deafToF && isRequest(r.frame) && r.frame[0] != 0xf0:
 	case isRequest(r.frame, 0x00) && !id.cardOnly && (!activeMode || id.takesActiveMode): // ATR_REQ
 		s.identity, s.activated, s.activeMode, s.isCard = nil, true, activeMode, false
 	case bytes.Equal(r.frame, rats) && id.answersRATS:
