@@ -177,16 +177,22 @@ func (r *quirkyReader) Transmit(ctx context.Context, apdu []byte) ([]byte, error
 	return r.Antenna.Transmit(ctx, apdu)
 }
 
-func TestABoardThatMissedSELECTIsAskedAgain(t *testing.T) {
+// atEmptyReader is atDesk with no antenna on the reader yet, and b as a card in place 1.
+func atEmptyReader(t *testing.T) (*world, *pcsctest.Server, *emu.Air) {
 	w := newWorld(t)
 	server := w.newPCSC(pcsctest.Contactless)
 	w.must(server.Start())
-	var air emu.Air
+	air := new(emu.Air)
 	port := filepath.Join(w.dir, "tty")
 	board, err := air.PlugPN532(1, port, emu.PN532Options{})
 	w.must(err)
 	w.Cleanup(board.Unplug)
 	w.a, w.b = w.start("a", "--transport", "pcsc"), w.start("b", "--transport", "pn532:"+port+",role=card")
+	return w, server, air
+}
+
+func TestABoardThatMissedSELECTIsAskedAgain(t *testing.T) {
+	w, server, air := atEmptyReader(t)
 	wholeATS := []byte{0x3b, 0x85, 0x80, 0x01, 0x05, 0x75, 0x33, 0x92, 0x03, 0xd6}
 	for _, reader := range []*quirkyReader{{atr: bareCard.ATR, silence: []byte{0x6f, 0x01}}, {atr: wholeATS, silence: []byte{0x63, 0x00}}} {
 		reader.Antenna = air.CardReader(0)
@@ -207,6 +213,30 @@ var (
 	memoryTag   = pcsctest.Card{ATR: []byte("\x3b\x8f\x80\x01\x80\x4f\x0c\xa0\x00\x00\x03\x06\x03\x00\x01\x00\x00\x00\x00\x6a"), Status: []byte{0x6a, 0x81}}
 	bareCard    = pcsctest.Card{ATR: []byte{0x3b, 0x80, 0x80, 0x01, 0x01}, Status: []byte{0x6a, 0x82}}
 )
+
+// A sleepyPhone refuses SELECT until it has been asked often enough.
+type sleepyPhone struct {
+	*emu.CardReader
+	refusals int
+}
+
+func (p *sleepyPhone) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
+	if p.refusals > 0 {
+		p.refusals--
+		return []byte{0x6a, 0x82}, nil
+	}
+	return p.CardReader.Transmit(ctx, apdu)
+}
+
+func TestACardWithARandomUIDIsAskedUntilItAgrees(t *testing.T) {
+	w, server, air := atEmptyReader(t)
+	detach := server.Attach(0, &sleepyPhone{air.CardReader(0), 3})
+	w.await(w.a, testrig.Linked)
+	w.must(detach())
+	if log := w.a.Log(); strings.Contains(log, "another kind of card") {
+		t.Errorf("a short wait was logged:\n%s", log)
+	}
+}
 
 func TestOtherCardsGetOneSelect(t *testing.T) {
 	w, desk := atDesk(t, "auto")

@@ -20,7 +20,7 @@ var ErrNotPeer = errors.New("not an NFC-SEC peer")
 
 // Devices that cannot be peers, as every radio transport reports them.
 var (
-	ErrTag       = fmt.Errorf("%w: a tag or a phone is in the field; hold a device that runs nfcsecd there", ErrNotPeer)
+	ErrTag       = fmt.Errorf("%w: a tag or a phone is in the field, and this adapter cannot talk to it; hold a device that runs nfcsecd there", ErrNotPeer)
 	ErrNoLLCP    = fmt.Errorf("%w: the device in the field speaks NFC-DEP without LLCP", ErrNotPeer)
 	ErrNoService = fmt.Errorf("%w: it speaks LLCP but does not offer the service; start nfcsecd on it", ErrNotPeer)
 	ErrNoLookup  = fmt.Errorf("%w: it offers the service but does not look up ours, so nothing can be sent to it; see the log of the program on it", ErrNotPeer)

@@ -16,7 +16,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/link/pcscd"
 )
 
-var hardware = report.Hardware{Driver: "pcscd", Profile: "pcsc", Abilities: "initiator only, with a PN532 board as its card"}
+var hardware = report.Hardware{Driver: "pcscd", Profile: "pcsc", Abilities: "initiator only, with a PN532 board or a phone as its card"}
 
 // A Transport drives the readers of one pcscd, whenever that runs.
 type Transport struct {

@@ -1,6 +1,7 @@
 package pcsc
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -34,6 +35,7 @@ type presentation struct {
 	ours    bool   // it has answered as nfcsecd does
 	foreign bool   // it must be left alone
 
+	refusals  int       // how often a phone has refused SELECT since its last link
 	muteSince time.Time // since when SELECT has had no answer; zero if the last had one
 }
 
@@ -162,15 +164,36 @@ func (s *slot) ask(client *pcscd.Client, card *pcscd.Card, abort func()) (link.L
 	l, err := isodep.Select(s.adapter, card.Transmit, abort)
 	switch {
 	case err == nil:
-		s.card.ours, s.card.muteSince = true, time.Time{}
+		s.card.ours, s.card.refusals, s.card.muteSince = true, 0, time.Time{}
 	// A board that was only just starting to listen has missed the command, and is asked again.
 	case !errors.Is(err, isodep.ErrOtherCard) && (s.card.ours || isBare(atr)):
 		s.releaseMute(card)
+	case mayBePhone(card):
+		card.Leave()
+		return nil, s.phoneHasRefused(err)
 	default:
 		s.card.foreign = true
 		card.Leave()
 	}
 	return l, err
+}
+
+// mayBePhone asks the reader for the card's UID. The reader answers that command itself, as
+// part 3 of PC/SC says.
+func mayBePhone(card *pcscd.Card) bool {
+	answer, err := card.Transmit([]byte{0xff, 0xca, 0x00, 0x00, 0x00})
+	uid, succeeded := bytes.CutSuffix(answer, []byte{0x90, 0x00})
+	return err == nil && succeeded && isodep.MayBePhone(uid)
+}
+
+// phoneHasRefused hides the error while the phone may still be starting its app.
+func (s *slot) phoneHasRefused(err error) error {
+	const quietRefusals = 6 // The pauses between them add up to 1.3 s.
+	s.card.refusals++
+	if s.card.refusals <= quietRefusals {
+		return nil
+	}
+	return err
 }
 
 // releaseMute lets go of a card that does not answer. If that has lasted, it cuts the power,

@@ -27,6 +27,7 @@ type Board struct {
 	// turn is the place in waitsInTurn. For the same reason, it too moves on only if nobody came.
 	turn int
 
+	cards            isodep.Cards // those that it has met as a reader
 	rateLimit        rateLimit
 	noListeningUntil time.Time // in role auto
 }
@@ -66,18 +67,15 @@ func (b *Board) Close(ctx context.Context) {
 
 // Initiate polls once, and activates what it finds. The link lasts until ctx ends.
 func (b *Board) Initiate(ctx context.Context, params dep.Params) (*dep.Initiator, error) {
-	return b.initiate(&initiatorRadio{ctx: ctx, chip: b.chip}, params, dep.Rate424F)
-}
-
-func (b *Board) initiate(radio *initiatorRadio, params dep.Params, fastest dep.Rate) (*dep.Initiator, error) {
-	target, err := b.chip.poll(radio.ctx, fastest)
+	target, err := b.chip.poll(ctx, dep.Rate424F)
 	switch {
 	case err != nil:
 		return nil, err
-	case target == nil:
-		return nil, errNoPeer
+	case !target.speaksDEP():
+		return nil, link.ErrTag
 	}
-	initiator, err := radio.activate(target, params, fastest)
+	radio := &initiatorRadio{ctx: ctx, chip: b.chip}
+	initiator, err := radio.activate(target, params, dep.Rate424F)
 	return initiator, asLoss(err)
 }
 
@@ -102,7 +100,7 @@ func (b *Board) AcceptReader(ctx context.Context, wait time.Duration) (isodep.Ra
 	return cardRadio(ctx, b.chip, nil), err
 }
 
-// asLoss reports a failed activation as a lost link. If the chip is at fault, the
+// asLoss reports a failed activation or exchange as a lost link. If the chip is at fault, the
 // next command shows it.
 func asLoss(err error) error {
 	if err == nil {

@@ -286,7 +286,7 @@ func TestRoleCardIsNothingElse(t *testing.T) {
 	atrReqs := b.framesOf(0xd4, 0x00)
 	b.await(b.start(1, role(link.Card)), "State:polling")
 	initiator := b.start(0, role(link.Initiator))
-	if b.await(initiator, "a tag or a phone"); len(atrReqs) > 0 {
+	if b.await(initiator, "Framing:iso-dep"); len(atrReqs) > 0 {
 		t.Error("it was activated for NFC-DEP")
 	}
 	initiator.stop()

@@ -18,8 +18,10 @@ const (
 	cmdSetParameters         = 0x12
 	cmdSAMConfiguration      = 0x14
 	cmdRFConfiguration       = 0x32
+	cmdInDataExchange        = 0x40
 	cmdInCommunicateThru     = 0x42
 	cmdInListPassiveTarget   = 0x4a
+	cmdInRelease             = 0x52
 	cmdTgGetData             = 0x86
 	cmdTgGetInitiatorCommand = 0x88
 	cmdTgInitAsTarget        = 0x8c
@@ -57,8 +59,9 @@ type chip struct {
 	buf    [2 * maxContent]byte
 	unread []byte
 
-	txAuto   byte // that register, as it was found
-	needsGap bool // it has missed a command; see commandGap
+	txAuto     byte // that register, as it was found
+	parameters byte // the flags of SetParameters; zero if unknown
+	needsGap   bool // it has missed a command; see commandGap
 }
 
 // command sends a command and returns its response, without the code. If none comes
@@ -107,6 +110,9 @@ func (c *chip) send(ctx context.Context, code byte, args []byte) error {
 		}
 		c.abort() // Perhaps only the ACK was lost, and the command runs.
 		c.needsGap = c.port.rate.baud > firstBaud
+		if code == cmdInDataExchange { // A card would take the repeat for a new APDU.
+			return errNoResponse
+		}
 	}
 	return errSilent
 }

@@ -56,3 +56,16 @@ func FuzzSerialFrames(f *testing.F) {
 		}
 	})
 }
+
+func TestParseTypeA(t *testing.T) {
+	const two = "\x02" + "\x01\x00\x04\x20\x04\x3a\x01\x02\x03\x03\x78\x80" + "\x02\x00\x44\x00\x07abcdefg"
+	got := parseTypeA([]byte(two), true)
+	if len(got) != 2 || !got[0].speaksISODEP() || got[1].number != 2 || string(got[1].uid) != "abcdefg" {
+		t.Errorf("got %+v", got)
+	}
+	for cut := range len(two) {
+		if got := parseTypeA([]byte(two[:cut]), true); len(got) == 2 {
+			t.Errorf("the first %d bytes gave %+v", cut, got)
+		}
+	}
+}

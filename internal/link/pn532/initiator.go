@@ -1,7 +1,6 @@
 package pn532
 
 import (
-	"bytes"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -9,7 +8,6 @@ import (
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/dep"
-	"github.com/nfcsecd/nfcsecd/internal/link"
 )
 
 const (
@@ -17,58 +15,11 @@ const (
 	// likely stopped listening since it answered the poll.
 	atrTime = 400 * time.Millisecond
 
-	// guardTime is how long a target may need, once the field is on, before it hears a poll.
-	guardTime = 5 * time.Millisecond
-
 	// A PN532 target may miss a request that comes before its host is listening again.
 	// So each timeout adds gapStep to a pause before every request, up to maxGap, and
 	// each answer takes 1/gapDecay of the pause away.
 	gapStep, maxGap, gapDecay = time.Millisecond, 8 * time.Millisecond, 32
 )
-
-// A found is a target that has answered a poll.
-type found struct {
-	rate   dep.Rate
-	nfcid2 []byte // at 212F
-}
-
-// poll looks once for a target of each technology. It returns nil if there is none.
-func (c *chip) poll(ctx context.Context, fastest dep.Rate) (*found, error) {
-	const (
-		oneTarget, at106A, at212F = 1, 0, 1
-		selResAt                  = 4
-		nfcid2At, nfcid2End       = 4, 12
-	)
-	var tag error
-	if err := c.do(ctx, cmdRFConfiguration, itemField, fieldOn); err != nil {
-		return nil, err
-	}
-	time.Sleep(guardTime)
-	f, err := c.command(ctx, commandTime, cmdInListPassiveTarget, oneTarget, at212F, 0x00, 0xff, 0xff, 0x00, 0x00)
-	if err != nil {
-		return nil, err
-	}
-	switch {
-	case len(f) < nfcid2End || f[0] == 0:
-	case !bytes.HasPrefix(f[nfcid2At:], depNFCID2):
-		tag = link.ErrTag
-	case fastest >= dep.Rate212F:
-		return &found{dep.Rate212F, f[nfcid2At:nfcid2End]}, nil
-	}
-	a, err := c.command(ctx, commandTime, cmdInListPassiveTarget, oneTarget, at106A)
-	switch {
-	case err != nil:
-		return nil, err
-	case len(a) <= selResAt || a[0] == 0:
-		return nil, tag
-	case a[selResAt]&selResDEP == 0:
-		return nil, link.ErrTag
-	}
-	return &found{rate: dep.Rate106A}, nil
-}
-
-// depNFCID2 starts the NFCID2 of a target that speaks NFC-DEP.
-var depNFCID2 = []byte{0x01, 0xfe}
 
 // An initiatorRadio is the dep.RateSetter of an initiator, for one link.
 type initiatorRadio struct {
@@ -81,7 +32,7 @@ type initiatorRadio struct {
 }
 
 // activate starts NFC-DEP with a target, and moves it to a faster rate if there is one.
-func (r *initiatorRadio) activate(target *found, params dep.Params, fastest dep.Rate) (*dep.Initiator, error) {
+func (r *initiatorRadio) activate(target found, params dep.Params, fastest dep.Rate) (*dep.Initiator, error) {
 	if err := r.SetRate(target.rate); err != nil {
 		return nil, err
 	}

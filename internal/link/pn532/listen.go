@@ -78,6 +78,9 @@ func (c *chip) listen(ctx context.Context, id identity, setup waitSetup, wait ti
 		nfcid2, make([]byte, 8), []byte{0xff, 0xff}, // with padding and the system code
 		nfcid2, []byte{0, 0}, []byte{0, 0}, // NFCID3, and neither general nor historical bytes
 	)
+	if err := c.setParameters(ctx, firmwareCard); err != nil {
+		return activation{}, err
+	}
 	err := c.set(ctx, setting{regMode, setup.mode}, setting{regTxMode, setup.radio}, setting{regRxMode, setup.radio}, setting{regTxAuto, c.txAuto | setup.txAuto})
 	if err != nil {
 		return activation{}, err

@@ -1,6 +1,6 @@
 // Package pn532 is the transport for a PN532 on a serial port. It needs no kernel
-// driver: it has the chip pass raw frames in passive mode, and runs NFC-DEP itself. For a
-// card reader, the chip's firmware runs ISO-DEP.
+// driver: it has the chip pass raw frames in passive mode, and runs NFC-DEP itself. With a
+// card reader or a card, the chip's firmware runs ISO-DEP.
 //
 // It follows what nfcpy and libnfc are known to do, and has run only against an
 // emulator.
@@ -36,7 +36,7 @@ func New(adapter string, line Line) *Transport {
 	}}
 }
 
-const abilities = "initiator and target in turn, with Annex B, and a card for PC/SC readers"
+const abilities = "initiator and target in turn, with Annex B, a card for PC/SC readers, and a reader for phones"
 
 // Run implements link.Transport.
 func (t *Transport) Run(ctx context.Context, host link.Host) {

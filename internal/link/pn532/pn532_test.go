@@ -90,13 +90,16 @@ type node struct {
 }
 
 func (b *bench) start(place int, options ...option) node {
+	return b.startOn(fmt.Sprint("d", place), pn532.New(adapter, b.line(place)), options...)
+}
+
+func (b *bench) startOn(name string, transport link.Transport, options ...option) node {
 	patient := func(_ *stack.Config, s *stack.Settings) { s.Resume = time.Hour }
-	d := inproc.NewDevice(b.T, fmt.Sprint("d", place), append(options, patient)...)
+	d := inproc.NewDevice(b.T, name, append(options, patient)...)
 	d.Broker.Adapters.Forget(inproc.Adapter)
 	ctx, cancel := context.WithCancel(b.ctx)
 	var running sync.WaitGroup
-	line := b.line(place)
-	running.Go(func() { pn532.New(adapter, line).Run(ctx, d.Host(link.RoleRule{})) })
+	running.Go(func() { transport.Run(ctx, d.Host(link.RoleRule{})) })
 	n := node{d, func() { cancel(); running.Wait() }}
 	b.Cleanup(n.stop)
 	return n

@@ -15,9 +15,9 @@ const (
 
 	fieldOn, fieldOff = 0x01, 0x02
 
-	// With this flag of SetParameters the firmware answers RATS, and runs ISO-DEP as a card.
-	// The others stay clear, so that it sends no ATR_RES or RATS unasked.
-	firmwareCard = 0x20
+	// With these flags of SetParameters the firmware runs ISO-DEP: as a card it answers RATS,
+	// and as a reader it sends RATS. The others stay clear, so that it sends no ATR_RES unasked.
+	firmwareCard, firmwareReader = 0x20, 0x10
 
 	// A Raspberry Pi's USB serial port can delay the first answer by this long.
 	firstAnswerTime = time.Second
@@ -28,7 +28,6 @@ const (
 // setUpCommands prepare the chip for every role.
 var setUpCommands = [][]byte{
 	{cmdSAMConfiguration, 0x01}, // Leave the low-battery mode.
-	{cmdSetParameters, firmwareCard},
 	{cmdRFConfiguration, itemField, fieldOff},
 	{cmdRFConfiguration, itemExchangeRetries, 0},
 	{cmdRFConfiguration, itemPollRetries, 1, 0, 1},
@@ -85,6 +84,19 @@ func (c *chip) setUp(ctx context.Context) error {
 		return errNoisy
 	} else if err == nil {
 		c.txAuto = txAuto[0] &^ initialFieldOn // The role card may have left that set.
+	}
+	return err
+}
+
+// setParameters sends nothing if the chip has these flags already.
+func (c *chip) setParameters(ctx context.Context, flags byte) error {
+	if c.parameters == flags {
+		return nil
+	}
+	c.parameters = 0
+	err := c.do(ctx, cmdSetParameters, flags)
+	if err == nil {
+		c.parameters = flags
 	}
 	return err
 }

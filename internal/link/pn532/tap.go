@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/dep"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/deplink"
 	"github.com/nfcsecd/nfcsecd/internal/link/isodep"
@@ -52,7 +53,18 @@ func (b *Board) tap(ctx context.Context, role link.Role, serve linkServer) error
 	default:
 		time.Sleep(pollPause)
 	}
-	return b.tapAsInitiator(ctx, serve)
+	fastest := b.rateLimit.fastest()
+	target, err := b.chip.poll(ctx, fastest)
+	switch {
+	case errors.Is(err, errNoPeer), errors.Is(err, link.ErrTag):
+		b.cards.Present()
+		return err
+	case err != nil:
+		return err
+	case target.speaksDEP():
+		return b.tapAsInitiator(ctx, target, fastest, serve)
+	}
+	return b.tapAsReader(ctx, target, serve)
 }
 
 // linkContext returns the context for the radio's commands. It outlasts ctx once
@@ -62,14 +74,14 @@ func linkContext(ctx context.Context) (radio context.Context, linked func() bool
 	return radio, context.AfterFunc(ctx, abort), abort
 }
 
-func (b *Board) tapAsInitiator(ctx context.Context, serve linkServer) error {
+func (b *Board) tapAsInitiator(ctx context.Context, target found, fastest dep.Rate, serve linkServer) error {
 	radioCtx, linked, abort := linkContext(ctx)
 	defer abort()
 	defer linked()
-	radio, fastest := &initiatorRadio{ctx: radioCtx, chip: b.chip}, b.rateLimit.fastest()
-	initiator, err := b.initiate(radio, deplink.Params(), fastest)
+	radio := &initiatorRadio{ctx: radioCtx, chip: b.chip}
+	initiator, err := radio.activate(target, deplink.Params(), fastest)
 	if err != nil {
-		return err
+		return asLoss(err)
 	}
 	linked()
 	err = deplink.Serve(ctx, deplink.AsInitiator(b.adapter, initiator, abort), serve)

@@ -27,7 +27,7 @@ const (
 )
 
 // An Air has two places, each for a reader or another NFC-DEP device, and they
-// touch until they are parted. Tags can lie at either place.
+// touch until they are parted. Tags and a bank card can lie at either place.
 type Air struct {
 	mu       sync.Mutex // also guards the stations
 	kbits    int
@@ -36,6 +36,8 @@ type Air struct {
 	filter   func(frame []byte, fromInitiator bool) Fate
 	places   [2]*station
 	tags     [2][]*identity
+
+	bankCards [2]*identity // nil where there is none
 
 	tooFast          dep.Rate // frames at this rate and above are lost; zero for none
 	missesTypeF      bool
@@ -106,7 +108,7 @@ func (a *Air) await(ctx context.Context, s *signal, what string) error {
 	}
 }
 
-// AwaitTagRead waits until a firmware's next poll has found a tag.
+// AwaitTagRead waits until a firmware's next poll has found a tag or a bank card.
 func (a *Air) AwaitTagRead(ctx context.Context) error {
 	return a.await(ctx, &a.tagRead, "a poll to find the tag")
 }
@@ -180,6 +182,9 @@ func (s *station) neighbour() *station {
 // inRange returns all that would answer a poll from s. It needs the lock.
 func (s *station) inRange() []*identity {
 	all := slices.Clone(s.air.tags[s.place])
+	if card := s.air.bankCards[s.place]; card != nil {
+		all = append(all, card)
+	}
 	if other := s.neighbour(); other != nil && other.identity != nil {
 		all = append(all, other.identity)
 	}

@@ -29,6 +29,7 @@ type CardReader struct {
 
 	station *station
 	powered bool
+	uid     []byte
 }
 
 // CardReader puts a reader in a place.
@@ -49,10 +50,13 @@ func (r *CardReader) Poll(ctx context.Context) (atr []byte) {
 		if _, err := r.station.request(ctx, dep.Rate106A, rats, answerTime); err != nil {
 			return nil
 		}
-		r.powered = true
+		r.powered, r.uid = true, found[0].uid()
 	}
 	return []byte{0x3b, 0x80, 0x80, 0x01, 0x01} // The ATS has no historical bytes.
 }
+
+// UID returns that of the card that was last activated.
+func (r *CardReader) UID() []byte { return r.uid }
 
 // hasCard stands for the check of presence, which a card's firmware answers.
 func (r *CardReader) hasCard() bool {

@@ -26,7 +26,7 @@ const (
 	guardTime = 5 * time.Millisecond
 )
 
-// A pn532 has the commands that pass raw frames in passive mode, and those of a card.
+// A pn532 has the commands that pass raw frames in passive mode, and those of a card and of a reader.
 // It lacks the firmware's own NFC-DEP. One command runs at a time.
 type pn532 struct {
 	station *station
@@ -36,6 +36,9 @@ type pn532 struct {
 	timeoutCode  byte // of InCommunicateThru
 	automaticATR bool
 	canBeCard    bool
+	sendsRATS    bool
+	cards        []*identity // those that the last poll has activated, by their numbers from 1; nil for a tag
+	hasSelected  bool        // a poll has found a card since the field came on
 	isTarget     bool
 	card         cardState
 	fieldSince   time.Time // zero while the field is off
@@ -43,7 +46,7 @@ type pn532 struct {
 
 func (c *pn532) reset() {
 	c.station.switchOff()
-	*c = pn532{station: c.station, options: c.options, registers: map[uint16]byte{pn532Mode: 0x3b, pn532TxAuto: 0x43}, timeoutCode: 0x0a, automaticATR: true}
+	*c = pn532{station: c.station, options: c.options, registers: map[uint16]byte{pn532Mode: 0x3b, pn532TxAuto: 0x43}, timeoutCode: 0x0a, automaticATR: true, sendsRATS: true}
 }
 
 // run reports false for a command that is unknown or malformed.
@@ -66,7 +69,7 @@ func (c *pn532) run(ctx context.Context, code byte, args []byte) (response []byt
 	case code == 0x10 && len(args) == 1, code == 0x14 && len(args) > 0: // SetSerialBaudRate, SAMConfiguration
 		return nil, true
 	case code == 0x12 && len(args) == 1: // SetParameters
-		c.automaticATR, c.canBeCard = args[0]&0x04 != 0, args[0]&0x20 != 0
+		c.automaticATR, c.sendsRATS, c.canBeCard = args[0]&0x04 != 0, args[0]&0x10 != 0, args[0]&0x20 != 0
 		return nil, true
 	case code == 0x16: // PowerDown
 		c.station.switchOff()
@@ -74,10 +77,15 @@ func (c *pn532) run(ctx context.Context, code byte, args []byte) (response []byt
 	case code == 0x32 && len(args) > 1: // RFConfiguration
 		c.configure(args[0], args[1:])
 		return nil, true
+	case code == 0x40 && len(args) > 1:
+		return c.dataExchange(ctx, args[0], args[1:]), true
+	case (code == 0x44 || code == 0x52) && len(args) == 1: // InDeselect, InRelease
+		c.releaseCards()
+		return []byte{pn532OK}, true
 	case code == 0x42:
 		return c.communicateThru(ctx, args), true
-	case code == 0x4a && len(args) >= 2 && args[1] <= 2:
-		return c.listPassiveTarget(ctx, dep.Rate(args[1])), true
+	case code == 0x4a && len(args) >= 2 && (args[0] == 1 || args[0] == 2) && args[1] <= 2:
+		return c.listPassiveTarget(ctx, int(args[0]), dep.Rate(args[1])), true
 	case code == 0x8c && len(args) >= 37 && (!c.automaticATR || args[0]&cardOnly != 0):
 		return c.initAsTarget(ctx, args), true
 	case code == 0x86:
@@ -97,6 +105,7 @@ func (c *pn532) configure(item byte, values []byte) {
 	case item == 0x01 && values[0]&1 == 0:
 		c.station.switchOff()
 		c.isTarget, c.card, c.fieldSince = false, notCard, time.Time{}
+		c.cards, c.hasSelected = nil, false
 	case item == 0x01:
 		c.switchFieldOn()
 	case item == 0x02 && len(values) == 3:
@@ -127,8 +136,8 @@ func (c *pn532) fits(frame []byte, register uint16) bool {
 	return c.rate(register) <= dep.Rate424F && isA == (c.rate(register) == dep.Rate106A)
 }
 
-func (c *pn532) listPassiveTarget(ctx context.Context, rate dep.Rate) []byte {
-	c.isTarget, c.card = false, notCard
+func (c *pn532) listPassiveTarget(ctx context.Context, most int, rate dep.Rate) []byte {
+	c.isTarget, c.card, c.cards = false, notCard, nil
 	c.setRates(rate)
 	c.switchFieldOn()
 	tooSoon := rate != dep.Rate106A && time.Since(c.fieldSince) < guardTime
@@ -137,8 +146,7 @@ func (c *pn532) listPassiveTarget(ctx context.Context, rate dep.Rate) []byte {
 	case len(targets) == 0, tooSoon:
 		return []byte{0}
 	case rate == dep.Rate106A:
-		id := targets[0]
-		return slices.Concat([]byte{1, 1, id.sensRes[1], id.sensRes[0], id.selRes, 4}, id.uid())
+		return c.listTypeA(ctx, targets[:min(most, len(targets))])
 	}
 	return append([]byte{1, 1}, targets[0].sensfRes()...)
 }
@@ -182,6 +190,7 @@ func (c *pn532) initAsTarget(ctx context.Context, args []byte) []byte {
 	id.deafToF = id.cardOnly || !c.detectsRate()
 	c.station.switchOff()
 	c.isTarget, c.card, c.fieldSince = false, notCard, time.Time{}
+	c.cards, c.hasSelected = nil, false
 	for ctx.Err() == nil {
 		atrReq, err := c.station.respond(ctx, 0, id, nil, forEver)
 		if err != nil {

@@ -3,7 +3,6 @@ package emu
 import (
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/nfcsecd/nfcsecd/dep"
 )
@@ -69,6 +68,6 @@ func (c *pn532) setData(ctx context.Context, answer []byte) []byte {
 		c.card = notCard
 		return []byte{pn532Released}
 	}
-	_, _ = c.station.respond(ctx, cardRate, nil, slices.Concat([]byte{iBlock}, answer), 0) // It waits for nothing.
+	_ = c.station.sendBlock(ctx, answer) // It waits for nothing.
 	return []byte{pn532OK}
 }

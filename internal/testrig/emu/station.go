@@ -3,6 +3,7 @@ package emu
 import (
 	"bytes"
 	"context"
+	"crypto/rand"
 	"errors"
 	"slices"
 	"time"
@@ -23,6 +24,8 @@ type station struct {
 	activated  bool      // as target, it keeps one frame until it is asked for it
 	isCard     bool      // that was by RATS, and not by ATR_REQ
 	activeMode bool      // each side makes its own field, so a target has none to lose
+	working    bool      // as a card, it asks the reader for more time
+	heardRate  dep.Rate  // as target, the rate of the last frame
 }
 
 // A reception is a frame, or the reason why there is none.
@@ -128,6 +131,7 @@ func (s *station) request(ctx context.Context, rate dep.Rate, frame []byte, wait
 			}
 		}
 		if target := s.neighbour(); target != nil {
+			target.heardRate = rate
 			target.hear(r, s.activeMode)
 		}
 	})
@@ -139,7 +143,13 @@ func (s *station) request(ctx context.Context, rate dep.Rate, frame []byte, wait
 			s.deliver(r)
 		})
 	}
-	return s.await(ctx, wait)
+	for {
+		wasAsked := s.isAskedForTime()
+		answer, err := s.await(ctx, wait)
+		if !errors.Is(err, dep.ErrTimeout) || !wasAsked && !s.isAskedForTime() {
+			return answer, err
+		}
+	}
 }
 
 // hear takes an initiator's frame. It needs the lock.
@@ -211,13 +221,19 @@ func (s *station) discover(ctx context.Context, rate dep.Rate) []*identity {
 	}
 	s.air.mu.Lock()
 	defer s.air.mu.Unlock()
-	if rate == dep.Rate106A && len(s.air.tags[s.place]) > 0 {
+	if rate == dep.Rate106A && (len(s.air.tags[s.place]) > 0 || s.air.bankCards[s.place] != nil) {
 		s.air.tagRead.fire()
 	}
 	if rate != dep.Rate106A && s.air.missesTypeF || !s.air.carries(rate) {
 		return nil
 	}
-	return slices.DeleteFunc(s.inRange(), func(id *identity) bool { return !id.hears(rate != dep.Rate106A) })
+	found := slices.DeleteFunc(s.inRange(), func(id *identity) bool { return !id.hears(rate != dep.Rate106A) })
+	for _, id := range found {
+		if id.changesUID {
+			rand.Read(id.nfcid1[:])
+		}
+	}
+	return found
 }
 
 // An identity is what a target tells a poll, without its host's help.
@@ -229,13 +245,23 @@ type identity struct {
 	deafToA, deafToF      bool
 	takesActiveMode       bool
 	answersRATS, cardOnly bool
+	changesUID            bool      // at each discovery
+	bankCard              *BankCard // nil for all others
 }
 
 const selResCard, selResDEP = 0x20, 0x40
 
 func (id *identity) hears(typeF bool) bool { return typeF && !id.deafToF || !typeF && !id.deafToA }
 func (id *identity) speaksDEP() bool       { return id.selRes&selResDEP != 0 }
-func (id *identity) uid() []byte           { return append([]byte{0x08}, id.nfcid1[:]...) }
+func (id *identity) speaksISODEP() bool    { return id.selRes&selResCard != 0 }
+
+// uid starts with 08 if it is random.
+func (id *identity) uid() []byte {
+	if id.bankCard != nil {
+		return append([]byte{0x3a}, id.nfcid1[:]...)
+	}
+	return append([]byte{0x08}, id.nfcid1[:]...)
+}
 
 // sensfRes has its length byte and its command code.
 func (id *identity) sensfRes() []byte {
@@ -251,7 +277,7 @@ func (id *identity) answer(request []byte) []byte {
 	case bytes.Equal(request, []byte{0x26}): // SENS_REQ
 		return id.sensRes[:]
 	case bytes.Equal(request, []byte{0x93, 0x20}): // SDD_REQ
-		return append(id.uid(), 0x08^n[0]^n[1]^n[2])
+		return append(id.uid(), id.uid()[0]^n[0]^n[1]^n[2])
 	case bytes.HasPrefix(request, []byte{0x93, 0x70}): // SEL_REQ
 		return []byte{id.selRes}
 	}

@@ -1,6 +1,7 @@
 package pcsctest
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
 	"io"
@@ -57,6 +58,20 @@ func (s *Server) runSlot(ctx context.Context, slot int, a Antenna) error {
 	return nil
 }
 
+// getUID is a command that a reader answers itself.
+var getUID = []byte{0xff, 0xca, 0x00, 0x00, 0x00}
+
+// uidOf returns a fixed UID, unless the antenna has the method UID.
+func uidOf(a Antenna) []byte {
+	switch a := a.(type) {
+	case *Spy:
+		return uidOf(a.Antenna)
+	case interface{ UID() []byte }:
+		return bytes.Clone(a.UID())
+	}
+	return []byte{0x3a, 0x01, 0x02, 0x03}
+}
+
 // serveCard speaks vpcd's protocol, in which a card is present for as long as it is connected.
 func serveCard(ctx context.Context, conn *net.TCPConn, a Antenna) {
 	const powerOff, powerOn, reset, getATR = 0, 1, 2, 4
@@ -68,6 +83,8 @@ func serveCard(ctx context.Context, conn *net.TCPConn, a Antenna) {
 		switch {
 		case err != nil:
 			return
+		case bytes.Equal(request, getUID):
+			answer = append(uidOf(a), 0x90, 0x00)
 		case len(request) != 1:
 			answer, _ = a.Transmit(ctx, request) // Without an answer, the card is gone.
 		case request[0] == getATR:
