@@ -148,6 +148,10 @@ func TestPrepareMendsAnImage(t *testing.T) {
 			before: `put etc/nfcsec/nfcsecd.toml 'state_dir = "/data/nfc"\n'; put etc/passwd "nfcsec:x:$(id -u):$(id -g)::/:/bin/false\n"`,
 			after:  `test -s data/nfc/identity.json; grep -r ReadWritePaths=/data/nfc etc/systemd/system/nfcsecd.service.d`,
 		},
+		"a state folder that the daemon has owned": {
+			before: `[ "$(id -u)" != 0 ] || chown 123:456 var/lib/nfcsec`,
+			after:  `test "$(stat -c %u:%g var/lib/nfcsec/identity.json)" = "$(stat -c %u:%g var/lib/nfcsec)"`,
+		},
 		"a user of the first boot": {before: `echo >etc/passwd; put usr/bin/cloud-init ''`, says: "not in the image yet"},
 		"no Wi-Fi software":        {before: `rm usr/sbin/wpa_supplicant`, says: "only with --wired"},
 		"a home elsewhere": {

@@ -22,7 +22,7 @@ const stepLimit, debianLimit = 10 * time.Minute, 40 * time.Minute
 // The packages of the two Debians.
 var (
 	forService = []string{"systemd", "dbus", "polkitd", "libpam-systemd", "kmod", "rfkill", "python3-dbus", "python3-gi", "openssh-server", "rpm", "pcscd", "vsmartcard-vpcd"}
-	forBoard   = []string{"systemd", "dbus", "udev", "kmod", "rfkill", "python3", "procps", "openssh-server", "network-manager", "wpasupplicant", "wireless-regdb", "hostapd", "dnsmasq-base", "iw", "iproute2"}
+	forBoard   = []string{"systemd", "dbus", "udev", "kmod", "rfkill", "python3", "procps", "openssh-server", "network-manager", "wpasupplicant", "wireless-regdb", "hostapd", "dnsmasq-base", "iw", "iproute2", "sudo"}
 )
 
 func TestVMPackage(t *testing.T) {

@@ -8,6 +8,7 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -28,7 +29,6 @@ type Changes struct {
 	problem error // the first
 
 	stateFolder string // the daemon's
-	uid, gid    int    // of that folder's owner, or -1 where systemd sets them
 }
 
 func (c *Changes) note(message string) {
@@ -149,10 +149,10 @@ func (c *Changes) Apply(identity fs.FS, code setupcode.Code, state board.State) 
 	defer unix.Umask(unix.Umask(0o022)) // The board's other users must be able to read its settings.
 	steps := append(c.steps, func() error { return c.copyIdentity(identity) })
 	if !state.NoLabel {
-		steps = append(steps, func() error { return c.putSecret(board.CodeFile, []byte(code.Reveal()+"\n"), -1, -1) })
+		steps = append(steps, func() error { return c.putSecret(board.CodeFile, []byte(code.Reveal()+"\n")) })
 	}
 	// The state was removed first, and comes last, since the service starts only if there is one.
-	steps = append(steps, func() error { return c.putSecret(board.StateFile, state.Encode(), -1, -1) })
+	steps = append(steps, func() error { return c.putSecret(board.StateFile, state.Encode()) })
 	for _, step := range steps {
 		if err := step(); err != nil {
 			return fmt.Errorf("the image is only half prepared, and cannot be set up (%w); mend that, and prepare it again", err)
@@ -170,7 +170,7 @@ func (c *Changes) copyIdentity(identity fs.FS) error {
 	for _, file := range files {
 		content, err := fs.ReadFile(identity, file.Name())
 		if err == nil {
-			err = c.putSecret(path.Join(c.stateFolder, file.Name()), content, c.uid, c.gid)
+			err = c.putSecret(path.Join(c.stateFolder, file.Name()), content)
 		}
 		clear(content)
 		if err != nil {
@@ -180,13 +180,19 @@ func (c *Changes) copyIdentity(identity fs.FS) error {
 	return nil
 }
 
-// putSecret writes only to the uppermost layer, and gives the file and its folder an owner.
-func (c *Changes) putSecret(name string, content []byte, uid, gid int) error {
+// putSecret writes only to the uppermost layer. The file gets its folder's owner, since systemd
+// gives a service the files of a folder only if that folder is not yet the service's.
+func (c *Changes) putSecret(name string, content []byte) error {
 	place := c.im.locate(name).places[0]
 	if err := c.im.put(place, content, 0o600); err != nil {
 		return err
 	}
-	return errors.Join(c.im.folder.Lchown(place, uid, gid), c.im.folder.Lchown(path.Dir(place), uid, gid))
+	folder, err := c.im.folder.Stat(path.Dir(place))
+	if err != nil {
+		return err
+	}
+	owner := folder.Sys().(*syscall.Stat_t)
+	return c.im.folder.Lchown(place, int(owner.Uid), int(owner.Gid))
 }
 
 // isLocked reports whether a daemon uses a folder.

@@ -78,10 +78,10 @@ func (c *Changes) planDaemon(config daemonConfig) {
 	if slices.Equal(config.transports, []string{"llcp"}) && !namesTransport.MatchString(uncommented) {
 		c.note(fmt.Sprintf("the image's /%s names no transport, so only the kernel's NFC adapters will work; for a PN532, see docs/pn532.md", configFile))
 	}
+	c.empty(c.stateFolder)
 	if c.stateFolder != board.DaemonFolder {
 		c.planOwnStateFolder()
 	}
-	c.empty(c.stateFolder)
 	for _, transport := range config.transports {
 		if rest, isSerial := strings.CutPrefix(transport, "pn532:"); isSerial {
 			device, _, _ := strings.Cut(rest, ",")
@@ -119,6 +119,6 @@ func (c *Changes) planOwnStateFolder() {
 	case err != nil:
 		c.refuse("the image lacks the user nfcsec, who must own its state_dir; run systemd-sysusers in it")
 	}
-	c.uid, c.gid = user.UID, user.GID
+	c.add(c.im.locate(name), func(place string) error { return c.im.folder.Chown(place, user.UID, user.GID) })
 	c.write(daemonDropIns+"/state-dir.conf", fmt.Sprintf("[Unit]\nRequiresMountsFor=/%s\n\n[Service]\nReadWritePaths=/%[1]s\n", name))
 }

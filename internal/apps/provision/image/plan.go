@@ -34,7 +34,7 @@ func (im *Image) Plan(wish Wish) (*Changes, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Changes{im: im, stateFolder: config.stateFolder, uid: -1, gid: -1}
+	c := &Changes{im: im, stateFolder: config.stateFolder}
 	c.checkPackages(config)
 	c.checkEarlierLife(wish)
 	c.checkStorage()
