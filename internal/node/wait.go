@@ -128,8 +128,8 @@ func (r *request) findPeer() (_ session.Carrier, refusal error) {
 	return nil, refusal
 }
 
-// isAboutToTake reports whether the request will open its stream on a carrier that has just come.
-// The lock must be held.
+// isAboutToTake reports whether the request will open its stream on a carrier that has just come,
+// or would if the carrier came now. The lock must be held.
 func (r *request) isAboutToTake(c session.Carrier) bool {
 	if r.want.Purpose != trust.Connect {
 		return false
@@ -140,6 +140,9 @@ func (r *request) isAboutToTake(c session.Carrier) bool {
 		}
 	}
 	found, _ := r.findPeer()
+	if found == nil && !slices.Contains(r.node.peers, c) {
+		return r.onItsAdapter(c.Peer()) && r.node.gate.check(c, r.want) == nil
+	}
 	return found == c
 }
 

@@ -129,7 +129,8 @@ type Observer interface {
 	// Summary returns the few bytes by which a greeting tells the peer with this ID what this
 	// device knows of their fleets, or nil.
 	Summary(id string) []byte
-	// Expects reports whether a program is about to open a stream in a session that has just come.
+	// Expects reports whether a program is about to open a stream in a session that has just come,
+	// or that the observer is yet to be told of.
 	Expects(Carrier) bool
 	Keyring
 }

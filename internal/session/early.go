@@ -32,11 +32,15 @@ func (c *conn) earlyRoom() (room int, unsendable link.Lengths) {
 
 // addEarlyRequest lets the requests that wait for this peer open their streams before it has greeted.
 // That takes a stored pair key, since only the peer's greeting says whether the peer insists on a key.
-// It also takes a session that is sure to be new.
+// It also takes a session that is likely to be new; see replace.go.
 func (c *conn) addEarlyRequest() {
 	s := c.proposal
 	room, unsendable := c.earlyRoom()
-	if len(c.greeting.keyName) == 0 || len(c.candidates) > 0 || room < minEarlyRoom {
+	if len(c.greeting.keyName) == 0 || room < minEarlyRoom {
+		return
+	}
+	replaces := len(c.candidates) > 0
+	if replaces && !c.shouldReplace() {
 		return
 	}
 	s.mu.Lock()
@@ -51,6 +55,9 @@ func (c *conn) addEarlyRequest() {
 
 	defer s.lock()()
 	frames := s.streams.outbox.pack(room - 1)
+	if len(frames) == 0 && replaces { // A request may yet come to the proposal, and must learn its fate.
+		frames = []frame{{typ: framePing}}
+	}
 	if len(frames) > 0 {
 		s.streams.outbox.sent(frames)
 		c.greeting.packet = encodePacket(0, frames, unsendable)

@@ -22,6 +22,7 @@ type Features struct {
 
 	CatchUp  bool // the stream fleet/news, in place of fleet/revocations
 	Renewals bool // the stream fleet/renewal
+	Replaces bool // a packet in the Sender's greeting replaces the empty sessions that it offers
 }
 
 func speaks(peersVersion byte) bool { return peersVersion >= oldestVersion }
@@ -41,5 +42,6 @@ func featuresOf(peersVersion byte) Features {
 		ConfirmedPairing: peersVersion >= 5,
 		CatchUp:          peersVersion >= 6,
 		Renewals:         peersVersion >= 6,
+		Replaces:         peersVersion >= 6,
 	}
 }

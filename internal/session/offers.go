@@ -22,6 +22,7 @@ type candidate struct {
 	stale      bool // it has waited for spareAfter as well
 	unanswered bool // the peer has never greeted in it
 	omitted    bool // the greeting has no room for it
+	empty      bool // it waits with no stream at all, and the peer knows how to replace it
 
 	rank     rank
 	wantedAt time.Time
@@ -119,6 +120,7 @@ func (s *Session) candidateFor(c *conn) (candidate, bool) {
 	case o.settled && !held:
 		o.position.state = resumable
 	}
+	o.empty = o.position.state == resumable && s.life.answered() && s.peer.Can.Replaces && len(s.streams.flows) == 0
 	switch {
 	case !o.wantedAt.IsZero():
 		o.rank = rankWanted

@@ -133,7 +133,20 @@ func (c *conn) receiveGreeting(now time.Time, b []byte) error {
 		return err
 	}
 	c.recogniseKey(theirs)
-	err = c.chooseSession(theirs)
+	hasRequest := !c.sch.Sender && len(theirs.packet) > 0
+	canReplace := featuresOf(theirs.version).Replaces
+	if hasRequest && canReplace {
+		c.dropEmptySessions(theirs)
+	}
+	d := decide(c.sch, c.candidates, theirs)
+	if hasRequest && d.verdict != beginNew {
+		if !canReplace {
+			return violation("it has sent a packet before its session was chosen")
+		}
+		c.passOver(theirs.packet)
+		theirs.packet = nil
+	}
+	err = c.chooseSession(d, theirs)
 	if err != nil {
 		return err
 	}
@@ -145,12 +158,14 @@ func (c *conn) receiveGreeting(now time.Time, b []byte) error {
 }
 
 // chooseSession gives c the session that the two greetings decide on.
-func (c *conn) chooseSession(theirs greeting) error {
-	d := decide(c.sch, c.candidates, theirs)
+func (c *conn) chooseSession(d decision, theirs greeting) error {
 	for _, u := range d.unheard {
 		u.session.end(ErrUnheard)
 	}
 	for _, f := range d.forgotten {
+		if f.empty && len(c.greeting.packet) > 0 { // This side has asked to replace it.
+			f.session.dropIfIdle(f.epoch)
+		}
 		f.session.expire(f.epoch, errForgotten)
 	}
 	for _, spare := range d.spare {
@@ -159,9 +174,10 @@ func (c *conn) chooseSession(theirs greeting) error {
 	for _, shared := range d.shared {
 		shared.session.noteOffered(c.handshake)
 	}
+	if d.verdict != beginNew {
+		c.dropProposal(errPassedOver)
+	}
 	switch {
-	case d.verdict != beginNew && !c.sch.Sender && len(theirs.packet) > 0:
-		return violation("it has sent a packet before its session was chosen")
 	case d.verdict == resumeChosen:
 		return d.chosen.session.link(c, resume, d.chosen.epoch, d.peerReceived, theirs)
 	case d.verdict == releaseChosen:

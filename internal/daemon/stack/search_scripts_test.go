@@ -29,6 +29,7 @@ type script struct {
 	inFleet        bool // the two have certificates in place of a pairing, and have never met
 	neverSucceeds  bool
 	pairKeys       pairKeys
+	earlier        earlierSession
 }
 
 // An outcome is what a side's program did and saw.
@@ -76,6 +77,16 @@ var scripts = map[string]script{
 		a:     accept(readAll, write(reply), closeWrite),
 		b:     connectEarly(request, readAll),
 		check: checkStreams,
+	},
+	"early request beside an empty session": {
+		a:     connectEarly(request, readAll),
+		b:     accept(readAll, write(reply), closeWrite),
+		check: checkStreams, needsIdentity: true, earlier: emptyOnBoth,
+	},
+	"early request beside a session that the target needs": {
+		a:     connectEarly(request, readAll),
+		b:     accept(readAll, write(reply), closeWrite),
+		check: checkStreams, needsIdentity: true, earlier: busyOnB,
 	},
 	"empty request from the initiator": {
 		a:     connectEarly(nil, readAll),

@@ -4,11 +4,13 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/daemon/access"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link/linktest"
 	"github.com/nfcsecd/nfcsecd/internal/secure/hybrid"
@@ -145,7 +147,40 @@ func (w *world) newSide(name string) *side {
 	return s
 }
 
+// An earlierSession is one that waits when a script starts.
+type earlierSession uint8
+
+const (
+	noEarlierSession earlierSession = iota
+	emptyOnBoth
+	busyOnB // it has a stream whose OPEN was lost
+)
+
+// tapEarlier leaves the session that the script asks for. No event happens in this tap.
+func (w *world) tapEarlier() {
+	air := inproc.NewAir()
+	var deaf atomic.Bool
+	air.Filter = func(pdu []byte, _ bool) [][]byte {
+		if deaf.Load() {
+			return nil
+		}
+		return [][]byte{pdu}
+	}
+	wait := inproc.Tap(air, w.a.Device, w.b.Device)
+	time.Sleep(time.Second / 2)
+	if w.trial.script.earlier == busyOnB {
+		deaf.Store(true)
+		go func() { _, _ = w.b.Broker.Connect(w.t.Context(), broker.Request{Name: "other", Peer: "friend"}) }() // It is refused.
+		time.Sleep(oneWayTime)
+	}
+	air.Cut()
+	wait()
+}
+
 func (w *world) run() (faults []string, boundaries int) {
+	if w.trial.script.earlier != noEarlierSession {
+		w.tapEarlier()
+	}
 	for s, program := range map[*side]func(*side) error{w.a: w.trial.script.a, w.b: w.trial.script.b} {
 		w.programs.Go(func() { s.err = program(s) })
 	}

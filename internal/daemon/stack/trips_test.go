@@ -237,6 +237,20 @@ func TestTrips(t *testing.T) {
 	}
 }
 
+func TestTripsWithAnEmptySessionWaiting(t *testing.T) {
+	eachTap(t, []string{laterTap, swappedTap}, func(t *testing.T, client, server, initiator, target *inproc.Device, earlierTap func(func())) {
+		pairBoth(t, client, server)
+		earlierTap(func() { time.Sleep(20 * trip) })
+		most := 5
+		if client == initiator {
+			most = 4
+		}
+		j := askFor(request[:64], request[64:128])
+		timeTap(t, initiator, target, most,
+			testrig.Background(func() error { return j.client(t, client) }), testrig.Background(func() error { return j.server(t, server) }))
+	})
+}
+
 func TestTripsOfACall(t *testing.T) {
 	eachTap(t, []string{laterTap, swappedTap}, func(t *testing.T, client, server, initiator, target *inproc.Device, earlierTap func(func())) {
 		pairBoth(t, client, server)
