@@ -133,7 +133,8 @@ func TestPrepareMendsAnImage(t *testing.T) {
 		},
 		"links to a data partition": {
 			before: `mkdir -p data/{a,b}; rm -r var/lib/nfcsec; ln -s /data/a var/lib/nfcsec; ln -s ../../data/b var/lib/nfcsec-provision`,
-			after:  `test -L var/lib/nfcsec; test -L var/lib/nfcsec-provision; test -s data/a/identity.json; test -s data/b/setup-code`,
+			after: `test -L var/lib/nfcsec; test -L var/lib/nfcsec-provision; test -s data/a/identity.json; test -s data/b/setup-code
+				grep -rx StateDirectory= etc/systemd/system/nfcsecd.service.d; grep -r ReadWritePaths=/data/b etc/systemd/system/nfcsec-provision.service.d`,
 		},
 		"a link that would lead out of the image": {
 			before: `mkdir ../outside outside; put ../outside/mine ''; rm -r var/lib/nfcsec; ln -s ../../../outside var/lib/nfcsec`,
@@ -145,7 +146,7 @@ func TestPrepareMendsAnImage(t *testing.T) {
 			says:   "make that partition from what is now in that folder",
 		},
 		"a state_dir": {
-			before: `put etc/nfcsec/nfcsecd.toml 'state_dir = "/data/nfc"\n'; put etc/passwd "nfcsec:x:$(id -u):$(id -g)::/:/bin/false\n"`,
+			before: `put etc/nfcsec/nfcsecd.toml 'state_dir = "/data/nfc"\n'`,
 			after:  `test -s data/nfc/identity.json; grep -r ReadWritePaths=/data/nfc etc/systemd/system/nfcsecd.service.d`,
 		},
 		"a state folder that the daemon has owned": {

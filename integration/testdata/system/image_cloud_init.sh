@@ -1,6 +1,9 @@
 # Debian 13 whose user and host name come from cloud-init, and an access point that announces another country.
 . system/images.sh
 
+# The kernel calls the rules that two countries share 98.
+follows_the_access_point() { iw reg get | grep -m1 country | grep -e US -e 98; }
+
 step_prepare() {
 	printf 'datasource_list: [NoCloud]\nnetwork: {config: disabled}\n' >/mnt/etc/cloud/cloud.cfg.d/90-local-seed.cfg
 	mkdir -p /mnt/var/lib/cloud/seed/nocloud
@@ -28,7 +31,7 @@ step_set_up() {
 	with_password 'correct horse' set_up --label-file label --country DE --network Home --host-name sensor >said
 	[ "$(logs_in said)" = 'maker on sensor' ]
 	fails 'Permission denied (publickey)' in_air $(sed -n 's/^log in *//p' said) -o PubkeyAuthentication=no -o BatchMode=yes -o StrictHostKeyChecking=no true
-	iw reg get | grep -m1 country | grep US
+	follows_the_access_point
 }
 
 step_restart() {
@@ -37,7 +40,7 @@ step_restart() {
 }
 
 step_the_announced_country_blocks_no_change() {
-	iw reg get | grep -m1 country | grep US
+	follows_the_access_point
 	says_nothing_is_amiss --country FR
 	fails_as network-not-seen --network Cafe2
 	eventually logs_in said

@@ -46,12 +46,14 @@ boot() {
 		mount -t devtmpfs devtmpfs dev; mount -t proc proc proc; mount -t sysfs sysfs sys
 		mount -t cgroup2 cgroup2 sys/fs/cgroup
 		pivot_root . srv; umount -l /srv
-		exec env -i container=test PATH=/usr/sbin:/usr/bin ${1:-/sbin/init}'"
+		exec env -i container=test PATH=/usr/sbin:/usr/bin ${1:-/sbin/init} --log-target=journal --show-status=no'"
 	until on_board test -S /run/systemd/private; do
 		kill -0 "$(cat board.pid)"
 		sleep 2
 	done 2>/dev/null
 	on_board systemctl is-system-running --wait || on_board systemctl --failed
+	on_board systemctl is-active nfcsecd
+	on_board systemctl is-active nfcsec-provision
 }
 
 # restart shuts the board down, makes the kernel forget what the board had set, and boots the board again.

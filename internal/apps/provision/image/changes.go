@@ -28,7 +28,8 @@ type Changes struct {
 	steps   []func() error
 	problem error // the first
 
-	stateFolder string // the daemon's
+	stateFolder  string   // the daemon's
+	movedFolders []string // the state folders that are not where their units expect them
 }
 
 func (c *Changes) note(message string) {

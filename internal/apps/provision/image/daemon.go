@@ -10,7 +10,6 @@ import (
 	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/apps/provision/board"
-	"github.com/nfcsecd/nfcsecd/internal/apps/provision/login"
 	"github.com/nfcsecd/nfcsecd/internal/base/tomlfile"
 )
 
@@ -23,7 +22,6 @@ const (
 type daemonConfig struct {
 	transports, suites []string
 	plain              bool
-	stateDir           string // as the config has it
 	stateFolder        string // as a name
 }
 
@@ -55,11 +53,11 @@ func (im *Image) readConfig(check func(string) (string, error)) (d daemonConfig,
 		case "plain":
 			d.plain, err = entry.Bool()
 		case "state_dir":
-			d.stateDir, err = entry.Text()
+			d.stateFolder, err = entry.Text()
 		}
 		return err
 	})
-	d.stateFolder = path.Join("/", d.stateDir)[1:]
+	d.stateFolder = path.Join("/", d.stateFolder)[1:]
 	return d, err
 }
 
@@ -78,10 +76,7 @@ func (c *Changes) planDaemon(config daemonConfig) {
 	if slices.Equal(config.transports, []string{"llcp"}) && !namesTransport.MatchString(uncommented) {
 		c.note(fmt.Sprintf("the image's /%s names no transport, so only the kernel's NFC adapters will work; for a PN532, see docs/pn532.md", configFile))
 	}
-	c.empty(c.stateFolder)
-	if c.stateFolder != board.DaemonFolder {
-		c.planOwnStateFolder()
-	}
+	c.planStateFolder(stateFolder{unit: daemonUnit, user: "nfcsec", name: c.stateFolder, usualName: board.DaemonFolder, mainFile: "identity.json"})
 	for _, transport := range config.transports {
 		if rest, isSerial := strings.CutPrefix(transport, "pn532:"); isSerial {
 			device, _, _ := strings.Cut(rest, ",")
@@ -96,29 +91,4 @@ func (c *Changes) checkFlags(name, flags string) {
 		c.refuse(message)
 	}
 	c.note(message)
-}
-
-var (
-	// plainName matches what a unit may have without quotes.
-	plainName = regexp.MustCompile(`^[A-Za-z0-9_./-]+$`)
-	// hiddenFromDaemon matches the names that the daemon's sandbox covers.
-	hiddenFromDaemon = regexp.MustCompile(`^(home|root|tmp|var/tmp)(/|$)`)
-)
-
-// planOwnStateFolder opens the daemon's sandbox for a state_dir that its unit does not know.
-func (c *Changes) planOwnStateFolder() {
-	name := c.stateFolder
-	entries, _ := c.im.ReadDir(name) // The folder need not exist yet.
-	holdsOtherFiles := len(entries) > 0 && !c.im.has(path.Join(name, "identity.json")) || slices.ContainsFunc(entries, os.DirEntry.IsDir)
-	user, err := login.FindUser(c.im, "nfcsec")
-	switch {
-	case !plainName.MatchString(name) || hiddenFromDaemon.MatchString(name):
-		c.refuse(fmt.Sprintf("the service cannot use the image's state_dir, %q; name a folder such as /data/nfcsec", "/"+name))
-	case holdsOtherFiles:
-		c.refuse(fmt.Sprintf("the image's state_dir, /%s, holds other files, which prepare would remove; give nfcsecd a folder of its own", name))
-	case err != nil:
-		c.refuse("the image lacks the user nfcsec, who must own its state_dir; run systemd-sysusers in it")
-	}
-	c.add(c.im.locate(name), func(place string) error { return c.im.folder.Chown(place, user.UID, user.GID) })
-	c.write(daemonDropIns+"/state-dir.conf", fmt.Sprintf("[Unit]\nRequiresMountsFor=/%s\n\n[Service]\nReadWritePaths=/%[1]s\n", name))
 }

@@ -5,9 +5,9 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"syscall"
 
 	"github.com/coreos/go-systemd/v22/unit"
+	"github.com/moby/sys/mountinfo"
 )
 
 // A mount is a file system that the booted board will have.
@@ -183,9 +183,7 @@ func (im *Image) readOverlayRoot() {
 	}
 }
 
-// isMountPoint reports whether a place has another file system than the folder that holds it.
 func (im *Image) isMountPoint(place string) bool {
-	var here, above syscall.Stat_t
-	whole := im.folder.Name() + "/" + place
-	return syscall.Stat(whole, &here) == nil && syscall.Stat(whole+"/..", &above) == nil && here.Dev != above.Dev
+	mounted, _ := mountinfo.Mounted(path.Join(im.folder.Name(), place)) // A place that is missing is none.
+	return mounted
 }

@@ -39,7 +39,7 @@ func (im *Image) Plan(wish Wish) (*Changes, error) {
 	c.checkEarlierLife(wish)
 	c.checkStorage()
 	c.remove(im.locate(board.StateFile))
-	c.empty(board.Folder)
+	c.planStateFolder(stateFolder{unit: board.Unit, user: "root", name: board.Folder, usualName: board.Folder, mainFile: path.Base(board.StateFile)})
 	c.forgetEarlierBoots()
 	c.planDaemon(config)
 	c.planLogin(wish.User)
