@@ -22,7 +22,6 @@ step_prepare() {
 step_first_boot() {
 	# Both radios share one kernel, so hostapd gets the element that announces the US, and not the country itself.
 	printf 'ssid=Home\nwpa_key_mgmt=WPA-PSK\nwpa_passphrase=correct horse\nvendor_elements=0706555320010b1e\nbss=ap2\nssid=Cafe\n' | start_access_point
-	in_air ip address add 10.0.2.1/24 dev ap2
 	boot
 	[ "$(on_board uname -n)" = from-imager ]
 }
@@ -34,18 +33,17 @@ step_set_up() {
 	follows_the_access_point
 }
 
+step_the_announced_country_blocks_no_change() {
+	says_nothing_is_amiss --country FR
+	fails 'the nearest name that it sees is "Cafe"' set_up --network Cafe2
+	eventually logs_in said
+	set_up --network Cafe >said
+	grep 'maker@10.0.2' said
+	logs_in said
+}
+
 step_restart() {
 	restart
 	logs_in_again 'maker on sensor'
-}
-
-step_the_announced_country_blocks_no_change() {
-	follows_the_access_point
-	says_nothing_is_amiss --country FR
-	fails_as network-not-seen --network Cafe2
-	eventually logs_in said
-	set_up --network Cafe --address 10.0.2.20/24 --gateway 10.0.2.1 >said
-	grep 'maker@10.0.2.20' said
-	logs_in said
 	iw reg get | grep -m1 country | grep FR
 }

@@ -3,6 +3,7 @@
 . system/wifi.sh
 
 background() { setsid "${@:2}" </dev/null >"$1.log" 2>&1 & echo $! >"$1.pid"; }
+await_end() { eventually sh -c "! kill -0 $(cat "$1.pid")"; }
 in_image() { chroot /mnt "$@"; }
 on_board() { nsenter --target "$(pgrep -P "$(cat board.pid)")" --mount --pid --uts "$@"; }
 show_state() { tail -n 20 ./*.log; on_board journalctl -n 120; }
@@ -59,12 +60,18 @@ boot() {
 # restart shuts the board down, makes the kernel forget what the board had set, and boots the board again.
 restart() {
 	on_board systemctl poweroff || true # The command may end with the board.
-	eventually sh -c "! kill -0 $(cat board.pid)"
+	await_end board
 	for port in $(ls /sys/class/net | grep -e ^e -e ^w); do
 		ip link set "$port" down
 		ip address flush "$port"
 	done
-	iw reg set 00
+	# The kernel keeps an announced country for as long as any radio is in use, and the access point's is one.
+	if [ -e hostapd.pid ]; then
+		kill "$(cat hostapd.pid)"
+		await_end hostapd
+		eventually sh -c "iw reg set 00; iw reg get | grep -m1 country | grep 00"
+		start_hostapd
+	fi
 	boot "$@"
 }
 
@@ -81,8 +88,14 @@ says_nothing_is_amiss() { set_up --json "$@" | tee /dev/fd/2 | grep '"ok":true' 
 # start_access_point takes more lines for hostapd from standard input.
 start_access_point() {
 	{ printf 'interface=wlan1\nhw_mode=g\nchannel=6\nwpa=2\nrsn_pairwise=CCMP\n'; cat; } >hostapd.conf
+	start_hostapd
+	background dnsmasq ip netns exec air dnsmasq -d --port=0 --no-ping --dhcp-authoritative --leasefile-ro --dhcp-range=10.0.1.50,10.0.1.99 --dhcp-range=10.0.2.50,10.0.2.99
+}
+
+start_hostapd() {
+	rm -f hostapd.log
 	background hostapd ip netns exec air hostapd hostapd.conf
 	eventually grep AP-ENABLED hostapd.log
-	in_air ip address add 10.0.1.1/24 dev wlan1
-	background dnsmasq ip netns exec air dnsmasq -d --port=0 --no-ping --dhcp-authoritative --leasefile-ro --dhcp-range=10.0.1.50,10.0.1.99
+	in_air ip address replace 10.0.1.1/24 dev wlan1
+	if grep bss=ap2 hostapd.conf; then in_air ip address replace 10.0.2.1/24 dev ap2; fi
 }

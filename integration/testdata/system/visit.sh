@@ -72,8 +72,8 @@ step_who_ran_what() {
 	for _ in 1 2; do on_laptop recipe 'who has called' >seen; done
 	grep '(paired as "contractor") to "status" has ended with exit status 0' seen
 	grep '(paired as "contractor") to "logs" has ended with exit status 2' seen
-	grep 'channel refused.*label=contractor.*service=ssh' seen
-	grep 'channel opened.*label=owner.*service=ssh' seen
+	grep 'channel refused.*label="contractor" service="ssh"' seen
+	grep 'channel opened.*label="owner.paired" service="ssh"' seen
 	grep 'Accepted publickey for admin' seen
 	if grep vacuum seen; then return 1; fi
 }

@@ -139,6 +139,7 @@ func (m *Machine) Serve(daemon socket.Client) (stop func()) {
 func (m *Machine) forService() board.Machine {
 	radio := network.Radio{
 		Country: func() string { return m.System().Country },
+		IsMixed: func() bool { return false },
 		AskForCountry: func(country string) error {
 			m.mu.Lock()
 			defer m.mu.Unlock()

@@ -50,6 +50,9 @@ type Radio struct {
 	Country func() string
 	// AskForCountry asks for another until the board restarts. The kernel does not say whether it obeys.
 	AskForCountry func(country string) error
+	// IsMixed reports whether the radio follows the rules that two countries share. The kernel then
+	// ignores every request, until no Wi-Fi device is in use.
+	IsMixed func() bool
 }
 
 // KernelRadio returns that of the machine on which the program runs.
@@ -66,6 +69,11 @@ func KernelRadio() Radio {
 			_, err := askKernel(unix.NL80211_CMD_REQ_SET_REG, netlink.Acknowledge, country)
 			return err
 		},
+		IsMixed: func() bool {
+			const intersection = "98"
+			country, _ := askKernel(unix.NL80211_CMD_GET_REG, 0, "")
+			return country == intersection
+		},
 	}
 }
 
@@ -73,16 +81,17 @@ func KernelRadio() Radio {
 // access point that announces a country, the kernel follows that access point instead.
 func (m *Manager) SetCountry(ctx context.Context, country string) error {
 	m.country = country
-	if m.Radio.Country() == country {
-		return nil
-	}
-	if err := m.Radio.AskForCountry(country); err != nil {
-		return plan.Fail(plan.NoCountry, fmt.Sprintf("the board's kernel did not take the country %s: %v", country, err))
-	}
+	// The request is repeated, since the kernel lets go of an access point's country only some time after the link.
 	settled, err := await(ctx, countryTimeout, func() (bool, error) {
+		if m.Radio.Country() == country {
+			return true, nil
+		}
+		if err := m.Radio.AskForCountry(country); err != nil {
+			return false, plan.Fail(plan.NoCountry, fmt.Sprintf("the board's kernel did not take the country %s: %v", country, err))
+		}
 		return m.Radio.Country() == country || m.isOnWiFi(ctx), nil
 	})
-	if err == nil && !settled {
+	if err == nil && !settled && !m.Radio.IsMixed() {
 		return plan.Fail(plan.NoCountry, fmt.Sprintf("the board has no radio rules for the country %s; check the code, and that the image has wireless-regdb", country))
 	}
 	return err
