@@ -85,7 +85,6 @@ step_logs_are_small_and_hold_no_secret() {
 	crossed=$(on_laptop nfcsec status --json | python3 -c 'import json, sys; print(json.load(sys.stdin)["ended"][-1]["received"])')
 	printf '\n| %s lines of the journal have %s bytes, and took %s\n' "$(wc -l <journal)" "$(wc -c <journal)" "$crossed"
 	[ $((crossed * 10)) -le $(($(wc -c <journal) * 3)) ]
-	printf '\n| JOURNAL %s\n' "$(gzip <journal | base64 -w0)"
 }
 
 step_token() {
@@ -93,7 +92,7 @@ step_token() {
 		recipe 'the service token'
 		offers token
 		echo $token >token.txt
-		[ "$(on_laptop recipe token.txt)" = 'stored, from owner' ]
+		[ "$(on_laptop recipe token.txt)" = 'stored, from owner.paired' ]
 		[ "$(systemd-run -q --pipe -p DynamicUser=yes -p LoadCredential=token:/var/lib/nfcsec-serve/token/token sh -c 'cat "$CREDENTIALS_DIRECTORY/token"')" = $token ]
 	done
 }
