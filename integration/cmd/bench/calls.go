@@ -21,45 +21,28 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/testrig"
 )
 
-var journalFile = flag.String("journal", "", "for the part calls, a file with 1,000 lines of a journal (default this machine's)")
+var journalFile = flag.String("journal", "", "for the part calls, also measure a file with lines of a journal")
 
 const (
 	// tripTime is so long that the programs' own time counts for little.
 	tripTime = 300 * time.Millisecond
 
-	journalLines = 1000
-	bulkSize     = 100_000_000
+	bulkSize = 100_000_000
 )
 
 // calls measures nfcsec run and serve between paired devices. It needs no virtual machine.
 func calls(ctx context.Context, t *table) error {
-	journal, err := readJournal(ctx)
-	if err != nil {
-		return err
-	}
 	return onSim(ctx, nil, func(r *simRig) error {
 		if err := pairUp(ctx, r.from, r.to); err != nil {
 			return err
 		}
 		for range *rounds {
-			if err := errors.Join(r.tripsOfACall(ctx, t), r.journalCost(ctx, t, journal), r.callMemory(ctx, t)); err != nil {
+			if err := errors.Join(r.tripsOfACall(ctx, t), r.journalCost(ctx, t), r.callMemory(ctx, t)); err != nil {
 				return err
 			}
 		}
 		return nil
 	})
-}
-
-func readJournal(ctx context.Context) (journal []byte, err error) {
-	if *journalFile == "" {
-		journal, err = exec.CommandContext(ctx, "journalctl", "--no-hostname", "--output=short-iso", fmt.Sprint("--lines=", journalLines)).Output()
-	} else {
-		journal, err = os.ReadFile(*journalFile)
-	}
-	if lines := bytes.Count(journal, []byte("\n")); err == nil && lines < journalLines {
-		err = fmt.Errorf("the journal has %d lines, and %d are needed; name a file with -journal", lines, journalLines)
-	}
-	return journal, err
 }
 
 // offer starts a command that holds a name on the target, and returns a function that ends the command.
@@ -143,11 +126,15 @@ func (r *simRig) timeTap(ctx context.Context, script, want string) (time.Duratio
 }
 
 // journalCost has the shell write the journal a line at a time.
-func (r *simRig) journalCost(ctx context.Context, t *table, journal []byte) error {
-	if err := os.WriteFile(r.path("journal"), journal, 0o600); err != nil {
+func (r *simRig) journalCost(ctx context.Context, t *table) error {
+	if *journalFile == "" {
+		return nil
+	}
+	journal, err := os.ReadFile(*journalFile)
+	if err != nil {
 		return err
 	}
-	_, stop, err := r.offer(ctx, "serve", "logs", "--", "sh", "-c", `while IFS= read -r line; do printf '%s\n' "$line"; done <"$0"`, r.path("journal"))
+	_, stop, err := r.offer(ctx, "serve", "logs", "--", "sh", "-c", `while IFS= read -r line; do printf '%s\n' "$line"; done <"$0"`, *journalFile)
 	if err != nil {
 		return err
 	}
