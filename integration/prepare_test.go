@@ -88,7 +88,7 @@ func TestPrepareWithoutASetupLabel(t *testing.T) {
 }
 
 const (
-	onAPi = `put etc/rpi-issue ''; put etc/nfcsec/nfcsecd.toml 'transport = "pn532:/dev/serial0"\n'; `
+	stockPi = `put etc/rpi-issue ''; put etc/nfcsec/nfcsecd.toml 'transport = "pn532:/dev/serial0"\n'; `
 	// withData is a read-only root whose changes go to a data partition.
 	withData = `mkdir -p data/{etc,var,home}; put etc/fstab '/dev/a / ext4 ro\n/data/var /var none bind\n/dev/b /data ext4 rw\n/data/home /home none bind\n'
 		put etc/fstab 'overlay /etc overlay lowerdir=/etc,upperdir=/data/etc,workdir=/data/w\n'; `
@@ -102,7 +102,7 @@ func TestPrepareChangesNothingInAnImageThatCannotWork(t *testing.T) {
 		"unless it has recurse=0":                    withData + `put boot/firmware/cmdline.txt 'overlayroot=tmpfs rootwait\n'`,
 		"(it is a tmpfs)":                            `put etc/systemd/system/local-fs.target.wants/var.mount '[Mount]\nWhat=tmpfs\nWhere=/var\nType=tmpfs\n'`,
 		"link /var/lib/nfcsec leads to nothing":      `rm -r var/lib/nfcsec; ln -s /data/nfcsec var/lib/nfcsec`,
-		"boot partition, which is not there":         onAPi,
+		"boot partition, which is not there":         stockPi,
 		"puts a console on the PN532's port":         `put etc/nfcsec/nfcsecd.toml 'transport = "pn532:/dev/ttyS2"\n'; put boot/extlinux/extlinux.conf 'append console=ttyS2,115200\n'`,
 		"line 1":                                     `put etc/nfcsec/nfcsecd.toml 'transprot = "llcp"\n'`,
 		"could not pair":                             `put etc/nfcsec/nfcsecd.toml 'plain = true\n'`,
@@ -127,7 +127,7 @@ func TestPrepareChangesNothingInAnImageThatCannotWork(t *testing.T) {
 func TestPrepareMendsAnImage(t *testing.T) {
 	for name, c := range map[string]struct{ before, after, says string }{
 		"a stock Pi": {
-			before: onAPi + `put boot/firmware/cmdline.txt 'console=serial0,115200 console=tty1 rootwait\n'; put boot/firmware/config.txt '[cm4]\notg_mode=1'`,
+			before: stockPi + `put boot/firmware/cmdline.txt 'console=serial0,115200 console=tty1 rootwait\n'; put boot/firmware/config.txt '[cm4]\notg_mode=1'`,
 			after: `test "$(cat boot/firmware/cmdline.txt)" = 'console=tty1 rootwait'; grep -x otg_mode=1 boot/firmware/config.txt
 				test "$(grep -B1 enable_uart boot/firmware/config.txt)" = $'[all]\nenable_uart=1'; grep PrivateDevices=no etc/systemd/system/nfcsecd.service.d/pn532.conf`,
 		},

@@ -50,7 +50,7 @@ func (s *setUp) complete(ctx context.Context, hello plan.Hello) error {
 
 // questionFor returns what to ask the user after a failure, or nil.
 func (s *setUp) questionFor(code plan.Code) func(context.Context) error {
-	mayFixAddress := slices.Contains(s.board.hello.Takes, "address") && (s.settings.IsEmpty() || s.typed.address)
+	mayFixAddress := slices.Contains(s.board.hello.Takes, "address") && (s.settings.LeavesAllToNetwork() || s.typed.address)
 	switch {
 	case !s.mayAsk:
 		return nil

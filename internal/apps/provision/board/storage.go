@@ -47,8 +47,8 @@ func lasts(path string) bool {
 }
 
 func lastsOn(mounts []*mountinfo.Info, path string) bool {
-	if real, err := filepath.EvalSymlinks(path); err == nil {
-		path = real
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
 	}
 	holder := mountOf(mounts, path)
 	if holder == nil {

@@ -13,8 +13,9 @@ const (
 	// ConfigFile is sshd's, below a root.
 	ConfigFile = "etc/ssh/sshd_config"
 
-	// DropIn is the file that prepare adds, with the content NoPasswords.
-	DropIn      = "etc/ssh/sshd_config.d/10-nfcsec-provision.conf"
+	// DropIn is the file that prepare adds.
+	DropIn = "etc/ssh/sshd_config.d/10-nfcsec-provision.conf"
+	// NoPasswords is the content of DropIn.
 	NoPasswords = "# Every copy of an image has the same passwords.\nPasswordAuthentication no\nKbdInteractiveAuthentication no\n"
 
 	// maxSSHDFiles ends a loop of Include lines.

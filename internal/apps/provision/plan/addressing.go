@@ -19,8 +19,10 @@ type Addressing struct {
 	DNS       []string `json:"dns,omitempty"`
 }
 
-// IsEmpty reports whether all is left to the network.
-func (a Addressing) IsEmpty() bool { return len(a.Addresses)+len(a.Gateways)+len(a.DNS) == 0 }
+// LeavesAllToNetwork reports whether no address, gateway or DNS server is given.
+func (a Addressing) LeavesAllToNetwork() bool {
+	return len(a.Addresses)+len(a.Gateways)+len(a.DNS) == 0
+}
 
 // A Family is the part of an Addressing for IPv4, or that for IPv6.
 type Family struct {

@@ -27,7 +27,7 @@ type Enterprise struct {
 
 var serverName = regexp.MustCompile(`^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*$`)
 
-func (e Enterprise) check() error {
+func (e Enterprise) checkEnterprise() error {
 	if e == (Enterprise{}) {
 		return nil
 	}

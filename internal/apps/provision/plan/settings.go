@@ -84,7 +84,7 @@ var (
 
 // Check refuses what no board could use.
 func (s Settings) Check() error {
-	checks := []func() error{s.checkNetwork, s.CheckPassword, s.Enterprise.check, s.Addressing.Check, s.checkLogin, s.checkSize}
+	checks := []func() error{s.checkNetwork, s.CheckPassword, s.checkEnterprise, s.Addressing.Check, s.checkLogin, s.checkSize}
 	for _, check := range checks {
 		if err := check(); err != nil {
 			return Fail(BadSettings, err.Error())
@@ -106,7 +106,7 @@ func (s Settings) checkNetwork() error {
 		return errors.New("a password, an identity or hidden is given, but those are only for Wi-Fi; leave them out with wired")
 	case len(s.Network) == 0 && forWiFi:
 		return errors.New("a password, an identity or hidden is given, but no network; name it too")
-	case !s.HasNetwork() && !s.Addressing.IsEmpty():
+	case !s.HasNetwork() && !s.LeavesAllToNetwork():
 		return errors.New("an address, a gateway or a DNS server is given, but not its network; give --network or --wired too")
 	}
 	return CheckCountry(s.Country)
