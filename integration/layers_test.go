@@ -23,8 +23,10 @@ const module = "github.com/nfcsecd/nfcsecd/"
 // A package may import those of its own folder, and those of lower layers.
 var layers = [][]string{
 	{"cmd", "examples", "packaging"},
-	{"socket/sockettest"},
-	{"internal/apps", "internal/daemon"},
+	{"socket/sockettest", "device/mobile"},
+	{"internal/apps"},
+	{"device"},
+	{"internal/daemon"},
 	{"dbus", "systemd", "socket"},
 	{"internal/node", "internal/store"},
 	{"internal/exchange"},
@@ -37,7 +39,7 @@ var layers = [][]string{
 
 var (
 	rigs       = []string{"integration", "vm", "internal/testrig", "internal/link/linktest"}
-	daemonCode = []string{"internal/daemon", "systemd", "internal/node", "internal/store", "internal/exchange", "internal/session", "internal/secure", "internal/link"}
+	daemonCode = []string{"device", "internal/daemon", "systemd", "internal/node", "internal/store", "internal/exchange", "internal/session", "internal/secure", "internal/link"}
 	// nfcsec doctor looks at the hardware through these two.
 	hardwareFacts = []string{"internal/link/controller", "internal/link/pcscd"}
 )
@@ -106,14 +108,20 @@ func TestImportsFollowTheLayers(t *testing.T) {
 	}
 }
 
-func TestCommandHasNoDaemonCode(t *testing.T) {
-	dependencies := listPackages(t, "Deps")["cmd/nfcsec"]
-	if !slices.Contains(dependencies, "internal/apps/cli") {
-		t.Fatalf("the command depends on %q", dependencies)
+func TestCommandsReachDaemonCodeOnlyThroughTheirOwnDevice(t *testing.T) {
+	const gate = "internal/apps/standalone"
+	packages := listPackages(t, "Imports")
+	if !slices.Contains(packages["internal/apps/cli"], gate) || !slices.Contains(packages[gate], "device") {
+		t.Fatalf("the command imports %q", packages["internal/apps/cli"])
 	}
-	for _, pkg := range dependencies {
-		if folderOf(pkg, daemonCode) != "" && folderOf(pkg, hardwareFacts) == "" {
-			t.Errorf("the command depends on %s", pkg)
+	for from, imports := range packages {
+		if folderOf(from, []string{"internal/apps"}) == "" || from == gate {
+			continue
+		}
+		for _, to := range imports {
+			if folderOf(to, daemonCode) != "" && folderOf(to, hardwareFacts) == "" {
+				t.Errorf("%s imports %s", from, to)
+			}
 		}
 	}
 }

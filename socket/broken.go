@@ -14,6 +14,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/base/memsock"
 )
 
 // askTimeout limits a question to the daemon about a channel.
@@ -67,6 +68,8 @@ func (c *Conn) askWhyBroken() error {
 	case i >= 0 && all[i].Reason != "":
 		advice = fault.Advice(all[i].Advice)
 		cause = strings.TrimSuffix(all[i].Reason, "; "+all[i].Advice)
+	case errors.Is(err, control.ErrNoDaemon) && memsock.IsPath(c.daemonPath):
+		cause = "this device was closed"
 	case errors.Is(err, syscall.ENOENT), errors.Is(err, syscall.ECONNREFUSED), errors.Is(err, syscall.ECONNRESET):
 		cause = "the daemon on this device stopped"
 	}

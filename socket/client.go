@@ -3,14 +3,14 @@
 //
 // Both sides call [Client.Meet] with the same name. Or one calls [Client.Listen] or
 // [Client.Accept], and the other [Client.Connect]. The zero Client uses the system's
-// daemon, and package sockettest has two for tests.
+// daemon. Package device has a Client that needs no daemon, and package sockettest two for tests.
 //
 // A channel reads io.EOF only if the peer's program finished it. If the devices
 // stay apart for too long, or either daemon or the peer's program fails, reads
 // and writes return an error that matches syscall.ECONNRESET.
 //
 // Errors can be told apart by [errors.Is] with a [Code]. On other systems than Linux,
-// every request fails with [errors.ErrUnsupported].
+// every request to a daemon fails with [errors.ErrUnsupported].
 package socket
 
 import (
@@ -28,7 +28,7 @@ import (
 // A Client says which daemon to ask, and which peers will do.
 type Client struct {
 	// Path is the daemon's socket. If empty, it is $NFCSEC_SOCKET or else
-	// /run/nfcsec/nfcsec.sock.
+	// /run/nfcsec/nfcsec.sock. That of a Client from package device holds only in its own process.
 	Path string
 
 	// Paired admits only paired peers.

@@ -11,7 +11,6 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
-	"github.com/nfcsecd/nfcsecd/internal/base/unixsock/guarded"
 )
 
 // A Peer is the device at the other end of a channel.
@@ -23,17 +22,27 @@ type Peer struct {
 	Label   string // the one stored for it; empty unless it is paired
 	// PostQuantum says that all of the channel, or the secret, is protected by ML-KEM as well as X25519.
 	PostQuantum bool
+
+	// Owner is the fingerprint of a fleet key, if the peer's trust comes from a certificate that the key
+	// has signed. It is empty for a pairing, and for a stranger.
+	Owner string
+	// Expires is the end of that certificate, or zero if it has none. A renewal does not change it here.
+	Expires time.Time
 }
 
 func peerOf(fields map[string]string) Peer {
 	yes := line.YesNo(true)
-	return Peer{ID: fields["peer"], Paired: fields["paired"] == yes, Suite: fields["suite"], Adapter: fields["adapter"], Label: fields["label"], PostQuantum: fields["post_quantum"] == yes}
+	expires, _ := time.Parse(time.RFC3339, fields["expires"]) // A missing field gives the zero time.
+	return Peer{
+		ID: fields["peer"], Paired: fields["paired"] == yes, Suite: fields["suite"], Adapter: fields["adapter"], Label: fields["label"],
+		PostQuantum: fields["post_quantum"] == yes, Owner: fields["owner"], Expires: expires,
+	}
 }
 
 // A Conn is a channel. It must be closed: the peer takes a program that exits
 // without Close for one that crashed.
 type Conn struct {
-	conn  *guarded.Conn
+	conn  control.Conn
 	name  string
 	peer  Peer
 	first bool // see Client.Meet
@@ -54,7 +63,7 @@ type Conn struct {
 
 var _ net.Conn = (*Conn)(nil)
 
-func newConn(conn *guarded.Conn, daemonPath, name string, fields map[string]string) *Conn {
+func newConn(conn control.Conn, daemonPath, name string, fields map[string]string) *Conn {
 	return &Conn{conn: conn, name: name, peer: peerOf(fields), daemonPath: daemonPath, key: fields["channel"], first: fields["first"] == line.YesNo(true)}
 }
 

@@ -3,35 +3,31 @@ package daemon
 
 import (
 	"context"
-	"errors"
 	"log/slog"
+	"net"
 	"os"
 	"os/signal"
 	"runtime"
 	"sync"
 	"syscall"
-	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/base/clock"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/busserver"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/engine"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/monitor"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/sockserver"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
-	"github.com/nfcsecd/nfcsecd/internal/link/transports"
 	"github.com/nfcsecd/nfcsecd/internal/store"
 	"github.com/nfcsecd/nfcsecd/systemd"
 )
 
-var errStopping = errors.New("the daemon is stopping")
-
 type daemon struct {
 	started config.Config
-	specs   []transports.Spec
 	state   *store.State
 	level   slog.LevelVar
 	log     *slog.Logger
-	stack   *stack.Stack
+	engine  *engine.Engine
 }
 
 // run serves until ctx ends. On SIGHUP it calls load.
@@ -49,7 +45,12 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 	defer stored.Close()
 	stored.Fleets.Synchronised = clock.IsSynchronised
 	d := &daemon{started: c, state: stored}
-	if err := d.prepare(); err != nil {
+	hub := new(monitor.Hub)
+	d.log = slog.New(slog.NewMultiHandler(systemd.LogHandler(&d.level), hub.Handler()))
+	d.warnOfOddities()
+	settings := d.settings(c)
+	specs, err := c.Plan()
+	if err != nil {
 		return err
 	}
 	listener, err := d.listen()
@@ -57,60 +58,50 @@ func run(ctx context.Context, c config.Config, load func() (config.Config, error
 		return err
 	}
 	defer listener.Close()
-	opened, err := transports.Open(d.specs, transports.Env{Log: d.log, Lines: stored.Lines})
+	d.engine, err = engine.Start(stack.Config{State: stored, Plain: c.Plain, Log: d.log, Monitor: hub}, settings, specs, nil)
 	if err != nil {
 		return err
 	}
-
-	// Stop the fronts before the links, so that peers are told how the channels ended.
-	var fronts, links sync.WaitGroup
-	linked, unlink := context.WithCancelCause(context.WithoutCancel(ctx))
-	serving, stopServing := context.WithCancel(context.WithoutCancel(ctx))
-	for i, t := range opened {
-		links.Go(func() { t.Run(linked, d.stack.Host(d.specs[i].Rule)) })
-	}
-	fronts.Go(func() { sockserver.Serve(serving, listener, d.stack.Broker, d.log) })
-	fronts.Go(func() {
-		if err := stored.Watch(serving, d.stack.Broker.Refresh); err != nil {
-			d.log.Warn("edits of the state files are noticed only at a reload or a change of trust", "error", err)
-		}
-	})
-	fronts.Go(func() { systemd.Watchdog(serving, d.stack.Stalled, d.log) })
-	fronts.Go(func() { systemd.ShowStatus(serving, d.summary) })
-	if c.Bus != "none" {
-		tried := make(chan struct{})
-		fronts.Go(func() { busserver.Serve(serving, c.Bus, d.stack.Broker, d.log, sync.OnceFunc(func() { close(tried) })) })
-		<-tried
-	}
+	d.startFronts(listener)
 	d.log.Info("ready", "id", stored.ID(), "socket", listener.Addr())
-	hourly := time.Tick(time.Hour)
 	for systemd.Notify("READY=1"); ctx.Err() == nil; {
 		select {
 		case <-hangUps:
-			d.stack.Broker.Refresh()
+			d.engine.Broker.Refresh()
 			d.reload(load)
-		case <-hourly:
-			d.stack.Broker.Tick()
 		case <-queries:
 			d.log.Info("running", "goroutines", runtime.NumGoroutine())
 		case <-ctx.Done():
 		}
 	}
 	systemd.Notify("STOPPING=1")
-	stopServing()
-	fronts.Wait()
-	d.stack.Leave()
-	unlink(errStopping)
-	links.Wait()
-	if err := stored.Fleets.Save(); err != nil {
+	if err := d.engine.Stop(); err != nil {
 		d.log.Warn("fleet not stored", "reason", err)
 	}
 	return nil
 }
 
-func (d *daemon) prepare() (err error) {
-	hub := new(monitor.Hub)
-	d.log = slog.New(slog.NewMultiHandler(systemd.LogHandler(&d.level), hub.Handler()))
+// startFronts returns once the daemon is on the bus, or has failed to get there at the first try.
+func (d *daemon) startFronts(listener *net.UnixListener) {
+	e := d.engine
+	e.GoFront(func(ctx context.Context) { sockserver.Serve(ctx, listener, e.Broker, d.log) })
+	e.GoFront(func(ctx context.Context) {
+		if err := d.state.Watch(ctx, e.Broker.Refresh); err != nil {
+			d.log.Warn("edits of the state files are noticed only at a reload or a change of trust", "error", err)
+		}
+	})
+	e.GoFront(func(ctx context.Context) { systemd.Watchdog(ctx, e.Stalled, d.log) })
+	e.GoFront(func(ctx context.Context) { systemd.ShowStatus(ctx, d.summary) })
+	if bus := d.started.Bus; bus != "none" {
+		tried := make(chan struct{})
+		e.GoFront(func(ctx context.Context) {
+			busserver.Serve(ctx, bus, e.Broker, d.log, sync.OnceFunc(func() { close(tried) }))
+		})
+		<-tried
+	}
+}
+
+func (d *daemon) warnOfOddities() {
 	for _, problem := range d.state.Problems() {
 		d.log.Warn("state file not used", "reason", problem)
 	}
@@ -118,14 +109,4 @@ func (d *daemon) prepare() (err error) {
 	if c.Plain && c.Resume != config.Default().Resume && c.Resume != 0 {
 		d.log.Warn("the setting resume is ignored, since --plain has no sessions to resume")
 	}
-	settings := d.settings(c)
-	if d.specs, err = c.Plan(); err != nil {
-		return err
-	}
-	var kinds []string
-	for _, s := range d.specs {
-		kinds = append(kinds, s.Kind())
-	}
-	d.stack = stack.New(stack.Config{State: d.state, Plain: c.Plain, Transports: kinds, Log: d.log, Monitor: hub}, settings)
-	return nil
 }

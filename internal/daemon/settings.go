@@ -64,6 +64,6 @@ func (d *daemon) reload(load func() (config.Config, error)) {
 		d.log.Error("not reloaded; the old settings stay", "error", err)
 		return
 	}
-	d.stack.Configure(d.settings(c))
+	d.engine.Configure(d.settings(c))
 	d.log.Info("reloaded")
 }

@@ -11,6 +11,8 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/prepared"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/access"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/config"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/engine"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/store"
 )
 
@@ -22,11 +24,13 @@ func TestReloadAppliesAllOrNothing(t *testing.T) {
 	defer dir.Close()
 	d := &daemon{started: config.Default(), state: dir}
 	d.started.Name = "old"
-	if err := d.prepare(); err != nil {
-		t.Fatal(err)
-	}
 	var log strings.Builder
 	d.log = slog.New(slog.NewTextHandler(&log, nil))
+	d.engine, err = engine.Start(stack.Config{State: dir, Log: d.log}, d.settings(d.started), nil, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = d.engine.Stop() }()
 	for _, c := range []struct {
 		plain         bool
 		label, logged string
@@ -34,7 +38,7 @@ func TestReloadAppliesAllOrNothing(t *testing.T) {
 		next := config.Default()
 		next.Name, next.Plain = "new", c.plain
 		d.reload(func() (config.Config, error) { return next, nil })
-		if status, _ := d.stack.Broker.Status(); status.Label != c.label || !strings.Contains(log.String(), c.logged) {
+		if status, _ := d.engine.Broker.Status(); status.Label != c.label || !strings.Contains(log.String(), c.logged) {
 			t.Errorf("the label is %q, and the log:\n%s", status.Label, &log)
 		}
 	}

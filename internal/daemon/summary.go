@@ -8,7 +8,7 @@ import (
 // summary returns the line that systemctl status shows, and a channel that closes
 // when the line may have changed.
 func (d *daemon) summary() (string, <-chan struct{}) {
-	status, changed := d.stack.Broker.Status()
+	status, changed := d.engine.Broker.Status()
 	if len(status.Adapters) == 0 {
 		return "No NFC adapter; see nfcsec doctor", changed
 	}

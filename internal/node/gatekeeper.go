@@ -10,6 +10,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/session"
 	"github.com/nfcsecd/nfcsecd/internal/trust"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
+	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 )
 
 // clockCheck is how often a certificate's expiry is looked at, in case the clock has been set.
@@ -23,6 +24,9 @@ type Partner struct {
 	session.Peer
 	Paired bool
 	Allow  allow.List // empty unless it is paired
+
+	// Certificate is the source of its trust. It is nil for a pairing, and for a stranger.
+	Certificate *cert.Certificate
 }
 
 // StoredLabel returns the label of a paired partner, and "" for any other.
@@ -33,11 +37,24 @@ func (p Partner) StoredLabel() string {
 	return p.Label
 }
 
+// Membership returns the fingerprint of the fleet key that vouches for the partner, and the end of
+// the certificate in RFC 3339. Each is "" if there is none.
+func (p Partner) Membership() (fleetKey, expires string) {
+	if p.Certificate == nil {
+		return "", ""
+	}
+	if end := p.Certificate.Expires(); !end.IsZero() {
+		expires = end.UTC().Format(time.RFC3339)
+	}
+	return p.Certificate.FleetKey().String(), expires
+}
+
 // partnerOf describes a peer to the program that has the grant.
 func partnerOf(c session.Carrier, grant trust.Grant) Partner {
 	p := Partner{Peer: c.Peer()}
 	if grant.Trusted() {
 		p.Paired, p.Label, p.Allow = true, grant.Label(), grant.Allow()
+		p.Certificate = grant.Certificate()
 	}
 	return p
 }

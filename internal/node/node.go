@@ -66,6 +66,8 @@ type Node struct {
 	fleets   *fleet.Exchanger
 	secrets  exchange.Secrets
 
+	secretsOwed atomic.Int32 // see OwesSecret
+
 	mu      sync.Mutex    // taken before the fleets' lock and a session's
 	changed chan struct{} // closed and replaced when anything below changes
 

@@ -37,6 +37,7 @@ func (n *Node) Secret(ctx context.Context, asked Request) (secret []byte, with P
 		return nil, with, err
 	}
 	n.Journal.Main.Record("secret agreed", with.ID, journal.Service(r.Name), r.Account.Field())
+	n.secretsOwed.Add(1)
 	go r.endOnceDelivered()
 	return secret, with, nil
 }
@@ -73,8 +74,12 @@ func (r *request) agreeSecret(ctx context.Context, c session.Carrier) ([]byte, P
 // endOnceDelivered keeps a request's leases until the peer has their last frames. If the peer is
 // unpaired before that, the frames are not sent again.
 func (r *request) endOnceDelivered() {
+	defer r.node.secretsOwed.Add(-1)
 	defer r.end()
 	for _, l := range r.leases { // Only the request itself changes the map.
 		_ = l.stream.Flush(context.Background()) // It returns when the session ends, at the latest.
 	}
 }
+
+// OwesSecret reports whether a program here has a secret whose last frames the peer may lack.
+func (n *Node) OwesSecret() bool { return n.secretsOwed.Load() > 0 }

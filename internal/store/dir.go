@@ -14,10 +14,9 @@ import (
 	"path/filepath"
 	"sync"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/base/durable"
+	"github.com/nfcsecd/nfcsecd/internal/base/private"
 )
 
 const (
@@ -49,18 +48,6 @@ func Open(path string) (*Dir, error) {
 	return &Dir{path: path, lock: lock, known: map[string]contentHash{}}, nil
 }
 
-func lockDirectory(path string) (*os.File, error) {
-	lock, err := os.Open(path)
-	if err != nil {
-		return nil, fmt.Errorf("cannot open the state directory: %w; choose another with --state-dir", err)
-	}
-	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
-		lock.Close()
-		return nil, fmt.Errorf("cannot lock %q, so another nfcsecd is using it (%w); give each daemon its own --state-dir", path, err)
-	}
-	return lock, nil
-}
-
 // Close waits for a write that is under way, and unlocks the directory.
 func (d *Dir) Close() error {
 	d.mu.Lock()
@@ -88,11 +75,11 @@ func (header) newest() int { return formatVersion }
 // For the error about a damaged file, loss says what removing the file would cost.
 func (d *Dir) read(name string, doc document, loss string) error {
 	path := filepath.Join(d.path, name)
-	return d.take(name, func(raw []byte, mode os.FileMode) (err error) {
+	return d.take(name, func(raw []byte, exposure error) (err error) {
 		var h header
 		switch {
-		case mode&0o077 != 0:
-			return fmt.Errorf("%q has mode %04o, so other users can reach it; run chmod 600 on it", path, mode)
+		case exposure != nil:
+			return exposure
 		case json.Unmarshal(raw, &h) == nil && h.Version > doc.newest():
 			return fmt.Errorf("%q has format version %d, and this nfcsecd reads up to %d; upgrade nfcsecd", path, h.Version, doc.newest())
 		}
@@ -110,40 +97,40 @@ func (d *Dir) read(name string, doc document, loss string) error {
 	})
 }
 
-// take passes a file's content to use. Unless that fails, the content counts as known, and
-// write may replace it. A missing file gives os.ErrNotExist, and is known too.
-func (d *Dir) take(name string, use func([]byte, os.FileMode) error) error {
+// take passes use a file's content, and an error if other users can reach the file. Unless use fails,
+// the content counts as known, and write may replace it. A missing file gives os.ErrNotExist, and is known too.
+func (d *Dir) take(name string, use func(raw []byte, exposure error) error) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	raw, mode, err := d.readFile(name)
+	raw, exposure, err := d.readFile(name)
 	defer clear(raw)
 	if errors.Is(err, os.ErrNotExist) {
 		delete(d.known, name)
 	} else if err == nil {
-		if err = use(raw, mode); err == nil {
+		if err = use(raw, exposure); err == nil {
 			d.known[name] = sha256.Sum256(raw)
 		}
 	}
 	return err
 }
 
-func (d *Dir) readFile(name string) ([]byte, os.FileMode, error) {
+func (d *Dir) readFile(name string) (raw []byte, exposure, err error) {
 	f, err := os.Open(filepath.Join(d.path, name))
 	if errors.Is(err, os.ErrPermission) {
-		return nil, 0, fmt.Errorf("%w; give it the owner that the state directory has, with chown", err)
+		return nil, nil, fmt.Errorf("%w; give it the owner that the state directory has, with chown", err)
 	} else if err != nil {
-		return nil, 0, err
+		return nil, nil, err
 	}
 	defer f.Close()
 	info, err := f.Stat()
 	if err != nil {
-		return nil, 0, err
+		return nil, nil, err
 	}
 	if info.Size() > maxFileSize {
-		return nil, 0, fmt.Errorf("%q has over %d MiB, which is the limit; restore it from a backup, or shorten it", f.Name(), maxFileSize>>20)
+		return nil, nil, fmt.Errorf("%q has over %d MiB, which is the limit; restore it from a backup, or shorten it", f.Name(), maxFileSize>>20)
 	}
-	raw, err := io.ReadAll(io.LimitReader(f, maxFileSize))
-	return raw, info.Mode().Perm(), err
+	raw, err = io.ReadAll(io.LimitReader(f, maxFileSize))
+	return raw, private.Check(f), err
 }
 
 // write replaces a file, unless someone else has changed it.

@@ -194,7 +194,7 @@ func (fs *Fleets) reloadOwn() error {
 	fs.joining.Lock()
 	defer fs.joining.Unlock()
 	var own []*cert.Certificate
-	err := fs.dir.take(CertificateName, func(raw []byte, _ os.FileMode) (err error) {
+	err := fs.dir.take(CertificateName, func(raw []byte, _ error) (err error) {
 		if own, err = cert.ParseText(raw); err != nil {
 			return err
 		}

@@ -25,7 +25,7 @@ func (d *Dir) swappedLocked() bool {
 	if err != nil { // The Dir is closed.
 		return false
 	}
-	named, err := os.Stat(d.path)
+	named, err := os.Stat(lockPath(d.path))
 	return err != nil || !os.SameFile(locked, named)
 }
 

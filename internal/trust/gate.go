@@ -97,6 +97,14 @@ func (g Grant) Label() string { return g.standing.Label }
 // Allow is the list of a trusted peer.
 func (g Grant) Allow() allow.List { return g.standing.Allow }
 
+// Certificate is the source of the peer's trust. It is nil for a pairing, and for a stranger.
+func (g Grant) Certificate() *cert.Certificate {
+	if g.standing.Kind != Member {
+		return nil
+	}
+	return g.standing.Certificate
+}
+
 // Recheck decides again, by what is known now. An announced certificate does not put that off,
 // or else a revoked peer could keep a channel by announcing one.
 func (g Grant) Recheck(known Known) (Grant, error) {

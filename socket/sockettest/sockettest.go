@@ -1,18 +1,20 @@
 //go:build linux
 
-// Package sockettest gives a test two devices that it can hold together and part. Each is a whole
-// nfcsecd in the test's own process, so no program, right or hardware is needed.
+// Package sockettest gives a test two devices that it can hold together and part. Each is one of
+// package device that also serves a socket, so no program, right or hardware is needed.
 //
 //	p := sockettest.NewPair(t)
 //	p.Touch()
 //	go serve(p.B)
 //	conn, err := p.A.Connect(t.Context(), "notes")
 //
-// [Pair.Pair] makes the two trust each other, and [Pair.Slow] makes the link as slow as a real one.
+// [Pair.Pair] or [Pair.JoinFleet] makes the two trust each other, and [Pair.Slow] makes the link as
+// slow as a real one.
 package sockettest
 
 import (
 	"context"
+	"crypto/ed25519"
 	"fmt"
 	"log/slog"
 	"net"
@@ -23,25 +25,22 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/crypto/ssh"
+
+	"github.com/nfcsecd/nfcsecd/device"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/base/unixsock"
-	"github.com/nfcsecd/nfcsecd/internal/daemon/access"
-	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
-	"github.com/nfcsecd/nfcsecd/internal/daemon/monitor"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/embedded"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/engine"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/sockserver"
-	"github.com/nfcsecd/nfcsecd/internal/daemon/stack"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/sim"
-	"github.com/nfcsecd/nfcsecd/internal/store"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
-	"github.com/nfcsecd/nfcsecd/nfcsec"
+	"github.com/nfcsecd/nfcsecd/internal/trust/cert"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
 
-const (
-	adapter = "sim0"
-	resume  = 30 * time.Second
-)
+const adapter = "sim0"
 
 // A Pair is two devices, which call themselves "a" and "b". Its methods are safe for concurrent use.
 type Pair struct {
@@ -49,17 +48,17 @@ type Pair struct {
 
 	t       testing.TB
 	dir     string
-	devices [2]*device
+	devices [2]*side
 
 	mu    sync.Mutex
 	speed sim.Speed
 	part  func() // nil while the devices are apart
 }
 
-type device struct {
-	*stack.Stack
-	state *store.State
-	stop  func()
+// A side is a device, with the engine on which a test can put a link and a socket.
+type side struct {
+	*engine.Engine
+	device *device.Device
 }
 
 // NewPair starts two devices that are apart and not paired, and closes them when t ends. Outside a
@@ -87,21 +86,15 @@ func (p *Pair) must(err error) {
 	}
 }
 
-func (p *Pair) start(name, path string) *device {
-	stored, err := store.Load(p.dir + "/" + name)
+func (p *Pair) start(name, path string) *side {
+	d, err := device.Open(device.Config{StateDir: p.dir + "/" + name, Name: name})
 	p.must(err)
+	s := &side{(*embedded.Device)(d).Engine(), d}
 	listener, err := unixsock.Listen("unix", path)
 	p.must(err)
-	log := slog.New(slog.DiscardHandler)
-	s := stack.New(
-		stack.Config{State: stored, Transports: []string{"sim"}, Log: log, Monitor: new(monitor.Hub)},
-		stack.Settings{Settings: broker.Settings{Label: name, Role: link.Auto, Resume: resume}, Suites: []nfcsec.Suite{stack.Noise(stored)}},
-	)
 	s.Broker.Adapters.Report(link.Status{Adapter: adapter, State: link.Polling})
-	ctx, cancel := context.WithCancel(context.Background())
-	var front sync.WaitGroup
-	front.Go(func() { sockserver.Serve(ctx, listener, s.Broker, log) })
-	return &device{s, stored, func() { cancel(); front.Wait() }}
+	s.GoFront(func(ctx context.Context) { sockserver.Serve(ctx, listener, s.Broker, slog.New(slog.DiscardHandler)) })
+	return s
 }
 
 // Touch holds the devices together, with A as the initiator, and returns once both have seen that.
@@ -138,12 +131,12 @@ func (p *Pair) touchLocked() {
 	}
 }
 
-func (d *device) isLinked() bool {
+func (d *side) isLinked() bool {
 	status, _ := d.Broker.Status()
 	return slices.ContainsFunc(status.Peers, func(p report.Peer) bool { return p.State == report.Linked })
 }
 
-func (d *device) awaitLink() error {
+func (d *side) awaitLink() error {
 	const patience = 30 * time.Second
 	for giveUp := time.After(patience); ; {
 		_, changed := d.Broker.Status()
@@ -176,9 +169,42 @@ func (p *Pair) partLocked() {
 // Pair makes each device trust the other for all services, under the labels "a" and "b".
 func (p *Pair) Pair() {
 	for i, label := range []string{"b", "a"} {
-		_, err := p.devices[i].Broker.Trust(context.Background(), access.Caller{}, p.devices[1-i].state.ID(), label, allow.All)
+		_, err := p.devices[i].device.Client().Trust(context.Background(), p.id(1-i), socket.Terms{Label: label, Allow: string(allow.All)})
 		p.must(err)
 	}
+}
+
+func (p *Pair) id(i int) string {
+	id, err := p.devices[i].device.Client().ID(context.Background())
+	p.must(err)
+	return id
+}
+
+// JoinFleet puts both devices in a new fleet, as "a" and "b" with all services, and returns the
+// fingerprint of its key. The certificates last for the given time, or with zero for ever.
+func (p *Pair) JoinFleet(valid time.Duration) (owner string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	_, key, err := ed25519.GenerateKey(nil)
+	p.must(err)
+	signer, err := ssh.NewSignerFromKey(key)
+	p.must(err)
+	terms := cert.Terms{Allow: allow.All, Signed: time.Now()}
+	if valid != 0 {
+		terms.Expires = terms.Signed.Add(valid)
+	}
+	wasTouching := p.part != nil
+	p.partLocked() // The next greeting announces the certificates, so a request waits for them.
+	for i, name := range []string{"a", "b"} {
+		terms.ID, terms.Name = p.id(i), name
+		certificate, err := cert.Sign(terms, signer)
+		p.must(err)
+		p.must(p.devices[i].device.Client().JoinFleet(context.Background(), certificate.String(), false))
+	}
+	if wasTouching {
+		p.touchLocked()
+	}
+	return ssh.FingerprintSHA256(signer.PublicKey())
 }
 
 // Slow gives the link 10 kB/s and a delay of 25 ms each way, from now on.
@@ -196,9 +222,7 @@ func (p *Pair) Close() {
 	p.Part()
 	for _, d := range p.devices {
 		if d != nil {
-			d.stop()
-			d.Leave()
-			d.state.Close()
+			_ = d.device.Close() // Its folder is about to go.
 		}
 	}
 	os.RemoveAll(p.dir)

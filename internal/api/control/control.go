@@ -1,5 +1,5 @@
-// Package control makes requests on the daemon's socket, for the public client
-// and for the nfcsec command.
+// Package control makes requests on the daemon's socket, or on that of a device in this process, for
+// the public client and for the nfcsec command.
 package control
 
 import (
@@ -9,15 +9,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"os"
-	"runtime"
 	"syscall"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
-	"github.com/nfcsecd/nfcsecd/internal/base/unixsock/guarded"
 )
 
 // DefaultPath is where the daemon listens unless told otherwise.
@@ -28,18 +25,6 @@ const Group = "nfcsec"
 
 // Path returns path, or else $NFCSEC_SOCKET, or else DefaultPath.
 func Path(path string) string { return cmp.Or(path, os.Getenv("NFCSEC_SOCKET"), DefaultPath) }
-
-// ErrNoDaemon matches the error of a request that did not reach the daemon.
-var ErrNoDaemon = errors.New("cannot reach the daemon")
-
-func unreachable(path string, err error, cure fault.Advice) error {
-	errno, _ := errors.AsType[syscall.Errno](err)
-	why := errno.Error()
-	if errno == syscall.EINVAL || errno == 0 {
-		why = "that is too long for the path of a socket"
-	}
-	return fmt.Errorf("%w at %q: %s%.0w%.0w", ErrNoDaemon, path, why, cure, err)
-}
 
 // errStopped is for a daemon that went away in the middle of an answer.
 var errStopped = fmt.Errorf("the daemon stopped before it answered%.0w", syscall.ECONNRESET)
@@ -58,22 +43,13 @@ func explainJSON(ctx context.Context, err error) error {
 }
 
 // send connects to the daemon and sends r.
-func send(ctx context.Context, path string, r line.Request) (*net.UnixConn, error) {
-	if runtime.GOOS != "linux" {
-		return nil, fmt.Errorf("nfcsecd runs only on Linux: %w", errors.ErrUnsupported)
-	}
+func send(ctx context.Context, path string, r line.Request) (bareConn, error) {
 	if err := r.Check(); err != nil {
 		return nil, err
 	}
-	path = Path(path)
-	conn, err := new(net.Dialer).DialUnix(ctx, "unix", nil, &net.UnixAddr{Net: "unix", Name: path})
-	switch {
-	case err != nil && ctx.Err() != nil:
-		return nil, context.Cause(ctx)
-	case errors.Is(err, os.ErrPermission):
-		return nil, unreachable(path, err, "run as root or join the group nfcsec")
-	case err != nil:
-		return nil, unreachable(path, err, "start nfcsecd, or name its socket with --socket or NFCSEC_SOCKET")
+	conn, err := dial(ctx, Path(path))
+	if err != nil {
+		return nil, err
 	}
 	_, err = io.WriteString(conn, r.String()+r.Early)
 	if err == nil && r.EarlyIsAll {
@@ -116,7 +92,7 @@ func negotiate(r line.Request, try func(line.Request) error) (older bool, err er
 
 // An answer is a granted request.
 type answer struct {
-	conn   *guarded.Conn
+	conn   Conn
 	fields map[string]string
 	older  bool // the daemon lacks the option json
 }
@@ -139,11 +115,11 @@ func try(ctx context.Context, path string, r line.Request, waiting func(*fault.E
 	if holdsEnd {
 		r.EarlyIsAll = false
 	}
-	unix, err := send(ctx, path, r)
+	bare, err := send(ctx, path, r)
 	if err != nil {
 		return answer{}, err
 	}
-	conn, err := guarded.New(unix)
+	conn, err := guard(bare)
 	if err != nil {
 		return answer{}, unanswered(r, err)
 	}
@@ -166,7 +142,7 @@ func try(ctx context.Context, path string, r line.Request, waiting func(*fault.E
 	return answer{conn: conn, fields: fields}, nil
 }
 
-func readPastWaiting(conn *guarded.Conn, waiting func(*fault.Error)) (string, error) {
+func readPastWaiting(conn Conn, waiting func(*fault.Error)) (string, error) {
 	for {
 		s, err := conn.ReadLine(line.MaxLen)
 		problem := line.ParseWaiting(s)
@@ -180,7 +156,7 @@ func readPastWaiting(conn *guarded.Conn, waiting func(*fault.Error)) (string, er
 }
 
 // Do sends r and waits for its OK. What follows that line is left unread.
-func Do(ctx context.Context, path string, r line.Request) (*guarded.Conn, map[string]string, error) {
+func Do(ctx context.Context, path string, r line.Request) (Conn, map[string]string, error) {
 	a, err := do(ctx, path, r, nil)
 	return a.conn, a.fields, err
 }
@@ -197,19 +173,6 @@ func AskPatiently(ctx context.Context, path string, r line.Request, waiting func
 		a.conn.Close()
 	}
 	return a.fields, err
-}
-
-// Listen is Do for a request whose later replies bring descriptors. It leaves the connection, and the
-// reading of its first reply, to readOK.
-func Listen(ctx context.Context, path string, r line.Request, readOK func(*net.UnixConn) error) error {
-	_, err := negotiate(r, func(r line.Request) error {
-		conn, err := send(ctx, path, r)
-		if err != nil {
-			return err
-		}
-		return readOK(conn)
-	})
-	return err
 }
 
 // Reply parses the line that read returns. On failure, or if ctx ends first, it

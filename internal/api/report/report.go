@@ -50,6 +50,7 @@ func (p Problem) Error() string { return string(p) }
 const (
 	NoPCSCD Problem = "no-pcscd" // pcscd is not running
 	Denied  Problem = "denied"   // the daemon may not use the adapter, its port or pcscd
+	InUse   Problem = "in-use"   // another program has the card or the port
 )
 
 // Hardware describes an adapter's controller. Any field may be empty.

@@ -16,6 +16,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
 	"github.com/nfcsecd/nfcsecd/internal/api/version"
+	"github.com/nfcsecd/nfcsecd/internal/apps/standalone"
 	"github.com/nfcsecd/nfcsecd/internal/base/usage"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
@@ -23,6 +24,7 @@ import (
 // An app is the settings that the commands share.
 type app struct {
 	client  socket.Client
+	own     standalone.Device
 	quiet   bool
 	json    bool
 	maxTime time.Duration
@@ -32,12 +34,15 @@ type app struct {
 
 	// setsOwnOvertime says that the command limits its own clearing up, which may take minutes.
 	setsOwnOvertime atomic.Bool
+	// hasVerdict says that the peer's program has given its last word, so it needs no more bytes.
+	hasVerdict atomic.Bool
 }
 
 // Main is the nfcsec program, and returns its exit status.
 func Main() int {
 	a := new(app)
 	cmd, err := a.command().ExecuteC()
+	a.own.CloseSoon()
 	a.conclude(cmd, err)
 	dieIfInterrupted(err)
 	return exitStatus(cmd, err)
@@ -49,7 +54,6 @@ func printError(err error) { printMessage(describeError(err)) }
 var barShown atomic.Bool
 
 func eraseBar() {
-	const eraseLine = "\r\x1b[K"
 	if barShown.Load() {
 		fmt.Fprint(os.Stderr, eraseLine)
 	}
@@ -76,14 +80,18 @@ func (a *app) command() *cobra.Command {
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.client.Path, "socket", "", "`PATH` of the daemon's socket (default $NFCSEC_SOCKET or "+control.DefaultPath+")")
 	_ = root.RegisterFlagCompletionFunc("socket", completeFiles)
+	a.own.AddFlags(root, flags)
 	flags.BoolVarP(&a.quiet, "quiet", "q", false, "print only data and errors")
 	root.AddCommand(a.listenCommand(), a.connectCommand(), a.meetCommand(), a.secretCommand(), a.statusCommand(), a.idCommand(),
 		a.sendCommand(), a.receiveCommand(), a.runCommand(), a.serveCommand(), a.exposeCommand(), a.forwardCommand(),
-		a.pairCommand(), setupCodeCommand(), a.peersCommand(), a.trustCommand(), a.labelCommand(), a.allowCommand(), a.unpairCommand(),
+		a.pairCommand(), withoutDevice(setupCodeCommand()), a.peersCommand(), a.trustCommand(), a.labelCommand(), a.allowCommand(), a.unpairCommand(),
 		a.fleetCommand(), a.resetCommand(), a.onTapCommand(), a.monitorCommand(), a.doctorCommand())
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
 		a.client.Interactive = os.Geteuid() != 0 && term.IsTerminal(int(os.Stderr.Fd()))
-		return checkFlags(cmd)
+		if err := checkFlags(cmd); err != nil {
+			return err
+		}
+		return a.openOwnDevice(cmd)
 	}
 	return root
 }

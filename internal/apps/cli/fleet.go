@@ -21,7 +21,7 @@ gives the device a name, and the list of services that it may open on the others
 		Args: refuseUnknownCommand, SuggestionsMinimumDistance: 2,
 		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
-	cmd.AddCommand(a.signCommand(), a.joinCommand(), a.fleetStatusCommand(), a.leaveCommand(), a.revokeCommand(), a.carryCommand())
+	cmd.AddCommand(withoutDevice(a.signCommand()), a.joinCommand(), a.fleetStatusCommand(), a.leaveCommand(), a.revokeCommand(), a.carryCommand())
 	return cmd
 }
 

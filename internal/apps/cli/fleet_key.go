@@ -2,12 +2,14 @@ package cli
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"os"
+	"runtime"
 	"strings"
 
 	"golang.org/x/crypto/ssh"
@@ -56,7 +58,7 @@ func signerInAgent(public ssh.PublicKey) (_ ssh.Signer, done func()) {
 	if public == nil {
 		return nil, nil
 	}
-	conn, err := net.Dial("unix", os.Getenv("SSH_AUTH_SOCK"))
+	conn, err := dialAgent()
 	if err != nil {
 		return nil, nil
 	}
@@ -68,6 +70,14 @@ func signerInAgent(public ssh.PublicKey) (_ ssh.Signer, done func()) {
 	}
 	conn.Close()
 	return nil, nil
+}
+
+func dialAgent() (io.ReadWriteCloser, error) {
+	path := os.Getenv("SSH_AUTH_SOCK")
+	if runtime.GOOS == "windows" { // There the agent is on a named pipe.
+		return os.OpenFile(cmp.Or(path, `\\.\pipe\openssh-ssh-agent`), os.O_RDWR, 0)
+	}
+	return net.Dial("unix", path)
 }
 
 // An agentSigner names the causes of a refusal, since ssh-agent gives none.
@@ -89,12 +99,12 @@ func (s agentSigner) SignWithAlgorithm(random io.Reader, data []byte, algorithm 
 }
 
 func unlock(ctx context.Context, path string, content []byte) (ssh.Signer, error) {
-	terminal, err := os.OpenFile("/dev/tty", os.O_RDWR, 0)
+	terminal, err := prompt.OpenTerminal()
 	if err != nil {
 		return nil, badKeyFile(path, "has a passphrase, and there is no terminal to ask on", "run ssh-add for it first, and keep its .pub file beside it")
 	}
 	defer terminal.Close()
-	passphrase, err := prompt.Hidden(ctx, terminal, terminal, fmt.Sprintf("nfcsec: passphrase for %q: ", path))
+	passphrase, err := prompt.Hidden(ctx, terminal, prompt.OutputOf(terminal), fmt.Sprintf("nfcsec: passphrase for %q: ", path))
 	if err != nil {
 		return nil, err
 	}

@@ -6,8 +6,6 @@ import (
 	"io"
 	"os"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/nfcsecd/nfcsecd/socket"
 )
 
@@ -19,7 +17,7 @@ func peek(in *os.File) socket.Early {
 	case info.Mode().IsRegular():
 		return peekFile(in, info.Size())
 	case info.Mode()&os.ModeNamedPipe != 0:
-		return peekPipe(int(in.Fd()))
+		return peekPipe(in)
 	}
 	return socket.Early{}
 }
@@ -32,25 +30,6 @@ func peekFile(in *os.File, size int64) socket.Early {
 	buf := make([]byte, socket.MaxEarly)
 	n, err := in.ReadAt(buf, offset)
 	return socket.Early{Data: buf[:n], Last: err == io.EOF} //nolint:errorlint // ReadAt does not wrap it.
-}
-
-func peekPipe(in int) socket.Early {
-	var spare [2]int
-	if unix.Pipe2(spare[:], unix.O_CLOEXEC|unix.O_NONBLOCK) != nil {
-		return socket.Early{}
-	}
-	defer unix.Close(spare[0])
-	defer unix.Close(spare[1])
-	state := []unix.PollFd{{Fd: int32(in)}} // Look first: with no writer left, the copy is of all that will come.
-	_, _ = unix.Poll(state, 0)
-	if _, err := unix.Tee(in, spare[1], socket.MaxEarly, unix.SPLICE_F_NONBLOCK); err != nil {
-		return socket.Early{}
-	}
-	buf := make([]byte, socket.MaxEarly)
-	n, _ := unix.Read(spare[0], buf)
-	n = max(n, 0)
-	queued, err := unix.IoctlGetInt(in, unix.TIOCINQ)
-	return socket.Early{Data: buf[:n], Last: state[0].Revents&unix.POLLHUP != 0 && err == nil && queued == n}
 }
 
 // skipEarly reads what peek returned. It fails if the input is no longer what was sent.

@@ -138,3 +138,17 @@ func join(conn *socket.Conn, in io.Reader, out io.Writer, atEOF func() error) er
 	_ = conn.Abort()
 	return err
 }
+
+// A watchedInput closes ended when it is read at its end of file.
+type watchedInput struct {
+	in    io.Reader
+	ended chan struct{}
+}
+
+func (w *watchedInput) Read(b []byte) (int, error) {
+	n, err := w.in.Read(b)
+	if errors.Is(err, io.EOF) {
+		close(w.ended)
+	}
+	return n, err
+}

@@ -1,3 +1,5 @@
+//go:build linux
+
 package cli
 
 import (
@@ -21,10 +23,8 @@ import (
 )
 
 const (
-	// The program of receive --exec, and by default that of serve, is sent SIGTERM after programLimit, and is killed
-	// programGrace later. What it leaves running may hold its output open for that long too.
+	// The program of receive --exec, and by default that of serve, is sent SIGTERM after programLimit.
 	programLimit = 10 * time.Minute
-	programGrace = time.Second
 
 	// maxErrorLine is how much of its last line of errors the sender is shown.
 	maxErrorLine = 400

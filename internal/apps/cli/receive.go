@@ -1,3 +1,5 @@
+//go:build linux
+
 package cli
 
 import (
@@ -147,10 +149,4 @@ func (r *receiver) receive(ctx context.Context, conn *socket.Conn, o *outcome) e
 		return context.Cause(ctx)
 	}
 	return err
-}
-
-// closeWithoutWaiting closes cleanly, and leaves the rest to the daemon.
-func closeWithoutWaiting(conn *socket.Conn) {
-	_ = conn.SetWriteDeadline(time.Now())
-	_ = conn.Close()
 }

@@ -97,9 +97,8 @@ func (o *outcome) print(err error) {
 
 // conclude reports how a command ended.
 func (a *app) conclude(cmd *cobra.Command, err error) {
-	waitsForPeer := cmd.Flags().Lookup("max-time") != nil
 	printsResult := a.json && (a.outcome.parsed || isInterruption(err))
-	if waitsForPeer && !a.outcome.parsed && err != nil && asksForJSON() {
+	if waitsForPeer(cmd) && !a.outcome.parsed && err != nil && asksForJSON() {
 		printsResult = true
 		a.outcome.toStderr = writesData(cmd)
 		err = badUsage(err)

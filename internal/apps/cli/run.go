@@ -81,6 +81,7 @@ func (a *app) run(cmd *cobra.Command, name string, words []string) error {
 		a.outcome.setRetrySafe(safe)
 		return withOutlook(err, outlook)
 	}
+	a.hasVerdict.Store(true)
 	closeWithoutWaiting(conn)
 	a.outcome.update(func(r *result) { r.ExitStatus = &status })
 	if status != 0 {
@@ -99,15 +100,6 @@ func readyInput(in *os.File) socket.Early {
 		return socket.Early{Data: ready.Data[:call.MaxOpeningInput]}
 	}
 	return ready
-}
-
-func isEmpty(in *os.File) bool {
-	info, err := in.Stat()
-	if err != nil {
-		return false
-	}
-	null, err := os.Stat(os.DevNull)
-	return err == nil && os.SameFile(info, null)
 }
 
 // explainUnansweredCall puts what early bytes mean for a call in place of the general warning.

@@ -123,6 +123,7 @@ func (a *app) sendOn(ctx context.Context, conn *socket.Conn, sender *files.Sende
 		}
 		return err
 	}
+	a.hasVerdict.Store(true)
 	closeWithoutWaiting(conn) // The receiver's last note has confirmed every byte.
 	return nil
 }

@@ -38,7 +38,7 @@ func (a *app) connect(cmd *cobra.Command, name string, early socket.Early) (*soc
 }
 
 // leaveDeadlineToDaemon moves ctx's deadline into the client's timeout, since only the daemon knows
-// what has become of a request when its wait ends. A signal still ends the context that it returns.
+// what has become of a request when its wait ends. Any other cause still ends the context that it returns.
 func leaveDeadlineToDaemon(ctx context.Context, client socket.Client) (context.Context, socket.Client) {
 	deadline, bounded := ctx.Deadline()
 	if !bounded || ctx.Err() != nil {
@@ -48,11 +48,18 @@ func leaveDeadlineToDaemon(ctx context.Context, client socket.Client) (context.C
 	client.Timeout = min(cmp.Or(client.Timeout, left), left)
 	untilSignal, cancel := context.WithCancelCause(context.WithoutCancel(ctx))
 	context.AfterFunc(ctx, func() {
-		if cause := context.Cause(ctx); isInterruption(cause) {
-			cancel(cause)
+		if !errors.Is(ctx.Err(), context.DeadlineExceeded) {
+			cancel(context.Cause(ctx))
 		}
 	})
 	return untilSignal, client
+}
+
+// closeWithoutWaiting closes cleanly, and leaves the rest to the daemon, or to the closing of the
+// command's own device.
+func closeWithoutWaiting(conn *socket.Conn) {
+	_ = conn.SetWriteDeadline(time.Now())
+	_ = conn.Close()
 }
 
 // mayHaveArrived reports whether the peer's program may have acted on a request that has failed.

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/sys/unix"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 )
@@ -18,7 +17,14 @@ import (
 // An interruption is the signal that stopped a command.
 type interruption struct{ signal syscall.Signal }
 
-func (i interruption) Error() string { return "stopped by the signal " + unix.SignalName(i.signal) }
+func (i interruption) Error() string { return "stopped by the signal " + stopSignals[i.signal] }
+
+// stopSignals are those that stop a command, with their names.
+var stopSignals = map[syscall.Signal]string{syscall.SIGINT: "SIGINT", syscall.SIGTERM: "SIGTERM", syscall.SIGHUP: "SIGHUP"}
+
+// programGrace is how long a program that a command runs has between SIGTERM and being killed. What
+// the program leaves running may hold its output open for that long too.
+const programGrace = time.Second
 
 // overtime is how long a command gets to clear up after a signal or --max-time, before the process exits.
 const overtime = programGrace + 2*time.Second
@@ -29,7 +35,7 @@ const overtime = programGrace + 2*time.Second
 func (a *app) catchSignals(ctx context.Context) context.Context {
 	ctx, cancel := context.WithCancelCause(ctx)
 	caught := make(chan os.Signal, 1)
-	for _, s := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
+	for s := range stopSignals {
 		if !signal.Ignored(s) {
 			signal.Notify(caught, s)
 		}
@@ -58,7 +64,7 @@ func (a *app) makeStoppable(cmd *cobra.Command) *cobra.Command {
 		}
 		cmd.SetContext(ctx)
 		done := make(chan error, 1)
-		go func() { done <- run(cmd, args) }()
+		go func() { done <- a.closeOwnDevice(run(cmd, args)) }()
 		select {
 		case err := <-done:
 			return err
@@ -86,9 +92,7 @@ func isInterruption(err error) bool { return errors.As(err, new(interruption)) }
 // that makes a shell stop the script or the loop that the command is in.
 func dieIfInterrupted(err error) {
 	if i, ok := errors.AsType[interruption](err); ok {
-		signal.Reset(i.signal)
-		_ = syscall.Kill(os.Getpid(), i.signal)
-		time.Sleep(time.Second) // Another thread may be the one to take the signal.
+		dieBy(i.signal)
 	}
 }
 

@@ -41,6 +41,7 @@ func (a *app) statusCommand() *cobra.Command {
 			if watch {
 				return a.watchStatus(cmd.Context())
 			}
+			a.own.AwaitPeer(cmd.Context())
 			status, err := a.client.Status(cmd.Context())
 			switch {
 			case err != nil:

@@ -14,11 +14,11 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/user"
 	"path/filepath"
 	"strings"
 	"syscall"
 
+	"github.com/nfcsecd/nfcsecd/internal/base/private"
 	"github.com/nfcsecd/nfcsecd/internal/base/text"
 )
 
@@ -88,7 +88,23 @@ const (
 // number of its bytes that have arrived.
 type Progress func(name string, size int64) (have func(int64))
 
+// ErrProgramFailed matches the error of a send whose files were stored, on both sides.
+var ErrProgramFailed = errors.New("the receiver's program failed")
+
+// A verdictError is the failure of an Apply, in its words.
+type verdictError string
+
+func (e verdictError) Error() string { return string(e) }
+func (verdictError) Unwrap() error   { return ErrProgramFailed }
+
 var errNotFiles = errors.New("the peer does not speak the file protocol; run nfcsec send on one side and nfcsec receive on the other")
+
+// These enclose the name of a partial file, which holds what has arrived of a file.
+const partialPrefix, partialSuffix = ".nfcsec-", ".part"
+
+func isPartialName(name string) bool {
+	return strings.HasPrefix(name, partialPrefix) && strings.HasSuffix(name, partialSuffix)
+}
 
 // checkName admits only one printable path element.
 func checkName(name string) error {
@@ -126,9 +142,5 @@ func StateFolder() string {
 	if dir, _, _ := strings.Cut(os.Getenv("STATE_DIRECTORY"), ":"); dir != "" && os.Getenv("XDG_STATE_HOME") == "" {
 		return dir
 	}
-	home := os.Getenv("HOME")
-	if u, err := user.Current(); home == "" && err == nil {
-		home = u.HomeDir
-	}
-	return filepath.Join(cmp.Or(os.Getenv("XDG_STATE_HOME"), filepath.Join("/", home, ".local/state")), "nfcsec")
+	return cmp.Or(private.StateFolder(), filepath.Join(os.TempDir(), "nfcsec"))
 }

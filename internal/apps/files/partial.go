@@ -1,3 +1,5 @@
+//go:build linux
+
 package files
 
 import (
@@ -18,15 +20,9 @@ import (
 // A partial file holds what has arrived of a file. It lies at the top of the destination,
 // only its owner can read it, and it is locked while a receiver writes it.
 const (
-	partialPrefix, partialSuffix = ".nfcsec-", ".part"
-
 	maxPartials   = 8
 	maxPartialAge = 7 * 24 * time.Hour
 )
-
-func isPartialName(name string) bool {
-	return strings.HasPrefix(name, partialPrefix) && strings.HasSuffix(name, partialSuffix)
-}
 
 // pathPrefix starts the name of every resumable partial file for a path.
 func pathPrefix(below string) string {

@@ -9,12 +9,15 @@ import (
 	"io"
 	"math"
 	"os"
+	"runtime"
+
+	"github.com/nfcsecd/nfcsecd/internal/base/private"
 )
 
 // maxHeld is how much of standard input or a pipe is held in memory. More goes to a spool.
 const maxHeld = 4 << 20
 
-// A spool keeps a long input on disk until it is sent. Its file has no name, and is encrypted
+// A spool keeps a long input on disk until it is sent. Its file goes with the process, and is encrypted
 // with a key that only this process has.
 type spool struct {
 	file *os.File
@@ -22,17 +25,20 @@ type spool struct {
 }
 
 // spoolFolder avoids /tmp, which is often in memory.
-func spoolFolder() string { return cmp.Or(os.Getenv("TMPDIR"), "/var/tmp") }
+func spoolFolder() string {
+	usual := "/var/tmp"
+	if runtime.GOOS == "windows" {
+		usual = os.TempDir()
+	}
+	return cmp.Or(os.Getenv("TMPDIR"), usual)
+}
 
 func cannotSpool(err error) error {
 	return fmt.Errorf("cannot keep the input in %q until it is sent: %w; set TMPDIR to a folder with room, or send a file", spoolFolder(), cause(err))
 }
 
 func newSpool() (*spool, error) {
-	file, err := os.CreateTemp(spoolFolder(), "nfcsec-")
-	if err == nil {
-		err = os.Remove(file.Name())
-	}
+	file, err := private.CreateScratch(spoolFolder())
 	if err != nil {
 		return nil, cannotSpool(err)
 	}

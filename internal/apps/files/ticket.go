@@ -13,7 +13,7 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/sys/unix"
+	"github.com/nfcsecd/nfcsecd/internal/base/filelock"
 )
 
 const (
@@ -61,7 +61,7 @@ func (b *Batch) TakeTicket(folder, service string) *Ticket {
 		t.file, err = os.OpenFile(t.prefix+t.id, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	}
 	if err == nil {
-		_ = unix.Flock(int(t.file.Fd()), unix.LOCK_EX) // Without locks, two equal commands at once count as one.
+		_ = filelock.Lock(t.file) // Without locks, two equal commands at once count as one.
 		t.writeHashes()
 	} else {
 		t.problem = fmt.Errorf("%q cannot be written (%w)", folder, cause(err))
@@ -115,7 +115,7 @@ func isLocked(path string) bool {
 		return false
 	}
 	defer f.Close()
-	return errors.Is(unix.Flock(int(f.Fd()), unix.LOCK_SH|unix.LOCK_NB), unix.EWOULDBLOCK)
+	return errors.Is(filelock.TryShare(f), filelock.ErrHeld)
 }
 
 // ShownTo notes which peer has got the ticket.
@@ -162,7 +162,12 @@ func (t *Ticket) overwrites(hashes map[string]string) bool {
 }
 
 // Discard removes a ticket whose verdict is known, or that no program can have been started for.
-func (t *Ticket) Discard() { os.Remove(t.prefix + t.id) }
+func (t *Ticket) Discard() {
+	if os.Remove(t.prefix+t.id) != nil { // Windows removes no file that is open.
+		t.Close()
+		os.Remove(t.prefix + t.id)
+	}
+}
 
 // Close ends the run that the ticket belongs to.
 func (t *Ticket) Close() {

@@ -1,24 +1,16 @@
+//go:build linux
+
 package files
 
 import (
 	"bytes"
 	"cmp"
 	"context"
-	"errors"
 	"maps"
 	"unicode/utf8"
 
 	"github.com/nfcsecd/nfcsecd/internal/base/text"
 )
-
-// ErrProgramFailed matches the error of a send whose files were stored, on both sides.
-var ErrProgramFailed = errors.New("the receiver's program failed")
-
-// A verdictError is the failure of an Apply, in its words.
-type verdictError string
-
-func (e verdictError) Error() string { return string(e) }
-func (verdictError) Unwrap() error   { return ErrProgramFailed }
 
 // begin takes the first header. If the program has failed for its send, begin returns that verdict.
 // If the program has succeeded, the transfer goes on, since the files may have changed or gone.

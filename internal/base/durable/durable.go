@@ -4,10 +4,11 @@ package durable
 import (
 	"errors"
 	"os"
-	"path/filepath"
+
+	"github.com/nfcsecd/nfcsecd/internal/base/private"
 )
 
-// WriteFile replaces path with data, mode 0600. A crash or a power cut leaves
+// WriteFile replaces path with data, for this user alone. A crash or a power cut leaves
 // the old content or the new, never a mixture. Only one process may write a path at
 // a time: the temporary file has a fixed name, so that crashes do not pile up files.
 func WriteFile(path string, data []byte) error {
@@ -15,11 +16,11 @@ func WriteFile(path string, data []byte) error {
 	if err != nil {
 		return err
 	}
-	if err := os.Rename(temp, path); err != nil {
+	if err := rename(temp, path); err != nil {
 		os.Remove(temp)
 		return err
 	}
-	return syncFolderOf(path)
+	return nil
 }
 
 // Rehearse returns the error that WriteFile would most likely give, and changes nothing.
@@ -31,12 +32,14 @@ func Rehearse(path string, data []byte) error {
 	return os.Remove(temp)
 }
 
+func temporaryFor(path string) string { return path + ".new" }
+
 func writeTemporary(path string, data []byte) (temp string, _ error) {
-	temp = path + ".new"
+	temp = temporaryFor(path)
 	if err := os.Remove(temp); err != nil && !errors.Is(err, os.ErrNotExist) {
 		return "", err
 	}
-	f, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	f, err := private.Create(temp)
 	if err != nil {
 		return "", err
 	}
@@ -45,20 +48,4 @@ func writeTemporary(path string, data []byte) (temp string, _ error) {
 		os.Remove(temp)
 	}
 	return temp, err
-}
-
-// Remove removes path, if it exists, so that a power cut does not bring it back.
-func Remove(path string) error {
-	if err := os.Remove(path); err != nil && !errors.Is(err, os.ErrNotExist) {
-		return err
-	}
-	return syncFolderOf(path)
-}
-
-func syncFolderOf(path string) error {
-	dir, err := os.Open(filepath.Dir(path))
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
 }

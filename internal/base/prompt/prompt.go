@@ -11,8 +11,6 @@ import (
 	"os/signal"
 	"strings"
 	"syscall"
-
-	"golang.org/x/sys/unix"
 )
 
 const maxLine = 64 << 10
@@ -41,16 +39,10 @@ func Line(ctx context.Context, in io.Reader, out io.Writer, question string) (st
 func Hidden(ctx context.Context, terminal *os.File, out io.Writer, question string) (string, error) {
 	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP) // The echo must come back.
 	defer stop()
-	fd := int(terminal.Fd())
-	before, err := unix.IoctlGetTermios(fd, unix.TCGETS)
+	restore, err := hideTyping(terminal, out)
 	if err != nil {
 		return "", err
 	}
-	hidden := *before
-	hidden.Lflag = hidden.Lflag&^unix.ECHO | unix.ECHONL
-	if err := unix.IoctlSetTermios(fd, unix.TCSETS, &hidden); err != nil {
-		return "", err
-	}
-	defer func() { _ = unix.IoctlSetTermios(fd, unix.TCSETS, before) }()
+	defer restore()
 	return Line(ctx, terminal, out, question)
 }

@@ -35,6 +35,9 @@ type Caller struct {
 	Interactive bool // polkit may ask its user for a password
 }
 
+// Self is the user who runs this process. On a system that has no user numbers, that is user 0.
+func Self() Caller { return Caller{UID: uint32(max(0, os.Geteuid()))} }
+
 // Privileged is true of root, and of the user who runs the daemon and so has its key.
 func (c Caller) Privileged() bool { return c.UID == 0 || int(c.UID) == os.Geteuid() }
 

@@ -107,6 +107,9 @@ func (b *Broker) Secret(ctx context.Context, r Request) ([]byte, node.Partner, e
 	return b.node.Secret(ctx, request)
 }
 
+// OwesSecret is that of the node.
+func (b *Broker) OwesSecret() bool { return b.node.OwesSecret() }
+
 // A Listener holds a service name.
 type Listener struct{ *node.Listener }
 

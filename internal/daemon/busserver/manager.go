@@ -79,7 +79,14 @@ func (c *call) setOption(r *broker.Request, key string, variant dbus.Variant) (e
 
 func info(p node.Partner, service string) properties {
 	v := dbus.MakeVariant
-	return properties{"service": v(service), "peer": v(p.ID), "paired": v(p.Paired), "suite": v(p.Suite), "adapter": v(p.Adapter), "label": v(p.StoredLabel()), "post_quantum": v(p.PostQuantum)}
+	all := properties{
+		"service": v(service), "peer": v(p.ID), "paired": v(p.Paired), "suite": v(p.Suite),
+		"adapter": v(p.Adapter), "label": v(p.StoredLabel()), "post_quantum": v(p.PostQuantum),
+	}
+	if fleetKey, expires := p.Membership(); fleetKey != "" {
+		all["owner"], all["expires"] = v(fleetKey), v(expires)
+	}
+	return all
 }
 
 func handleConnectChannel(c *call) error {

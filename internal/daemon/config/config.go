@@ -106,9 +106,10 @@ func (c Config) checkEach() error {
 			return err
 		}
 	}
+	if err := CheckName(c.Name); err != nil {
+		return err
+	}
 	switch {
-	case text.Clean(c.Name, session.MaxLabel) != c.Name:
-		return fmt.Errorf("bad name %q; use at most %d bytes of printable text", c.Name, session.MaxLabel)
 	case c.Bus != "system" && c.Bus != "session" && c.Bus != "none":
 		return fmt.Errorf("unknown bus %q; use system, session or none", c.Bus)
 	case c.Resume < 0 || c.Resume > maxResume:
@@ -117,6 +118,14 @@ func (c Config) checkEach() error {
 		return errors.New("the socket or the state directory is empty; give a path, or leave the setting out")
 	}
 	return checkSuites(c.Suites)
+}
+
+// CheckName refuses a label that a device cannot give itself.
+func CheckName(name string) error {
+	if text.Clean(name, session.MaxLabel) != name {
+		return fmt.Errorf("bad name %q; use at most %d bytes of printable text", name, session.MaxLabel)
+	}
+	return nil
 }
 
 // checkTogether looks for settings that exclude each other.

@@ -3,15 +3,11 @@ package sockserver
 import (
 	"context"
 	"encoding/hex"
-	"errors"
 	"slices"
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/nfcsecd/nfcsecd/internal/api/line"
-	"github.com/nfcsecd/nfcsecd/internal/base/unixsock/guarded"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
 	"github.com/nfcsecd/nfcsecd/internal/node"
 )
@@ -43,8 +39,15 @@ func (c *client) serveChannel(ctx context.Context, ch *broker.Channel, tookReque
 		ch.Abort()
 		return err
 	}
-	ch.Serve(ctx, c.conn, c.request.Guard)
+	c.join(ctx, ch, c.conn)
 	return nil
+}
+
+// join serves a channel on a program's socket, until the channel or ctx ends.
+func (c *client) join(ctx context.Context, ch *broker.Channel, socket conn) {
+	c.channels.Store(ch.Key, socket)
+	defer c.channels.Delete(ch.Key)
+	ch.Serve(ctx, socket, c.request.Guard)
 }
 
 // channelLine is the OK line that grants a channel.
@@ -54,13 +57,17 @@ func channelLine(ch *broker.Channel, more ...line.Field) string {
 
 // peerLine is the OK line that says who is at the other end.
 func peerLine(p node.Partner, label string, more ...line.Field) string {
+	last := []line.Field{{Key: "post_quantum", Value: line.YesNo(p.PostQuantum)}}
+	if fleetKey, expires := p.Membership(); fleetKey != "" {
+		last = append(last, line.Field{Key: "owner", Value: fleetKey}, line.Field{Key: "expires", Value: expires})
+	}
 	return line.OK(slices.Concat([]line.Field{
 		{Key: "peer", Value: p.ID},
 		{Key: "paired", Value: line.YesNo(p.Paired)},
 		{Key: "suite", Value: p.Suite},
 		{Key: "adapter", Value: p.Adapter},
 		{Key: "label", Value: label},
-	}, more, []line.Field{{Key: "post_quantum", Value: line.YesNo(p.PostQuantum)}})...)
+	}, more, last)...)
 }
 
 // closeChannel serves CLOSE.
@@ -97,29 +104,17 @@ func (c *client) listen(ctx context.Context) error {
 		if ch, err = l.Accept(waiting); err != nil {
 			break
 		}
-		var conn *guarded.Conn
-		if conn, err = c.handOver(ch); err != nil {
+		var socket conn
+		_ = c.conn.SetWriteDeadline(time.Now().Add(replyTimeout))
+		socket, err = c.conn.handOver(channelLine(ch), c.request.Guard)
+		if err != nil {
 			ch.Abort()
 			break
 		}
-		channels.Go(func() { ch.Serve(ctx, conn, c.request.Guard) })
+		channels.Go(func() { c.join(ctx, ch, socket) })
 	}
 	l.Close()
 	stop()
 	c.refuse(ctx, err)
 	return nil
-}
-
-// handOver sends the client one end of a new socket pair, and returns the other.
-func (c *client) handOver(ch *broker.Channel) (*guarded.Conn, error) {
-	conn, theirs, err := guarded.Pair(c.request.Guard)
-	if err != nil {
-		return nil, err
-	}
-	defer theirs.Close()
-	_ = c.conn.SetWriteDeadline(time.Now().Add(replyTimeout))
-	if _, _, err = c.conn.Unix().WriteMsgUnix([]byte(channelLine(ch)), unix.UnixRights(int(theirs.Fd())), nil); err != nil {
-		return nil, errors.Join(err, conn.Close())
-	}
-	return conn, nil
 }

@@ -25,7 +25,7 @@ func leftClient(t *testing.T, halfCloses, guard bool) *earlyReader {
 	conn, err := guarded.New(ours)
 	must(err)
 	t.Cleanup(func() { conn.Close() })
-	r := &earlyReader{client: &client{conn: conn, request: line.Request{Guard: guard}}}
+	r := &earlyReader{client: &client{conn: unixClient{conn}, request: line.Request{Guard: guard}}}
 	if halfCloses {
 		must(theirs.CloseWrite())
 		r.read(t.Context())

@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -19,6 +20,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/base/unixsock/guarded"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/access"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/broker"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/relay"
 	"github.com/nfcsecd/nfcsecd/internal/trust/allow"
 )
 
@@ -30,15 +32,43 @@ const (
 	stopTimeout    = time.Second      // for the last reply, when the daemon stops
 )
 
-// Serve answers the clients of l until ctx ends, then closes l and them.
-func Serve(ctx context.Context, l *net.UnixListener, b *broker.Broker, log *slog.Logger) {
-	defer context.AfterFunc(ctx, func() { l.Close() })()
+// A conn is the server's end of a program's connection. Package guarded describes the methods.
+type conn interface {
+	net.Conn
+	relay.Socket
+	ReadLine(limit int) (string, error)
+	ReadContext(context.Context, []byte) (int, error)
+	HungUp() bool
+	Readable() bool
+	Unread() bool
+}
+
+// A clientConn is a conn that a program has made to send a request.
+type clientConn interface {
+	conn
+	caller() (access.Caller, error)
+
+	// handOver sends a line along with one end of a new socket, and returns the other end.
+	handOver(line string, guard bool) (conn, error)
+}
+
+// A server answers the clients of one listener.
+type server struct {
+	broker   *broker.Broker
+	channels sync.Map // the conn of each channel that is being served, by the channel's key
+
+	// onPeerRequest is called before each request that needs a peer, unless it is nil.
+	onPeerRequest func()
+}
+
+// serve answers clients until accept returns net.ErrClosed. The end of ctx closes them.
+func (s *server) serve(ctx context.Context, accept func() (clientConn, error), log *slog.Logger) {
 	var clients sync.WaitGroup
 	defer clients.Wait()
 	slots := make(chan struct{}, maxClients)
 	retry := backoff.Delay{Min: 10 * time.Millisecond, Max: time.Second}
 	for {
-		conn, err := l.AcceptUnix()
+		conn, err := accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
@@ -52,7 +82,7 @@ func Serve(ctx context.Context, l *net.UnixListener, b *broker.Broker, log *slog
 		case slots <- struct{}{}:
 			clients.Go(func() {
 				defer func() { <-slots }()
-				serveClient(ctx, conn, b)
+				s.serveClient(ctx, conn)
 			})
 		default:
 			_, _ = io.WriteString(conn, line.Request{}.Err(fault.New(fault.Limit, fmt.Sprintf("the daemon has %d clients; close some", maxClients))))
@@ -63,29 +93,25 @@ func Serve(ctx context.Context, l *net.UnixListener, b *broker.Broker, log *slog
 
 // A client is one connection, and its request.
 type client struct {
-	conn    *guarded.Conn
-	broker  *broker.Broker
+	*server
+	conn    clientConn
 	caller  access.Caller
 	request line.Request
 	allow   allow.List // from the request
 }
 
-func serveClient(ctx context.Context, unix *net.UnixConn, b *broker.Broker) {
-	conn, err := guarded.New(unix)
-	if err != nil {
-		return
-	}
+func (s *server) serveClient(ctx context.Context, conn clientConn) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { time.AfterFunc(stopTimeout, func() { conn.Close() }) })()
-	c := &client{conn: conn, broker: b}
-	if err := c.serve(ctx); err != nil {
+	c := &client{server: s, conn: conn}
+	if err := c.answer(ctx); err != nil {
 		c.refuse(ctx, err)
 	}
 }
 
-// serve answers the client's request. An error is for the client to read.
-func (c *client) serve(ctx context.Context) (err error) {
-	if c.caller, err = access.CallerOf(c.conn.Unix()); err != nil {
+// answer serves the client's request. An error is for the client to read.
+func (c *client) answer(ctx context.Context) (err error) {
+	if c.caller, err = c.conn.caller(); err != nil {
 		return err
 	}
 	release, err := c.broker.Rights.Take(c.caller, access.Clients)
@@ -106,6 +132,9 @@ func (c *client) serve(ctx context.Context) (err error) {
 			return err
 		}
 	}
+	if c.onPeerRequest != nil && slices.Contains(peerVerbs, c.request.Verb) {
+		c.onPeerRequest()
+	}
 	return handlers[c.request.Verb](c, ctx)
 }
 
@@ -124,6 +153,9 @@ func (c *client) readLine(what string, limit int) (string, error) {
 	}
 	return s, nil
 }
+
+// peerVerbs are those of the requests that need a peer.
+var peerVerbs = []line.Verb{line.Connect, line.Meet, line.Accept, line.Listen, line.Secret, line.Pair}
 
 // handlers has one for each verb that line.ParseRequest takes.
 var handlers = map[line.Verb]func(*client, context.Context) error{

@@ -16,7 +16,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/link/pcscd"
 )
 
-var hardware = report.Hardware{Driver: "pcscd", Profile: "pcsc", Abilities: "initiator only, with a PN532 board or a phone as its card"}
+var hardware = report.Hardware{Driver: driverName, Profile: "pcsc", Abilities: "initiator only, with a PN532 board or a phone as its card"}
 
 // A Transport drives the readers of one pcscd, whenever that runs.
 type Transport struct {
@@ -41,7 +41,7 @@ func (t Transport) Run(ctx context.Context, host link.Host) {
 	w := &watcher{Transport: t, host: host}
 	for retry := (backoff.Delay{Min: 100 * time.Millisecond, Max: 5 * time.Second}); ctx.Err() == nil; retry.Sleep(ctx) {
 		since := time.Now()
-		err := pcscd.Watch(ctx, t.Socket, func(readers []pcscd.Reader) {
+		err := watchService(ctx, t.Socket, func(readers []pcscd.Reader) {
 			if w.follow(ctx, readers); !slices.ContainsFunc(readers, t.drives) {
 				w.reportNone(link.Absent, t.noReader())
 			}
@@ -76,9 +76,9 @@ func (t Transport) drives(r pcscd.Reader) bool {
 
 func (t Transport) noReader() error {
 	if t.Name != "" {
-		return fmt.Errorf("pcscd has no contactless reader with %q in its name; plug it in, and see nfcsec doctor", t.Name)
+		return fmt.Errorf(serviceName+" has no contactless reader with %q in its name; plug it in, and see nfcsec doctor", t.Name)
 	}
-	return errors.New("pcscd has no contactless reader; plug one in, and see nfcsec doctor")
+	return errors.New(serviceName + " has no contactless reader; plug one in, and see nfcsec doctor")
 }
 
 // reportNone shows the first adapter while there is no reader at all.

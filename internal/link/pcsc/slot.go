@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/base/backoff"
 	"github.com/nfcsecd/nfcsecd/internal/base/text"
 	"github.com/nfcsecd/nfcsecd/internal/link"
@@ -111,7 +112,7 @@ func (s *slot) report(ctx context.Context, err error) {
 	case errors.Is(err, pcscd.ErrNoCard), errors.Is(err, pcscd.ErrGone), errors.Is(err, pcscd.ErrAbsent):
 		err = nil // The list of readers shows what has gone.
 	case errors.Is(err, pcscd.ErrInUse):
-		err = fmt.Errorf("%w; stop that program, or lift the card and hold it there again", err)
+		err = fmt.Errorf("%w; stop that program, or lift the card and hold it there again%.0w", err, report.InUse)
 	}
 	s.host.Report(s.status(link.Polling, withCure(err)))
 }
@@ -125,7 +126,7 @@ func (s *slot) tap(ctx context.Context, worked func()) error {
 	defer abort()
 	hasCard := context.AfterFunc(ctx, abort)
 	defer hasCard()
-	client, err := pcscd.Dial(connected, s.socket)
+	client, err := dialService(connected, s.socket)
 	if err != nil {
 		return err
 	}
@@ -148,7 +149,7 @@ func (s *slot) tap(ctx context.Context, worked func()) error {
 }
 
 // ask sends SELECT, and lets the card go unless a link comes of that.
-func (s *slot) ask(client *pcscd.Client, card *pcscd.Card, abort func()) (link.Link, error) {
+func (s *slot) ask(client *serviceClient, card *serviceCard, abort func()) (link.Link, error) {
 	// Another card may have come since the last report, and only now is its ATR sure to be known.
 	readers, err := client.Readers()
 	i := slices.IndexFunc(readers, s.is)
@@ -180,7 +181,7 @@ func (s *slot) ask(client *pcscd.Client, card *pcscd.Card, abort func()) (link.L
 
 // mayBePhone asks the reader for the card's UID. The reader answers that command itself, as
 // part 3 of PC/SC says.
-func mayBePhone(card *pcscd.Card) bool {
+func mayBePhone(card *serviceCard) bool {
 	answer, err := card.Transmit([]byte{0xff, 0xca, 0x00, 0x00, 0x00})
 	uid, succeeded := bytes.CutSuffix(answer, []byte{0x90, 0x00})
 	return err == nil && succeeded && isodep.MayBePhone(uid)
@@ -201,7 +202,7 @@ func (s *slot) phoneHasRefused(err error) error {
 //
 // It must not do so at once. If pcscd cuts the power of a card that was lifted, and the card is
 // back before pcscd has looked for it, pcscd takes it to be absent until it is lifted again.
-func (s *slot) releaseMute(card *pcscd.Card) {
+func (s *slot) releaseMute(card *serviceCard) {
 	const pcscdHasLooked = time.Second
 	switch {
 	case s.card.muteSince.IsZero():

@@ -39,7 +39,7 @@ func openPort(path string) (*port, error) {
 	p := &port{file: file}
 	if err := p.control(func(fd int) error { return unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB) }); err != nil {
 		file.Close()
-		return nil, fmt.Errorf("another program has locked the serial port %q (%w); stop it", path, err)
+		return nil, fmt.Errorf("another program has locked the serial port %q (%w); stop it%.0w", path, err, report.InUse)
 	}
 	if err := p.setRate(baudRates[0]); err != nil {
 		file.Close()

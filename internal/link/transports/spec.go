@@ -10,7 +10,6 @@ import (
 	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
-	"github.com/nfcsecd/nfcsecd/internal/link/pn532"
 	"github.com/nfcsecd/nfcsecd/internal/link/sim"
 )
 
@@ -52,6 +51,9 @@ func Parse(setting string) (s Spec, err error) {
 		return s, fmt.Errorf("unknown transport %q; use %s", setting, Help())
 	}
 	s.kind = table[i]
+	if err := s.kind.checkSystem(); err != nil {
+		return s, err
+	}
 	rest, options, err := s.kind.cutOptions(setting[end:])
 	if err != nil {
 		return s, fmt.Errorf("transport %q: %w", setting, err)
@@ -73,7 +75,7 @@ func (s *Spec) takeOptions(options map[string]string) (err error) {
 	s.name, s.Rule.CanBeCard = options["name"], s.kind.canBeCard
 	s.speed, err = sim.ParseSpeed(options)
 	if baud, given := options["baud"]; given {
-		s.baud, err = pn532.ParseBaud(baud)
+		s.baud, err = parseBaud(baud)
 	}
 	if role, given := options["role"]; given && err == nil {
 		s.Rule.Role, err = link.ParseRole(role)

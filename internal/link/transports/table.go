@@ -6,13 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"runtime"
 	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
-	"github.com/nfcsecd/nfcsecd/internal/link/kernel"
 	"github.com/nfcsecd/nfcsecd/internal/link/pcsc"
 	"github.com/nfcsecd/nfcsecd/internal/link/pcscd"
-	"github.com/nfcsecd/nfcsecd/internal/link/pn532"
 	"github.com/nfcsecd/nfcsecd/internal/link/sim"
 )
 
@@ -25,6 +24,7 @@ type kind struct {
 
 	pathIsOptional bool
 	canBeCard      bool
+	onWindows      bool // Linux has every kind
 
 	// hasSeveral says that further adapters take the name of the first, with _1, _2 and so on.
 	hasSeveral bool
@@ -52,9 +52,7 @@ type Env struct {
 var table = []kind{
 	{
 		name: "llcp", purpose: "the kernel's adapters", options: []string{"role"},
-		open: func(s Spec, e Env) (link.Transport, error) {
-			return kernel.NewManager(s.adapters, false, e.Log), nil
-		},
+		open: openLLCP,
 	},
 	{
 		name: "native", purpose: "ECMA-385 Annex B on them", options: []string{"role"},
@@ -64,19 +62,15 @@ var table = []kind{
 			}
 			return link.Initiator, nil
 		},
-		open: func(s Spec, e Env) (link.Transport, error) {
-			return kernel.NewManager(s.adapters, true, e.Log), nil
-		},
+		open: openNative,
 	},
 	{
 		name: "pn532", path: "DEVICE", purpose: "a board on a serial port", options: []string{"role", "name", "baud"}, canBeCard: true,
 		adapter: func(n int) string { return strings.TrimSuffix(fmt.Sprint("pn532_", n), "_0") },
-		open: func(s Spec, e Env) (link.Transport, error) {
-			return pn532.New(s.name, pn532.Line{Path: s.path, Baud: s.baud, Memory: e.Lines}), nil
-		},
+		open:    openPN532,
 	},
 	{
-		name: "pcsc", path: "NAME", pathIsOptional: true, purpose: "pcscd's contactless readers", options: []string{"role", "name"},
+		name: "pcsc", path: "NAME", pathIsOptional: true, onWindows: true, purpose: "pcscd's contactless readers", options: []string{"role", "name"},
 		adapter: func(n int) string { return fmt.Sprint("pcsc", n) }, hasSeveral: true,
 		overlap: func(a, b string) bool { return strings.Contains(strings.ToLower(a), strings.ToLower(b)) },
 		fixRole: func(r link.Role) (link.Role, error) {
@@ -100,6 +94,17 @@ var table = []kind{
 		},
 		open: func(s Spec, _ Env) (link.Transport, error) { return sim.Open(s.name, s.path, s.Rule.Role, s.speed) },
 	},
+}
+
+// checkSystem refuses a kind that this operating system does not have.
+func (k kind) checkSystem() error {
+	switch {
+	case runtime.GOOS == "linux", runtime.GOOS == "android", runtime.GOOS == "windows" && k.onWindows:
+		return nil
+	case runtime.GOOS == "windows":
+		return fmt.Errorf("the transport %s needs Linux; on Windows, use pcsc%.0w", k.name, errors.ErrUnsupported)
+	}
+	return fmt.Errorf("this system has no transport %s, nor any other%.0w", k.name, errors.ErrUnsupported)
 }
 
 // prefix is how a setting of this kind starts.

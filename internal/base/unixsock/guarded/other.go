@@ -15,6 +15,7 @@ type methods interface {
 	net.Conn
 	ReadLine(limit int) (string, error)
 	CloseWrite() error
+	Finish() error
 	ShutDown()
 	AwaitFinish() error
 	Unsent() int

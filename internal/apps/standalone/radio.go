@@ -1,0 +1,79 @@
+package standalone
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/api/fault"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/link"
+	"github.com/nfcsecd/nfcsecd/socket"
+)
+
+const (
+	// startTime is how long the transports get to find their adapters, before the command may say
+	// that there is none.
+	startTime = time.Second
+
+	// takenLimit is how long another program may keep the card or the port. Windows itself has a
+	// short look at each new card.
+	takenLimit = 3 * time.Second
+)
+
+// awaitAdapters returns once each of count transports has said what it has, or after startTime.
+func awaitAdapters(ctx context.Context, client socket.Client, count int) {
+	isStarting := func(a report.Adapter) bool { return a.State == string(link.Absent) && a.Error == "" }
+	awaitStatus(ctx, client, func(s socket.Status) bool {
+		return len(s.Adapters) >= count && !slices.ContainsFunc(s.Adapters, isStarting)
+	})
+}
+
+// AwaitPeer gives a peer that is touching already the time to link with a device that has just been
+// opened. Without an open device it does nothing.
+func (d *Device) AwaitPeer(ctx context.Context) {
+	if d.opened != nil {
+		awaitStatus(ctx, d.opened.Client(), func(s socket.Status) bool { return len(s.Peers) > 0 })
+	}
+}
+
+func awaitStatus(ctx context.Context, client socket.Client, done func(socket.Status) bool) {
+	ctx, cancel := context.WithTimeout(ctx, startTime)
+	defer cancel()
+	for status, err := range client.Watch(ctx) {
+		if err != nil || done(status) {
+			return
+		}
+	}
+}
+
+// failIfRadioIsTaken calls fail once other programs have had every adapter for takenLimit. After the
+// first link it leaves the command alone.
+func failIfRadioIsTaken(ctx context.Context, client socket.Client, fail context.CancelCauseFunc) {
+	var pending *time.Timer
+	forgive := func() {
+		if pending != nil {
+			pending.Stop()
+			pending = nil
+		}
+	}
+	defer forgive()
+	isFree := func(a report.Adapter) bool { return a.Problem != report.InUse }
+	for status, err := range client.Watch(ctx) {
+		switch {
+		case err != nil || len(status.Peers) > 0:
+			return
+		case len(status.Adapters) == 0 || slices.ContainsFunc(status.Adapters, isFree):
+			forgive()
+		case pending == nil:
+			taken := errTaken(status.Adapters[0])
+			pending = time.AfterFunc(takenLimit, func() { fail(taken) })
+		}
+	}
+}
+
+func errTaken(a report.Adapter) error {
+	cause := fmt.Sprintf("%s: %s", a.Name, a.Error)
+	return fault.New(fault.Failed, cause).Advise("if that program is nfcsecd, leave --transport out and use the daemon")
+}
