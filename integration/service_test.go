@@ -110,8 +110,7 @@ func TestInstalledCloneDoesTheMainJob(t *testing.T) {
 		rm -rf clone origin
 		grep -qx ExecStart=/opt/bin/nfcsecd installed/opt/lib/systemd/system/nfcsecd.service
 		cd installed/opt/share; ls man/man1/nfcsec-connect.1 man/man8/nfcsecd.8 bash-completion/completions/nfcsec`)).succeeds()
-	// The example puts ./bin first on PATH.
-	if got := w.launch(w.shell("cd installed/opt\n" + w.fromDocs("README.md", "sim:air"))).succeeds(); got != "hello\n" {
+	if got := w.launch(w.shell("PATH=$PWD/installed/opt/bin:$PATH\n" + w.fromDocs("README.md", "sim:air"))).succeeds(); got != "hello\n" {
 		t.Errorf("it printed %q", got)
 	}
 }

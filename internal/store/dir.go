@@ -157,6 +157,9 @@ func (d *Dir) encode(name string, doc document, store func([]byte) error) error 
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if d.closed {
+		return explainWrite(name, os.ErrClosed)
+	}
 	if d.swappedLocked() {
 		return errSwapped
 	}

@@ -222,7 +222,8 @@ func (p *Pair) Close() {
 	p.Part()
 	for _, d := range p.devices {
 		if d != nil {
-			_ = d.device.Close() // Its folder is about to go.
+			_ = d.Stop()         // Nothing is left for Close to wait for.
+			_ = d.device.Close() // The folder is about to go, so its state does not matter.
 		}
 	}
 	os.RemoveAll(p.dir)

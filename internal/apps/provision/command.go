@@ -5,20 +5,16 @@ package provision
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
-	"log/slog"
 	"os"
-	"os/signal"
-	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/nfcsecd/nfcsecd/internal/api/fault"
 	"github.com/nfcsecd/nfcsecd/internal/api/version"
-	"github.com/nfcsecd/nfcsecd/internal/apps/provision/board"
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision/laptop"
 	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
+	"github.com/nfcsecd/nfcsecd/internal/apps/standalone"
 	"github.com/nfcsecd/nfcsecd/internal/base/text"
 	"github.com/nfcsecd/nfcsecd/internal/base/usage"
 	"github.com/nfcsecd/nfcsecd/socket"
@@ -27,6 +23,7 @@ import (
 // An app is the settings that the commands share.
 type app struct {
 	daemon  socket.Client
+	own     standalone.Device
 	json    bool
 	maxTime time.Duration
 }
@@ -38,25 +35,11 @@ func Main() int {
 	if err == nil {
 		return 0
 	}
-	failure := describe(err)
+	failure := laptop.FailureOf(err)
 	if say(failure.Message); a.json && cmd.Name() == "set-up" {
-		_ = json.NewEncoder(os.Stdout).Encode(report{Failure: failure}) // The exit status remains.
+		_ = json.NewEncoder(os.Stdout).Encode(laptop.Report{Failure: failure}) // The exit status remains.
 	}
 	return 1
-}
-
-// describe gives an error its code, and the advice that the client keeps out of its messages.
-func describe(err error) *plan.Failure {
-	f := plan.FailureOf(err)
-	if refusal, ok := errors.AsType[*socket.Error](err); ok {
-		f.Code = plan.Code(refusal.Code)
-	} else if errors.Is(err, socket.ErrNoDaemon) {
-		f.Code = plan.Code(socket.ErrNoDaemon)
-	}
-	if advice, _ := errors.AsType[fault.Advice](err); advice != "" {
-		f.Message += "; " + string(advice)
-	}
-	return f
 }
 
 // say tells the user something, which may hold the board's text.
@@ -112,13 +95,21 @@ func (a *app) withMaxTime(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
-func (a *app) serveCommand() *cobra.Command {
-	return &cobra.Command{
-		Use: "serve", Short: "Be the board's side; its systemd unit runs this", Args: exactly(0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
-			defer stop()
-			return board.Serve(ctx, board.ThisMachine(), a.daemon, slog.New(slog.NewTextHandler(os.Stderr, nil)))
-		},
+// withOwnDevice lets cmd do without the daemon.
+func (a *app) withOwnDevice(cmd *cobra.Command) {
+	a.own.AddFlags(cmd, cmd.Flags())
+	run := cmd.RunE
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if err := a.own.Open(cmd, &a.daemon, true); err != nil {
+			return plan.Fail(plan.BadSettings, err.Error())
+		}
+		if err := run(cmd, args); err != nil {
+			a.own.CloseSoon()
+			return err
+		}
+		if err := a.own.Close(say); err != nil { // The board has given its verdict, and that is printed.
+			say(err.Error())
+		}
+		return nil
 	}
 }

@@ -50,7 +50,7 @@ func (s *setUp) complete(ctx context.Context, hello plan.Hello) error {
 
 // questionFor returns what to ask the user after a failure, or nil.
 func (s *setUp) questionFor(code plan.Code) func(context.Context) error {
-	mayFixAddress := slices.Contains(s.board.hello.Takes, "address") && (s.settings.LeavesAllToNetwork() || s.typed.address)
+	mayFixAddress := slices.Contains(s.board.Hello.Takes, "address") && (s.settings.LeavesAllToNetwork() || s.typed.address)
 	switch {
 	case !s.mayAsk:
 		return nil
@@ -87,11 +87,11 @@ func (s *setUp) askCountry(ctx context.Context) error {
 }
 
 func (s *setUp) chooseNetwork(ctx context.Context) error {
-	scan, err := s.board.request(ctx, plan.Request{Action: plan.Scan, Settings: plan.Settings{Country: s.settings.Country}})
+	networks, err := s.board.Scan(ctx, s.settings.Country)
 	if err != nil {
 		return err
 	}
-	for i, n := range scan.Networks {
+	for i, n := range networks {
 		fmt.Fprintf(os.Stderr, "%3d  %3d%%  %-11s %q\n", i+1, n.Strength, text.Clean(string(n.Security), 11), n.Name)
 	}
 	var chosen plan.Network
@@ -99,7 +99,7 @@ func (s *setUp) chooseNetwork(ctx context.Context) error {
 		if typed == "" {
 			return errors.New("choose one, or press Ctrl-C")
 		}
-		chosen = pick(scan.Networks, typed)
+		chosen = pick(networks, typed)
 		return plan.Settings{Network: chosen.Name}.Check()
 	})
 	if err != nil {

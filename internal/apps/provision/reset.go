@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/nfcsecd/nfcsecd/internal/apps/provision/board"
+	"github.com/nfcsecd/nfcsecd/internal/apps/provision/laptop"
 	"github.com/nfcsecd/nfcsecd/internal/apps/provision/plan"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
@@ -28,81 +28,38 @@ It first says what would stay, and then reads y or n from standard input.`,
 			if cmd.Flags().Changed("peer") {
 				return a.resetByTouch(cmd.Context(), peer)
 			}
+			if a.own.IsWanted() {
+				return errors.New("name the board with --peer; only a board that resets itself needs none, and that uses its daemon")
+			}
 			return a.resetHere(cmd.Context())
 		},
 	})
+	a.withOwnDevice(cmd)
 	cmd.Flags().StringVar(&peer, "peer", "", "reset the `BOARD` with this name or ID, by touch")
 	return cmd
 }
 
-func (a *app) resetHere(ctx context.Context) error {
-	machine := board.ThisMachine()
-	if !machine.Has(board.StateFile) {
-		return errors.New("this machine is no prepared board, or you are not root; to reset a board by touch, name it with --peer")
-	}
-	preview, err := machine.PreviewReset(ctx, a.daemon, false)
-	if err != nil {
-		return err
-	}
-	if err := confirmReset(ctx, "this machine", preview); err != nil {
-		return err
-	}
-	if err := machine.Reset(ctx); err != nil {
-		return err
-	}
-	sayReset(preview)
-	say("devices that have paired the board still trust it; run nfcsec unpair on each")
-	return nil
-}
-
 func (a *app) resetByTouch(ctx context.Context, peer string) error {
-	r := &remote{daemon: a.daemon.WithPeer(peer)}
+	r := &laptop.Board{Client: a.daemon.WithPeer(peer), Say: say}
+	defer a.own.ReportProblems(ctx, say)()
 	say("hold this device against the board")
-	preview, err := r.previewReset(ctx)
+	preview, err := r.PreviewReset(ctx)
 	if err != nil {
 		return err
 	}
 	if err := confirmReset(ctx, strconv.Quote(peer), preview); err != nil {
 		return err
 	}
-	err = r.reset(ctx)
+	err = r.Reset(ctx)
 	if err != nil && plan.FailureOf(err).Code != plan.Unclean {
-		say("if the reset has begun, the board completes it by itself; then stop trusting the board with nfcsec unpair " + r.peer.ID)
+		say("if the reset has begun, the board completes it by itself; then stop trusting the board with nfcsec unpair " + r.Peer.ID)
 		return err
 	}
 	if err == nil {
 		sayReset(preview)
 	}
-	a.stopTrusting(ctx, r.peer.ID)
+	a.stopTrusting(ctx, r.Peer.ID)
 	return err
-}
-
-// previewReset fails if the board would refuse the reset.
-func (r *remote) previewReset(ctx context.Context) (*plan.Preview, error) {
-	last, err := r.request(ctx, plan.Request{Action: plan.PreviewReset})
-	// A board that has an owner finds this request bad only if it does not know the action.
-	if err != nil && r.hello.Owned && plan.FailureOf(err).Code == plan.BadSettings {
-		unknown := "the ssh keys of other accounts, and sshd's settings, since the board's nfcsec-provision is older"
-		return &plan.Preview{WaysIn: []string{unknown}, FleetsLeft: r.hello.Fleets}, nil
-	}
-	if err == nil && last.Preview == nil {
-		return nil, errors.New("the board does not say what a reset would leave; upgrade nfcsec-provision on it")
-	}
-	return last.Preview, err
-}
-
-func (r *remote) reset(ctx context.Context) error {
-	before := r.hello
-	_, err := r.request(ctx, plan.Request{Action: plan.Reset})
-	// If the devices part before the verdict, the board has forgotten this device and its owner.
-	ownerIsGone := before.Owned && !r.hello.Owned && !r.hello.Trusted
-	switch {
-	case !ownerIsGone:
-		return err
-	case r.hello.Unclean:
-		return plan.ErrUnclean
-	}
-	return nil
 }
 
 // confirmReset says what a reset leaves, and fails unless the user then agrees.

@@ -96,5 +96,6 @@ func home() string {
 	if u, err := user.Lookup(os.Getenv("SUDO_USER")); err == nil && os.Geteuid() == 0 {
 		return u.HomeDir
 	}
-	return os.Getenv("HOME")
+	folder, _ := os.UserHomeDir() // It is empty after an error.
+	return folder
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/fault"
@@ -76,4 +77,29 @@ func failIfRadioIsTaken(ctx context.Context, client socket.Client, fail context.
 func errTaken(a report.Adapter) error {
 	cause := fmt.Sprintf("%s: %s", a.Name, a.Error)
 	return fault.New(fault.Failed, cause).Advise("if that program is nfcsecd, leave --transport out and use the daemon")
+}
+
+// ReportProblems says each new error of an adapter until stop is called, since the user has no
+// daemon's log to look in. Without an open device it does nothing.
+func (d *Device) ReportProblems(ctx context.Context, say func(string)) (stop func()) {
+	if d.opened == nil {
+		return func() {}
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	var watcher sync.WaitGroup
+	watcher.Go(func() {
+		said := map[string]string{}
+		for status := range d.opened.Client().Watch(ctx) {
+			for _, a := range status.Adapters {
+				if a.Error != "" && a.Error != said[a.Name] {
+					say(a.Name + ": " + a.Error)
+				}
+				said[a.Name] = a.Error
+			}
+		}
+	})
+	return func() {
+		cancel()
+		watcher.Wait()
+	}
 }

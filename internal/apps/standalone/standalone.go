@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"path/filepath"
+	"regexp"
 	"runtime"
 	"time"
 
@@ -104,6 +105,29 @@ func (d *Device) config(useRadio bool) (device.Config, error) {
 		return c, err
 	}
 	return c, nil
+}
+
+// plainWord matches what no shell and no ssh would read as more than a word.
+var plainWord = regexp.MustCompile(`^[A-Za-z0-9_./:,=-]+$`)
+
+// Flags returns those with which another command gets the same device, each after a space. arePlain
+// is false if one of them would need quotes.
+func (d *Device) Flags() (flags string, arePlain bool) {
+	var words []string
+	for _, transport := range d.transports {
+		words = append(words, "--transport", transport)
+	}
+	if d.stateDir != "" {
+		folder, _ := filepath.Abs(d.stateDir) // After an error it is empty, and so not plain.
+		words = append(words, "--state-dir", filepath.ToSlash(folder))
+	}
+	for _, word := range words {
+		if !plainWord.MatchString(word) {
+			return "", false
+		}
+		flags += " " + word
+	}
+	return flags, true
 }
 
 // Close returns once the bytes of the command's closed channels are delivered, or says why they are

@@ -1,4 +1,5 @@
-// Package clock says whether the system's clock can be relied on.
+//go:build linux && !android
+
 package clock
 
 import (

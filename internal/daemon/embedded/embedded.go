@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nfcsecd/nfcsecd/internal/base/clock"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/engine"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/monitor"
 	"github.com/nfcsecd/nfcsecd/internal/daemon/sockserver"
@@ -47,6 +48,7 @@ func Open(stateDir string, settings stack.Settings, specs []transports.Spec, log
 	if err != nil {
 		return nil, err
 	}
+	stored.Fleets.Synchronised = clock.IsSynchronised
 	hub := new(monitor.Hub)
 	config := stack.Config{State: stored, Log: slog.New(slog.NewMultiHandler(log, hub.Handler())), Monitor: hub}
 	for _, problem := range stored.Problems() {

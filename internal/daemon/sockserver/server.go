@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"math"
 	"net"
 	"os"
 	"slices"
@@ -102,7 +103,9 @@ type client struct {
 
 func (s *server) serveClient(ctx context.Context, conn clientConn) {
 	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { time.AfterFunc(stopTimeout, func() { conn.Close() }) })()
+	cutOff := time.AfterFunc(math.MaxInt64, func() { conn.Close() })
+	defer cutOff.Stop()
+	defer context.AfterFunc(ctx, func() { cutOff.Reset(stopTimeout) })()
 	c := &client{server: s, conn: conn}
 	if err := c.answer(ctx); err != nil {
 		c.refuse(ctx, err)

@@ -1,6 +1,8 @@
 package fleet
 
 import (
+	"errors"
+	"io/fs"
 	"sync"
 	"time"
 
@@ -31,7 +33,7 @@ func (s *saver) save() error {
 	err := s.store.Save()
 	s.mu.Lock()
 	s.lastAt = time.Now()
-	if err == nil {
+	if err == nil || errors.Is(err, fs.ErrClosed) { // A store that is closed stays so.
 		s.pause = 0
 	} else {
 		s.pause = min(max(2*s.pause, savePeriod), longestRetry)

@@ -93,12 +93,18 @@ type Board struct {
 // NewBoard starts a board that has no owner.
 func NewBoard(t testing.TB) *Board {
 	b := &Board{Machine: NewMachine(t, inproc.DirInMemory(t)), Daemon: newDaemon(t, "board")}
-	b.Label = setupcode.NewLabel(setupcode.New(), b.ID)
-	b.Write(board.StateFile, string(board.NewState(User).Encode()))
-	b.Write(board.CodeFile, b.Label.Reveal()+"\n")
+	b.Label = b.Prepare(b.ID)
 	b.stopService = b.Serve(b.Client)
 	t.Cleanup(func() { b.stopService() })
 	return b
+}
+
+// Prepare does what prepare would for the daemon with an ID, and returns the setup label.
+func (m *Machine) Prepare(id string) setupcode.Label {
+	label := setupcode.NewLabel(setupcode.New(), id)
+	m.Write(board.StateFile, string(board.NewState(User).Encode()))
+	m.Write(board.CodeFile, label.Reveal()+"\n")
+	return label
 }
 
 // PowerCut ends the link, the service and the daemon, and starts the last two from what is stored.

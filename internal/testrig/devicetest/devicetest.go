@@ -12,6 +12,7 @@ import (
 
 	"github.com/nfcsecd/nfcsecd/device"
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
+	"github.com/nfcsecd/nfcsecd/internal/daemon/embedded"
 	"github.com/nfcsecd/nfcsecd/socket"
 )
 
@@ -35,7 +36,10 @@ func Open(t testing.TB, name string) *device.Device {
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(func() { _ = d.Close() }) // A test that cares has called Close itself.
+	t.Cleanup(func() { // A test that cares about delivery has called Close itself.
+		_ = (*embedded.Device)(d).Engine().Stop()
+		_ = d.Close()
+	})
 	return d
 }
 

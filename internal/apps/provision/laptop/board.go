@@ -1,4 +1,6 @@
-package provision
+// Package laptop is the side of a set-up that a person holds, be it a laptop or a phone. It asks no
+// questions and reads no files, and builds for any system.
+package laptop
 
 import (
 	"bufio"
@@ -7,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 	"syscall"
 	"time"
 
@@ -25,11 +28,41 @@ const (
 
 var errNotTrusted = plan.Fail(plan.Code(socket.ErrNotPaired), "the board has no owner, and does not know this device; give its setup label")
 
-// A remote is a board, as the laptop sees it. It stays with the first one that answers.
-type remote struct {
-	daemon socket.Client
-	peer   socket.Peer // once it has answered
-	hello  plan.Hello  // the latest
+// A Board is one as the laptop sees it. It stays with the first board that answers.
+type Board struct {
+	Client socket.Client // its Peer may name the board
+	Say    func(string)  // tells the user something, which may hold the board's text
+
+	Peer  socket.Peer // once the board has answered
+	Hello plan.Hello  // the latest
+}
+
+// Reach waits for the board, and returns once the board takes requests from this device. With a
+// setup label it pairs the two if need be. Without one, they must know each other.
+func (b *Board) Reach(ctx context.Context, label *setupcode.Label) (hello plan.Hello, err error) {
+	b.Say("hold this device against the board")
+	if label != nil {
+		hello, err = b.reachByLabel(ctx, *label)
+	} else {
+		hello, err = b.greet(ctx)
+	}
+	if err != nil {
+		return hello, err
+	}
+	if !hello.Trusted {
+		return hello, distrust(hello)
+	}
+	if hello.EarlierOwners > 0 && !hello.Settled {
+		b.Say(fmt.Sprintf("this board is not new; earlier owners: %d. Each had root on it; unless you trust them, write its card again and prepare it", hello.EarlierOwners))
+	}
+	return hello, nil
+}
+
+func (b *Board) reachByLabel(ctx context.Context, label setupcode.Label) (plan.Hello, error) {
+	if err := b.findByLabel(ctx, label); err != nil {
+		return plan.Hello{}, err
+	}
+	return b.pair(ctx, label)
 }
 
 // distrust says why a board takes no request from this device.
@@ -46,34 +79,34 @@ func distrust(hello plan.Hello) error {
 }
 
 // findByLabel waits for the one board that the label pins. No other is sent anything.
-func (r *remote) findByLabel(ctx context.Context, label setupcode.Label) error {
-	for tap, err := range r.daemon.Taps(ctx) {
+func (b *Board) findByLabel(ctx context.Context, label setupcode.Label) error {
+	for tap, err := range b.Client.Taps(ctx) {
 		switch {
 		case err != nil:
 			return err
 		case tap.Touching && label.Pins(tap.Peer.ID):
-			r.daemon.Peer = tap.Peer.ID
+			b.Client.Peer = tap.Peer.ID
 			return nil
 		case tap.Touching:
-			say("a device is touching, but it is not the board of this setup label; still waiting")
+			b.Say("a device is touching, but it is not the board of this setup label; still waiting")
 		}
 	}
 	return context.Cause(ctx)
 }
 
 // open returns a channel on which the board has said hello. It waits for a board that is still starting.
-func (r *remote) open(ctx context.Context) (*socket.Conn, *bufio.Reader, plan.Hello, error) {
-	client := r.daemon
+func (b *Board) open(ctx context.Context) (*socket.Conn, *bufio.Reader, plan.Hello, error) {
+	client := b.Client
 	client.Paired = client.Peer == "" // Without a label or a name, only a board that this device knows will do.
 	for told := false; ; (&backoff.Delay{Min: retryPause, Max: retryPause}).Sleep(ctx) {
 		conn, err := connect(ctx, client)
 		if err == nil {
-			r.peer, r.daemon.Peer, client.Peer = conn.Peer(), conn.Peer().ID, conn.Peer().ID
+			b.Peer, b.Client.Peer, client.Peer = conn.Peer(), conn.Peer().ID, conn.Peer().ID
 			context.AfterFunc(ctx, func() { _ = conn.Abort() })
 			in := plan.NewReader(conn)
 			var hello plan.Hello
 			if hello, err = plan.Read[plan.Hello](in); err == nil {
-				r.hello = hello
+				b.Hello = hello
 				return conn, in, hello, nil
 			}
 			_ = conn.Abort()
@@ -82,7 +115,7 @@ func (r *remote) open(ctx context.Context) (*socket.Conn, *bufio.Reader, plan.He
 		case ctx.Err() != nil:
 			return nil, nil, plan.Hello{}, context.Cause(ctx)
 		case errors.Is(err, socket.ErrUnknownService) && !told:
-			say("the board is touching, but does not offer its set-up yet; waiting, since it may be starting")
+			b.Say("the board is touching, but does not offer its set-up yet; waiting, since it may be starting")
 			told = true
 		case !errors.Is(err, socket.ErrUnknownService) && !errors.Is(err, syscall.ECONNRESET):
 			return nil, nil, plan.Hello{}, err
@@ -106,8 +139,8 @@ func connect(ctx context.Context, client socket.Client) (*socket.Conn, error) {
 
 func hangUp(conn *socket.Conn) { _ = errors.Join(conn.SetWriteDeadline(time.Now()), conn.Close()) }
 
-func (r *remote) greet(ctx context.Context) (plan.Hello, error) {
-	conn, _, hello, err := r.open(ctx)
+func (b *Board) greet(ctx context.Context) (plan.Hello, error) {
+	conn, _, hello, err := b.open(ctx)
 	if err == nil {
 		hangUp(conn)
 	}
@@ -116,19 +149,19 @@ func (r *remote) greet(ctx context.Context) (plan.Hello, error) {
 
 // pair makes the board and this device know each other, as far as they do not. The board gets no
 // service of this device.
-func (r *remote) pair(ctx context.Context, label setupcode.Label) (plan.Hello, error) {
+func (b *Board) pair(ctx context.Context, label setupcode.Label) (plan.Hello, error) {
 	terms := socket.Terms{Allow: string(allow.None)}
 	for {
-		hello, err := r.greet(ctx)
+		hello, err := b.greet(ctx)
 		switch {
 		case errors.Is(err, socket.ErrNotPaired): // The board's daemon takes only paired peers.
 		case err != nil:
 			return hello, err
 		case hello.NetworkOnly && !hello.Owned: // The setup label gives more than an installer's list.
-		case hello.Trusted && r.peer.Paired:
+		case hello.Trusted && b.Peer.Paired:
 			return hello, nil
 		case hello.Trusted:
-			_, err := r.daemon.Trust(ctx, r.peer.ID, terms)
+			_, err := b.Client.Trust(ctx, b.Peer.ID, terms)
 			return hello, err
 		case hello.Owned || hello.Revoked:
 			return hello, distrust(hello)
@@ -136,9 +169,9 @@ func (r *remote) pair(ctx context.Context, label setupcode.Label) (plan.Hello, e
 			return hello, plan.ErrCannotStore
 		}
 		refused := err != nil
-		switch err := r.prove(ctx, label, terms); {
+		switch err := b.prove(ctx, label, terms); {
 		case err == nil:
-			say("paired with the board")
+			b.Say("paired with the board")
 		case ctx.Err() == nil && refused && errors.Is(err, socket.ErrTimeout):
 			return hello, fmt.Errorf("the board does not pair, so it seems that %w", plan.ErrHasOwner)
 		case ctx.Err() != nil || !errors.Is(err, socket.ErrTimeout) && !errors.Is(err, socket.ErrUnconfirmed):
@@ -149,10 +182,10 @@ func (r *remote) pair(ctx context.Context, label setupcode.Label) (plan.Hello, e
 
 // prove pairs by the setup label. The label pins the one device that is asked, so a problem would
 // only come again, and the first one ends the try.
-func (r *remote) prove(ctx context.Context, label setupcode.Label, terms socket.Terms) error {
+func (b *Board) prove(ctx context.Context, label setupcode.Label, terms socket.Terms) error {
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
-	client := r.daemon
+	client := b.Client
 	client.Timeout = pairTimeout
 	_, err := client.PairWithCode(ctx, label.Reveal(), terms, func(problem error) {
 		stop(fmt.Errorf("%w; if this is the board's latest setup label, its card may be read-only or full", problem))
@@ -165,10 +198,10 @@ func (r *remote) prove(ctx context.Context, label setupcode.Label, terms socket.
 
 // request returns the board's last event. If the devices part, it asks again at the next touch,
 // with the same ticket.
-func (r *remote) request(ctx context.Context, request plan.Request) (plan.Event, error) {
+func (b *Board) request(ctx context.Context, request plan.Request) (plan.Event, error) {
 	request.Ticket = rand.Text()
 	for shown := 0; ; {
-		conn, in, hello, err := r.open(ctx)
+		conn, in, hello, err := b.open(ctx)
 		if err != nil {
 			return plan.Event{}, err
 		}
@@ -182,7 +215,7 @@ func (r *remote) request(ctx context.Context, request plan.Request) (plan.Event,
 			if event, err = plan.Read[plan.Event](in); err != nil || event.Progress == "" {
 				break
 			} else if seen >= shown {
-				say(event.Progress)
+				b.Say(event.Progress)
 				shown++
 			}
 		}
@@ -190,7 +223,7 @@ func (r *remote) request(ctx context.Context, request plan.Request) (plan.Event,
 		case ctx.Err() != nil:
 			return event, context.Cause(ctx)
 		case errors.Is(err, syscall.ECONNRESET), errors.Is(err, io.EOF):
-			say("the board goes on by itself; touch it again for the verdict")
+			b.Say("the board goes on by itself; touch it again for the verdict")
 		case err == nil && event.Failure != nil:
 			return event, event.Failure
 		default:
@@ -199,11 +232,20 @@ func (r *remote) request(ctx context.Context, request plan.Request) (plan.Event,
 	}
 }
 
-// reportParting says when the board is lifted, until ctx ends.
-func reportParting(ctx context.Context, daemon socket.Client) {
-	for tap, err := range daemon.Taps(ctx) {
-		if err == nil && !tap.Touching && tap.Peer.ID == daemon.Peer {
-			say("the devices parted; touch the board again to go on")
+// ReportParting says each time that the board is lifted, until stop is called.
+func (b *Board) ReportParting(ctx context.Context) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	client := b.Client
+	var watcher sync.WaitGroup
+	watcher.Go(func() {
+		for tap, err := range client.Taps(ctx) {
+			if err == nil && !tap.Touching && tap.Peer.ID == client.Peer {
+				b.Say("the devices parted; touch the board again to go on")
+			}
 		}
+	})
+	return func() {
+		cancel()
+		watcher.Wait()
 	}
 }
