@@ -1,7 +1,7 @@
 version: "2"
 run:
   tests: true
-  build-tags: [vm]
+  build-tags: [vm, wine]
 linters:
   default: standard
   enable: [errorlint, misspell, nilerr, revive, unconvert, usetesting]

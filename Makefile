@@ -19,6 +19,10 @@ FOR_PCSCD := libsystemd0 libudev1
 GOLANGCI_LINT := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 # A tool that runs for seconds is not worth optimising for minutes.
 RUN_ONCE := go run -gcflags=github.com/...='-N -l -dwarf=false'
+GOMOBILE_VERSION := v0.0.0-20261202152028-1141fba19917
+# These build for other systems than Linux too.
+PORTABLE := ./nfcsec/... ./socket ./device/...
+COMMANDS := ./cmd/nfcsec ./cmd/nfcsec-provision
 NFPM ?= $(RUN_ONCE) github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 
 PREFIX ?= /usr/local
@@ -27,7 +31,7 @@ POLICYDIR ?= /usr/share
 LICENSEDIR ?= $(PREFIX)/share/licenses/nfcsecd
 SYSTEMD ?= yes
 DIST ?= dist
-ARCHES ?= amd64 arm64 arm6
+ARCHES ?= amd64 arm64 arm6 windows
 MAINTAINER ?= nfcsecd developers <nfcsecd@example.invalid>
 
 # With the same settings everywhere, each package is compiled once.
@@ -40,11 +44,14 @@ SOURCE_DATE_EPOCH := $(shell [ -e .git ] && git log -1 --format=%ct 2>/dev/null 
 endif
 export SOURCE_DATE_EPOCH
 
-.PHONY: build tools install install-provision demo-provision package check-packages demo demo-pn532 demo-reader test test-arm test-images test-unit test-vm lint fuzz search bench bench-pn532 bench-reader bench-files bench-calls bench-fleet soak clean
+.PHONY: build build-windows test-windows bench-device tools install install-provision demo-provision package check-packages demo demo-pn532 demo-reader test test-arm test-images test-unit test-vm lint fuzz search bench bench-pn532 bench-reader bench-files bench-calls bench-fleet soak clean
 
 build:
 	$(BUILD) -o $(BIN)/ ./cmd/...
 	GOARCH= go run ./packaging/gendoc $(BIN)/share $(BIN)/share-provision
+
+build-windows:
+	GOOS=windows GOARCH=amd64 $(BUILD) -o $(BIN)/ $(COMMANDS)
 
 tools: build
 	@vm/need qemu-system-x86 xz-utils
@@ -98,7 +105,7 @@ package:
 	@for arch in $(ARCHES); do VERSION='$(VERSION)' MAINTAINER='$(MAINTAINER)' DIST='$(DIST)' NFPM="$(NFPM)" packaging/build $$arch || exit; done
 
 check-packages: package
-	@vm/need rpm cpio qemu-user lintian
+	@vm/need unzip rpm cpio qemu-user lintian
 	ROOT='$(CURDIR)' packaging/check '$(DIST)'
 	packaging/check-source
 
@@ -137,6 +144,11 @@ test-images:
 	@vm/need $(FOR_VM_TESTS) e2fsprogs
 	@vm/test -run '^TestVMLongImage'
 
+# The first run downloads Wine, which is only unpacked.
+test-windows:
+	@vm/need $(FOR_PCSCD) iproute2 socat openssh-client debian-archive-keyring
+	go test -tags wine -count 1 -timeout 30m -v -run '^TestWindows$$' ./integration
+
 # qemu-user cannot start other arm programs, and does not pass on SO_PEEK_OFF, which
 # every connection to the daemon's socket uses. So these packages are left out.
 NOT_UNDER_QEMU := /(integration|vm|vmtest|control|guarded|sockserver|socket|contacts|pcsc|provision/board)(/|$$)
@@ -148,9 +160,11 @@ test-arm:
 
 lint:
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "run gofmt -w on: $$unformatted"; exit 1; }
-	go vet -tags vm ./...
-	GOOS=darwin go build ./nfcsec/... ./socket
-	GOOS=windows go build ./nfcsec/... ./socket ./internal/apps/call
+	go vet -tags vm,wine ./...
+	GOOS=windows GOARCH=amd64 go build $(PORTABLE) $(COMMANDS)
+	GOOS=darwin GOARCH=arm64 go build $(PORTABLE) $(COMMANDS)
+	GOOS=android GOARCH=arm64 go build $(PORTABLE)
+	packaging/check-bindings $(GOMOBILE_VERSION)
 	$(RUN_ONCE) $(GOLANGCI_LINT) run
 
 # Shrinking each new input for long would use up the time of a slow target.
@@ -169,13 +183,17 @@ search:
 bench: tools
 	@vm/need gcc libc6-dev
 	@$(IN_VM) $(WITH_NCI) -processors 2 -timeout 90m -- bin/tools/bench $(ARGS)
-	@[ -n "$(ARGS)" ] || $(MAKE) -s bench-pn532 bench-reader bench-files bench-calls bench-fleet
+	@[ -n "$(ARGS)" ] || $(MAKE) -s bench-pn532 bench-reader bench-files bench-calls bench-fleet bench-device
 
 bench-pn532 bench-reader bench-files bench-calls: bench-%: tools
 	@PATH="$(CURDIR)/bin:$$PATH" bin/tools/bench -parts $* $(ARGS)
 
 bench-fleet:
 	@go test -v -run '^TestTripsAndBytesForNewRevocations$$' -bench '^BenchmarkTapInALargeFleet$$' -benchtime 500x ./internal/daemon/stack
+
+bench-device:
+	@vm/need $(FOR_PCSCD)
+	@go test -run '^$$' -bench . -benchtime 100x ./device
 
 soak: tools
 	@vm/need $(FOR_VM_TESTS)

@@ -70,7 +70,7 @@ func TestWindows(t *testing.T) {
 		run  func(windowsLaptop)
 	}{
 		{"set-up", windowsLaptop.setsUp}, {"connect", windowsLaptop.connects}, {"file with a lift", windowsLaptop.sendsAcrossALift},
-		{"forward and restart", windowsLaptop.forwardsAndIsKilled}, {"reset", windowsLaptop.resets}, {"pair", windowsLaptop.pairs},
+		{"forward and restart", windowsLaptop.forwardsAndIsKilled}, {"pair", windowsLaptop.pairs}, {"reset", windowsLaptop.resets},
 		{"fleet's run", windowsLaptop.runsInAFleet}, {"private keys", windowsLaptop.keepsKeysPrivate}, {"only on Linux", windowsLaptop.saysWhatItCannot},
 	} {
 		if !t.Run(step.name, func(t *testing.T) { step.run(laptop.on(t)) }) {
@@ -166,17 +166,17 @@ func (l windowsLaptop) resets() {
 	if peers := l.nfcsec("peers").succeeds(); peers != "" || l.board.machine.System().Joined != "" {
 		l.Errorf("the laptop has %q, and the board %+v", peers, l.board.machine.System())
 	}
+	before := l.id()
+	if after := l.nfcsec("reset").say("y\r\n").succeeds(); strings.Contains(after, before) || l.nfcsec("peers").succeeds() != "" {
+		l.Errorf("after nfcsec reset, the ID is %s", after)
+	}
 }
 
 func (l windowsLaptop) pairs() {
 	board := l.run(l.b, "nfcsec", "pair").say("y\n")
-	digits := l.nfcsec("pair", "--label", "again").say("y\r\n").succeeds()
+	digits := l.nfcsec("pair").say("y\r\n").succeeds()
 	if theirs := board.succeeds(); theirs != digits || len(digits) < 6 {
 		l.Errorf("the digits are %q and %q", digits, theirs)
-	}
-	before := l.id()
-	if after := l.nfcsec("reset").say("y\r\n").succeeds(); strings.Contains(after, before) || l.nfcsec("peers").succeeds() != "" {
-		l.Errorf("after nfcsec reset, the ID is %s", after)
 	}
 }
 
@@ -186,7 +186,8 @@ func (l windowsLaptop) runsInAFleet() {
 		return l.nfcsec("fleet", "sign", "--key", "fleet-key", "--name", name, "--allow", list, id).succeeds()
 	}
 	l.must(l.b.Client().JoinFleet(l.ctx, sign(l.b.ID, "door", "none"), false))
-	l.nfcsec("fleet", "join", "-").say(sign(l.id(), "technician", "shout")).endInput().succeeds()
+	certificate := sign(l.id(), "technician", "shout")
+	l.nfcsec("fleet", "join", "-").say(certificate).endInput().succeeds()
 	l.nfcsec("fleet", "status").prints("technician")
 	l.run(l.b, "nfcsec", "serve", "shout", "--with-args", "--", "sh", "-c", `tr a-z A-Z; echo " $NFCSEC_PEER_LABEL $0"; exit 3`)
 	l.await(l.b, testrig.Offers("shout"))

@@ -28,13 +28,15 @@ var (
 			"TMPDIR", "Where send keeps a long standard input, encrypted; by default /var/tmp.",
 			"XDG_STATE_HOME", "The folder in place of ~/.local/state.",
 		}},
-		{"FILES", append(socketFile, "~/.local/state/nfcsec", "What send and receive remember of sends whose verdict is outstanding.")},
+		{"FILES", append(socketFile, "~/.local/state/nfcsec", "What send and receive remember of sends whose verdict is outstanding.",
+			"~/.local/state/nfcsec/device", "With --transport, the identity and the paired peers.")},
 	}
 	provisionSections = []list{{"FILES", []string{
 		"/" + board.CodeFile, "On a board, the code that is part of its setup label.",
 		"/" + board.StateFile, "On a board, its owner, country and user.",
 		"/" + board.ResetFile, "If this exists when the board starts, the board is reset.",
 		"~/.ssh/id_*.pub", "The keys that set-up gives a new board, unless others are named.",
+		"~/.local/state/nfcsec/device", "With --transport, the identity and the paired peers.",
 	}}}
 	daemonSections = []list{{"FILES", slices.Concat(configFile, socketFile, []string{
 		"/var/lib/nfcsec/identity.json", "The device's key. A copy of it makes a clone.",

@@ -49,7 +49,7 @@ func awaitStatus(ctx context.Context, client socket.Client, done func(socket.Sta
 	}
 }
 
-// failIfRadioIsTaken calls fail once other programs have had every adapter for takenLimit. After the
+// failIfRadioIsTaken calls fail once another program has had an adapter for takenLimit. After the
 // first link it leaves the command alone.
 func failIfRadioIsTaken(ctx context.Context, client socket.Client, fail context.CancelCauseFunc) {
 	var pending *time.Timer
@@ -60,15 +60,15 @@ func failIfRadioIsTaken(ctx context.Context, client socket.Client, fail context.
 		}
 	}
 	defer forgive()
-	isFree := func(a report.Adapter) bool { return a.Problem != report.InUse }
 	for status, err := range client.Watch(ctx) {
+		inUse := slices.IndexFunc(status.Adapters, func(a report.Adapter) bool { return a.Problem == report.InUse })
 		switch {
 		case err != nil || len(status.Peers) > 0:
 			return
-		case len(status.Adapters) == 0 || slices.ContainsFunc(status.Adapters, isFree):
+		case inUse < 0:
 			forgive()
 		case pending == nil:
-			taken := errTaken(status.Adapters[0])
+			taken := errTaken(status.Adapters[inUse])
 			pending = time.AfterFunc(takenLimit, func() { fail(taken) })
 		}
 	}
