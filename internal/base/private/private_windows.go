@@ -38,7 +38,7 @@ func create(path string) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	onlyUser, err := windows.SecurityDescriptorFromString("D:P(A;;FA;;;" + user.String() + ")")
+	onlyUser, err := windows.SecurityDescriptorFromString(fmt.Sprintf("O:%sD:P(A;;FA;;;%[1]s)", user))
 	if err != nil {
 		return nil, err
 	}
