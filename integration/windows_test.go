@@ -202,12 +202,15 @@ func (l windowsLaptop) runsInAFleet() {
 	}
 }
 
-// Wine shows a file's access list as its mode, and the other way round.
+// Wine shows a file's access list as its mode, and the other way round. It gives the user's rights to
+// the group too, so only the bits for others tell. The file "lock" is made with no list of its own.
 func (l windowsLaptop) keepsKeysPrivate() {
 	identity := l.stateFile("device/identity.json")
 	info, err := os.Stat(identity)
-	if l.must(err); info.Mode().Perm()&0o077 != 0 {
-		l.Errorf("the key has mode %v", info.Mode())
+	l.must(err)
+	ordinary, err := os.Stat(l.stateFile("device/lock"))
+	if l.must(err); info.Mode()&0o007 != 0 || ordinary.Mode()&0o007 == 0 {
+		l.Errorf("the key has mode %v, and an ordinary file %v", info.Mode(), ordinary.Mode())
 	}
 	content, err := os.ReadFile(identity)
 	l.must(err)

@@ -21,7 +21,8 @@ import (
 var fetchScript string
 
 // holdScript lays Wine over /usr, starts its server, and keeps the namespaces until its input ends.
-const holdScript = `mount --make-rprivate /
+const holdScript = `umask 022
+mount --make-rprivate /
 mount -t proc proc /proc
 mount -t tmpfs tmpfs /run
 mkdir -p /run/user/0 "$WINEPREFIX"
