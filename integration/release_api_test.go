@@ -46,8 +46,10 @@ func TestReleasesGoAPIIsKept(t *testing.T) {
 // packages below dir.
 func exportedAPI(t *testing.T, dir string) (lines []string) {
 	public := []string{"./dep", "./llcp", "./nfcnl", "./nfcsec", "./nfcsec/noise", "./nfcsec/sec01", "./socket", "./vm"}
-	if _, err := os.Stat(dir + "/socket/sockettest"); err == nil {
-		public = append(public, "./socket/sockettest")
+	for _, later := range []string{"./socket/sockettest", "./device", "./device/mobile"} {
+		if _, err := os.Stat(filepath.Join(dir, later)); err == nil {
+			public = append(public, later)
+		}
 	}
 	exportFiles := map[string]string{}
 	for line := range strings.Lines(output(t, dir, "go", append([]string{"list", "-export", "-deps", "-f", "{{.ImportPath}} {{.Export}}"}, public...)...)) {

@@ -89,7 +89,10 @@ func (d *Device) ReportProblems(ctx context.Context, say func(string)) (stop fun
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
 		said := map[string]string{}
-		for status := range d.opened.Client().Watch(ctx) {
+		for status, err := range d.opened.Client().Watch(ctx) {
+			if err != nil { // The command has ended.
+				return
+			}
 			for _, a := range status.Adapters {
 				if a.Error != "" && a.Error != said[a.Name] {
 					say(a.Name + ": " + a.Error)

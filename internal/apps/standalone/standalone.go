@@ -143,8 +143,11 @@ func (d *Device) Close(say func(string)) error {
 
 // CloseSoon is Close for a process that is about to exit, whatever the outcome.
 func (d *Device) CloseSoon() {
-	closed := make(chan error, 1)
-	go func() { closed <- d.Close(func(string) {}) }()
+	closed := make(chan struct{})
+	go func() {
+		defer close(closed)
+		_ = d.Close(func(string) {}) // The command has its outcome already.
+	}()
 	select {
 	case <-closed:
 	case <-time.After(goodbyeTime):

@@ -21,7 +21,7 @@ import (
 
 // firstRequestTime is how long a link waits for the program's first request. A peer that touches
 // already would otherwise be told that a service does not exist, a moment before it does.
-const firstRequestTime = 250 * time.Millisecond
+const firstRequestTime = 500 * time.Millisecond
 
 // ErrClosed is the error of a call on a device that has been closed.
 var ErrClosed = errors.New("the device has been closed")
