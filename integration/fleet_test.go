@@ -201,3 +201,24 @@ func testBusChangesRightsAndFleets(t *testing.T, c *busClient) {
 	c.signalled("PropertiesChanged", id)
 	c.must(c.b.AwaitLog(c.ctx, id))
 }
+
+func TestBusSaysWhoVouchesForAPeer(t *testing.T) { onEachBus(t, testBusSaysWhoVouchesForAPeer) }
+
+func testBusSaysWhoVouchesForAPeer(t *testing.T, c *busClient) {
+	owner := testrig.NewOwner(1)
+	theirs := owner.Sign(c.b.ID, "b", allow.All, time.Hour)
+	c.must(c.a.Client().JoinFleet(c.ctx, owner.Sign(c.a.ID, "a", allow.All, 0).String(), false))
+	c.must(c.b.Client().JoinFleet(c.ctx, theirs.String(), false))
+	c.await(c.a, func(s report.Status) bool { return len(s.Peers) > 0 && s.Peers[0].Paired })
+	peersHalf := testrig.Background(func() error {
+		_, _, err := c.b.Client().Secret(c.ctx, "key")
+		return err
+	})
+	var secret []byte
+	var info options
+	c.must(c.root.Call(manager+"GetSecret", 0, "key", options{}).Store(&secret, &info))
+	c.must(peersHalf())
+	if info["owner"].Value() != theirs.FleetKey().String() || info["expires"].Value() != theirs.Expires().UTC().Format(time.RFC3339) {
+		t.Errorf("the info is %v", info)
+	}
+}

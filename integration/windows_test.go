@@ -139,6 +139,12 @@ func (l windowsLaptop) sendsAcrossALift() {
 	if tickets, err := os.ReadDir(l.stateFile("sends")); err != nil || len(tickets) > 0 {
 		l.Errorf("the send has left %v (%v)", tickets, err)
 	}
+
+	// A long input is first kept on disk. Only then does the command learn that nobody receives.
+	l.nfcsec("send", "--name", "long", "-").say(strings.Repeat("x", 5<<20)).endInput().fails("not receiving files")
+	if left, _ := filepath.Glob(l.wine.Prefix + "/drive_c/users/*/AppData/Local/Temp/nfcsec-*"); len(left) > 0 { // The pattern is well formed.
+		l.Errorf("the send has left %q", left)
+	}
 }
 
 func (l windowsLaptop) forwardsAndIsKilled() {

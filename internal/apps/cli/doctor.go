@@ -32,6 +32,9 @@ func (a *app) doctorCommand() *cobra.Command {
 			findings := doctor.Examine(doctor.Machine{
 				Root: os.DirFS("/"), Devices: kernelAdapters(), Readers: pcscReaders(cmd.Context()), Status: status, StatusErr: statusErr,
 			})
+			if a.own.IsWanted() { // What has answered is the command's own device.
+				findings = slices.DeleteFunc(findings, func(f doctor.Finding) bool { return f.Check == "daemon" && f.OK })
+			}
 			if a.json {
 				err = jsonEncoder().Encode(findings)
 			} else {
