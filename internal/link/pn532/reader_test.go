@@ -124,6 +124,35 @@ func TestASlowOrUnreadyPhoneIsNotWrittenOff(t *testing.T) {
 	}
 }
 
+// An unlocked phone would find the board again each time that the board listened.
+func TestTheBoardPollsOnceAPhoneHasReadItForNothing(t *testing.T) {
+	b := newBench(t, emu.PN532Options{})
+	tgSetData, inListPassiveTarget := []byte{0xd4, 0x8e}, []byte{0xd4, 0x4a}
+	hasAnswered, polledNext := false, make(chan bool, 1)
+	b.boards[0].SetNoise(func(sent []byte, toChip bool) []byte {
+		polls := bytes.Contains(sent, inListPassiveTarget)
+		switch {
+		case !toChip:
+		case bytes.Contains(sent, tgSetData):
+			hasAnswered = true
+		case hasAnswered && len(polledNext) == 0 && (polls || bytes.Contains(sent, tgInitAsTarget)):
+			polledNext <- polls
+		}
+		return sent
+	})
+	b.start(0)
+	reader := b.air.CardReader(1)
+	for answered := false; !answered; {
+		b.awaitCard(reader)
+		_, err := reader.Transmit(b.ctx, []byte("\x00\xa4\x04\x00\x07\xd2\x76\x00\x00\x85\x01\x01\x00")) // SELECT of NDEF
+		answered = err == nil
+	}
+	reader.PowerOff()
+	if !<-polledNext {
+		t.Error("the board listens again at once")
+	}
+}
+
 func TestABankCardGetsOneSelectEachTime(t *testing.T) {
 	t.Parallel()
 	b := newBench(t, emu.PN532Options{})

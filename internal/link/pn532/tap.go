@@ -30,6 +30,10 @@ const (
 	// does not listen for this long.
 	initiatorOnlyTime = 3 * time.Second
 
+	// An unlocked phone reads any card that it finds, and cannot be a card meanwhile. So after a
+	// reader has asked for something else, role auto only polls for this long.
+	phonesTurn = time.Second
+
 	// targetPatience outlasts an initiator's tries at one frame. The chip may not
 	// report that the field has gone.
 	targetPatience = 3 * time.Second
@@ -106,7 +110,11 @@ func (b *Board) tapAsTarget(ctx context.Context, setup waitSetup, wait time.Dura
 		return err
 	case a.asCard:
 		linked()
-		return isodep.ServeCard(ctx, b.adapter, cardRadio(radioCtx, b.chip, abort), func(l link.Link) { _ = serve(l, link.ISODEP) })
+		err = isodep.ServeCard(ctx, b.adapter, cardRadio(radioCtx, b.chip, abort), func(l link.Link) { _ = serve(l, link.ISODEP) })
+		if errors.Is(err, isodep.ErrOtherReader) {
+			b.noListeningUntil = time.Now().Add(phonesTurn)
+		}
+		return err
 	case setup.selRes&selResDEP == 0:
 		return errNoPeer
 	}
