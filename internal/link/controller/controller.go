@@ -54,6 +54,10 @@ type Profile struct {
 
 	// RawFrames says that the native transport may work.
 	RawFrames bool
+
+	// ReadsCards says that the firmware runs ISO-DEP well enough for a phone: it chains
+	// frames, and grants a card more time.
+	ReadsCards bool
 }
 
 // A Poller names the code in the kernel transport that works round a driver's faults.
@@ -116,6 +120,9 @@ func (p Profile) Abilities() string {
 		text = "initiator and target in turn"
 	default:
 		text = "initiator and target at once"
+	}
+	if p.ReadsCards {
+		text += ", and a reader for phones"
 	}
 	if p.MIU > 0 {
 		text += fmt.Sprintf(", PDUs up to %d bytes", p.MIU)

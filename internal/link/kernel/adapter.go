@@ -12,6 +12,7 @@ import (
 	"github.com/nfcsecd/nfcsecd/internal/base/backoff"
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/internal/link/controller"
+	"github.com/nfcsecd/nfcsecd/internal/link/isodep"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 
@@ -33,6 +34,9 @@ type adapter struct {
 
 	initiateNext bool // the role of its next poll, in role auto
 	rejoin       bool // that poll follows a link
+
+	cards      isodep.Cards // those that it has met as a reader
+	besideCard bool         // the last poll found only cards or tags that are no peers
 }
 
 // A deviceError is a failure of the controller, not of what is in its field.
@@ -69,6 +73,9 @@ func (a *adapter) run(ctx context.Context) {
 			a.report(link.Down, err)
 			a.powerOff(ctx)
 			failureDelay.Sleep(ctx)
+		case a.besideCard:
+			a.report(link.Polling, err)
+			a.pauseBesideCard(ctx)
 		case errors.Is(err, link.ErrNotPeer):
 			a.report(link.Polling, err)
 			notPeerDelay.Sleep(ctx)

@@ -34,6 +34,7 @@ type fakeMachine struct {
 	role      link.Role
 	masks     [][2]nfcnl.Protocols // of each poll: as initiator, and as target
 	powered   bool
+	hasCard   bool          // a socket has activated a card
 	linkFlag  bool          // as on HCI, a link is left over that only a powered adapter can end
 	stopTime  time.Duration // how long the driver takes to stop a poll
 	polling   bool
@@ -42,6 +43,8 @@ type fakeMachine struct {
 	transfers uint64
 	miu       int             // as announced
 	field     nfcnl.Protocols // of what is in the field
+	uid       []byte          // of what is in the field
+	cardSays  []byte          // of a card in the field, to every command
 	asleep    time.Duration
 	subs      map[*fakeSubscription]bool
 	status    link.Status
@@ -149,12 +152,11 @@ func (b *fakeMachine) Targets(uint32) ([]nfcnl.Target, error) {
 	if b.fresh {
 		return nil, nil
 	}
-	return []nfcnl.Target{{Protocols: b.field}}, nil
+	return []nfcnl.Target{{Protocols: b.field, NFCID1: b.uid}}, nil
 }
 
-func (b *fakeMachine) PowerOff(uint32) error              { return b.call("off") }
-func (b *fakeMachine) DeactivateTarget(_, _ uint32) error { return nil }
-func (b *fakeMachine) Close() error                       { return nil }
+func (b *fakeMachine) PowerOff(uint32) error { return b.call("off") }
+func (b *fakeMachine) Close() error          { return nil }
 
 func (b *fakeMachine) locked(change func()) {
 	b.mu.Lock()
@@ -216,6 +218,9 @@ func (b *fakeMachine) StartPoll(_ uint32, initiator, target nfcnl.Protocols) err
 			b.gaps, b.targetStopped = append(b.gaps, time.Since(b.targetStopped)), time.Time{}
 		}
 	})
+	if initiator == 0 && b.uid != nil { // A card does not poll.
+		return b.call("listen")
+	}
 	return b.answer("poll", nfcnl.Event{Kind: nfcnl.TargetsFound})
 }
 

@@ -30,6 +30,7 @@ type kernel interface {
 	subscribe() (subscription, error)
 	bind(dev uint32, name string) (packetConn, error)
 	dialRaw(dev, target uint32) (rawConn, error)
+	dialCard(dev, target uint32) (cardConn, error)
 }
 
 type subscription interface {
@@ -60,3 +61,5 @@ func (k linux) subscribe() (subscription, error) { return k.Subscribe() }
 func (linux) bind(dev uint32, name string) (packetConn, error) { return llcp.ListenPacket(dev, name) }
 
 func (linux) dialRaw(dev, target uint32) (rawConn, error) { return dep.DialRaw(dev, target) }
+
+func (linux) dialCard(dev, target uint32) (cardConn, error) { return dialCardSocket(dev, target) }

@@ -55,6 +55,10 @@ func (a *adapter) nextPoll() pollPlan {
 		}
 		a.initiateNext, a.rejoin = !a.initiateNext, false
 	}
+	if a.besideCard {
+		role, length = link.Target, cardPause
+		a.besideCard = false
+	}
 	t := pollPlan{initiator: nfcnl.ProtocolNFCDEP, target: nfcnl.ProtocolNFCDEP, length: length, windUp: pollGap, short: a.role == link.Auto && a.controller.Slot > 0}
 	if a.controller.PollsForTags {
 		t.initiator = a.device.Protocols

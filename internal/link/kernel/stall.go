@@ -42,6 +42,10 @@ func (k timedKernel) LinkUp(dev, target uint32) error {
 	return k.timed(func(dev uint32) error { return k.kernel.LinkUp(dev, target) }, dev)
 }
 
+func (k timedKernel) DeactivateTarget(dev, target uint32) error {
+	return k.timed(func(dev uint32) error { return k.kernel.DeactivateTarget(dev, target) }, dev)
+}
+
 func (k timedKernel) StartPoll(dev uint32, initiator, target nfcnl.Protocols) error {
 	return k.timed(func(dev uint32) error { return k.kernel.StartPoll(dev, initiator, target) }, dev)
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"time"
 
 	"github.com/nfcsecd/nfcsecd/internal/link"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
@@ -29,29 +31,23 @@ func (a *adapter) tap(ctx context.Context) error {
 	defer sub.Close()
 	events := events{a.device.Index, sub}
 
+	pollStart := time.Now()
 	event, err := a.poll(ctx, events)
+	if time.Since(pollStart) > emptyPoll {
+		a.cards.Present()
+	}
 	if err != nil {
 		return err
 	}
-	if a.poller.succeeded(); event.Kind == nfcnl.TargetsFound {
-		target, err := a.chooseTarget()
-		switch {
-		case err != nil:
-			return err
-		case a.role == link.Target: // pn544 looks for targets whatever it is asked.
-			return errWrongRole
-		case a.native:
-			return a.serveNative(ctx, target)
-		}
-		if event, err = a.poller.activate(ctx, events, target); err != nil {
-			return err
-		}
+	a.poller.succeeded()
+	if event.Kind != nfcnl.TargetsFound {
+		return a.serveLinks(ctx, events, conn, event.Mode)
 	}
-	return a.serveLinks(ctx, events, conn, event.Mode)
+	return a.serveTargets(ctx, events, conn)
 }
 
-// chooseTarget picks from what the poll found.
-func (a *adapter) chooseTarget() (nfcnl.Target, error) {
+// serveTargets picks from what the poll found. A target that speaks NFC-DEP comes first.
+func (a *adapter) serveTargets(ctx context.Context, events events, conn packetConn) error {
 	targets, err := a.kernel.Targets(a.device.Index)
 	// An empty list is how a driver reports a failure. But the NCI core also gives
 	// one for several cards whose protocols it does not know.
@@ -59,12 +55,22 @@ func (a *adapter) chooseTarget() (nfcnl.Target, error) {
 		err = errors.New("the driver gave up polling")
 	}
 	if err != nil {
-		return nfcnl.Target{}, deviceError{err}
+		return deviceError{err}
 	}
-	for _, t := range targets {
-		if t.Protocols&nfcnl.ProtocolNFCDEP != 0 {
-			return t, nil
-		}
+	peer := slices.IndexFunc(targets, func(t nfcnl.Target) bool { return t.Protocols&nfcnl.ProtocolNFCDEP != 0 })
+	switch {
+	case peer < 0 && a.controller.ReadsCards:
+		return a.serveCards(ctx, targets)
+	case peer < 0:
+		return link.ErrTag
+	case a.role == link.Target: // pn544 looks for targets whatever it is asked.
+		return errWrongRole
+	case a.native:
+		return a.serveNative(ctx, targets[peer])
 	}
-	return nfcnl.Target{}, link.ErrTag
+	event, err := a.poller.activate(ctx, events, targets[peer])
+	if err != nil {
+		return err
+	}
+	return a.serveLinks(ctx, events, conn, event.Mode)
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"sync/atomic"
 
 	"github.com/nfcsecd/nfcsecd/dep"
@@ -73,6 +74,37 @@ func (p *Phone) Send(ctx context.Context, answer []byte) error {
 		return errFieldLost
 	}
 	return p.station.sendBlock(ctx, answer)
+}
+
+// An App is the card in a phone, such as a device of package mobile.
+type App interface {
+	AnswerAPDU(command []byte) []byte
+	ReaderLost()
+}
+
+// Run gives each reader's commands to an app, until stop is called.
+func (p *Phone) Run(app App) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() {
+		for p.Await(ctx) == nil {
+			p.answerAll(ctx, app)
+			app.ReaderLost()
+		}
+	})
+	return func() {
+		cancel()
+		running.Wait()
+	}
+}
+
+func (p *Phone) answerAll(ctx context.Context, app App) {
+	for {
+		command, err := p.Receive(ctx)
+		if err != nil || p.Send(ctx, app.AnswerAPDU(command)) != nil {
+			return
+		}
+	}
 }
 
 // sendBlock sends a card's answer, at the rate of the reader's command.

@@ -143,14 +143,10 @@ func (c *nci) command(code uint16, args []byte) {
 	case code == coreInit: // No features, three interfaces, then the sizes and the maker.
 		respond(nciOK, 0, 0, 0, 0, 3, 1, 2, 3, 1, 0, 0, maxPayload, 0, 1, 0x04, 0, 0, 0, 0)
 	case code == rfDeactivate && len(args) == 1 && c.onAir:
-		const idle, hostRequest = 0, 0
-		was := c.toIdle()
-		if respond(nciOK); was != rfDiscovery {
-			c.send(deactivatedNotice, idle, hostRequest)
-		}
+		c.deactivate(args[0])
 	case code == rfDiscoverSelect && len(args) == 3 && c.awaitsSelection(args[0]):
 		respond(nciOK)
-		c.startRF(func(ctx context.Context) { c.selected(ctx, args[0]) })
+		c.startRF(func(ctx context.Context) { c.selected(ctx, args[0], args[1]) })
 	case code == rfDeactivate, code == rfDiscoverSelect, c.onAir:
 		respond(nciSemanticError)
 	case code == coreSetConfig && len(args) >= 3:
@@ -169,6 +165,24 @@ func (c *nci) command(code uint16, args []byte) {
 	default:
 		respond(nciSyntaxError)
 	}
+}
+
+// deactivate ends the work on the air. A target that is only put to sleep leaves the controller
+// waiting for the host's next choice.
+func (c *nci) deactivate(kind byte) {
+	const idle, sleeping, hostRequest = 0, 1, 0
+	was := c.toIdle()
+	c.send(rfDeactivate+toResponse, nciOK)
+	if was != rfActive {
+		return
+	}
+	if kind != sleeping {
+		c.send(deactivatedNotice, idle, hostRequest)
+		return
+	}
+	c.state, c.onAir = rfAwaitingSelect, true
+	c.offered.Store(true)
+	c.send(deactivatedNotice, sleeping, hostRequest)
 }
 
 // awaitsSelection reports whether the host has been offered a target of this number.

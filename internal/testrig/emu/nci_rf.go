@@ -13,8 +13,8 @@ import (
 const (
 	pollA, pollF, listenF = 0x00, 0x02, 0x82
 
-	protocolType2, protocolDEP   = 0x02, 0x05
-	interfaceFrame, interfaceDEP = 0x01, 0x03
+	protocolType2, protocolISODEP, protocolDEP    = 0x02, 0x04, 0x05
+	interfaceFrame, interfaceISODEP, interfaceDEP = 0x01, 0x02, 0x03
 
 	initiatorGeneralBytes, targetGeneralBytes = 0x29, 0x61
 )
@@ -33,11 +33,17 @@ type discovery struct {
 	mode byte
 }
 
-func (d discovery) protocol() byte {
-	if d.speaksDEP() {
-		return protocolDEP
+func (d discovery) protocols() (list []byte) {
+	if d.mode == pollA && d.speaksISODEP() {
+		list = append(list, protocolISODEP)
 	}
-	return protocolType2
+	if d.speaksDEP() {
+		list = append(list, protocolDEP)
+	}
+	if len(list) == 0 {
+		return []byte{protocolType2}
+	}
+	return list
 }
 
 func (d discovery) parameters() []byte {
@@ -55,14 +61,14 @@ func (d discovery) rate() dep.Rate {
 }
 
 // discover polls and listens in turn. The firmware activates a lone target by
-// itself, whatever its protocol, and leaves the choice among several to the host.
+// itself, whatever its protocol, and leaves the choice among several targets or protocols to the host.
 func (c *nci) discover(ctx context.Context) {
 	for ctx.Err() == nil {
 		switch c.found = c.pollPhase(ctx); {
-		case len(c.found) > 1:
+		case len(c.found) > 1, len(c.found) == 1 && len(c.found[0].protocols()) > 1:
 			c.offer()
 			return
-		case len(c.found) == 1 && c.initiate(ctx, 1):
+		case len(c.found) == 1 && c.initiate(ctx, 1, c.found[0].protocols()[0]):
 			return
 		}
 		c.station.switchOff()
@@ -84,49 +90,71 @@ func (c *nci) pollPhase(ctx context.Context) (found []discovery) {
 func (c *nci) offer() {
 	c.state = rfAwaitingSelect
 	c.offered.Store(true)
+	const last, more = 0, 2
+	var notices [][]byte
 	for i, d := range c.found {
-		const last, more = 0, 2
+		for _, protocol := range d.protocols() {
+			notices = append(notices, slices.Concat([]byte{byte(i + 1), protocol, d.mode}, counted(d.parameters())))
+		}
+	}
+	for i, notice := range notices {
 		kind := byte(more)
-		if i == len(c.found)-1 {
+		if i == len(notices)-1 {
 			kind = last
 		}
-		c.send(discoverNotice, slices.Concat([]byte{byte(i + 1), d.protocol(), d.mode}, counted(d.parameters()), []byte{kind})...)
+		c.send(discoverNotice, append(notice, kind)...)
 	}
 }
 
-func (c *nci) selected(ctx context.Context, number byte) {
+func (c *nci) selected(ctx context.Context, number, protocol byte) {
 	c.offered.Store(false)
-	if !c.initiate(ctx, number) {
+	if !c.initiate(ctx, number, protocol) {
 		c.offered.Store(true)
 		c.send(genericErrorNotice, nciActivationFailed)
 	}
 }
 
 // initiate activates a target that was found, and carries data until ctx ends.
-func (c *nci) initiate(ctx context.Context, number byte) (activated bool) {
+func (c *nci) initiate(ctx context.Context, number, protocol byte) (activated bool) {
 	d := c.found[number-1]
-	if !d.speaksDEP() {
-		c.announce(number, interfaceFrame, d.protocol(), d.mode, d.parameters(), nil)
-		return true
+	switch protocol {
+	case protocolDEP:
+		params := dep.Params{General: c.config[initiatorGeneralBytes]}
+		copy(params.NFCID3[:], d.nfcid2[:])
+		link, err := activate(ctx, c.station, d.rate(), params, nciATRWait)
+		if err != nil {
+			return false
+		}
+		c.announce(number, interfaceDEP, protocol, d.mode, d.parameters(), counted(link.atrRes))
+		c.carryData(ctx, link.transceive)
+	case protocolISODEP:
+		ats, err := c.station.activateCard(ctx, d.identity)
+		if err != nil {
+			return false
+		}
+		c.announce(number, interfaceISODEP, protocol, d.mode, d.parameters(), counted(ats[1:]))
+		c.carryData(ctx, func(ctx context.Context, apdu []byte) ([]byte, error) {
+			return c.station.transmit(ctx, d.identity, apdu)
+		})
+	default:
+		c.announce(number, interfaceFrame, protocol, d.mode, d.parameters(), nil)
 	}
-	params := dep.Params{General: c.config[initiatorGeneralBytes]}
-	copy(params.NFCID3[:], d.nfcid2[:])
-	link, err := activate(ctx, c.station, d.rate(), params, nciATRWait)
-	if err != nil {
-		return false
-	}
-	c.announce(number, interfaceDEP, protocolDEP, d.mode, d.parameters(), counted(link.atrRes))
+	return true
+}
+
+// carryData exchanges the host's messages with the active target, until ctx ends.
+func (c *nci) carryData(ctx context.Context, exchange func(context.Context, []byte) ([]byte, error)) {
 	for {
 		select {
 		case data := <-c.outgoing:
-			if answer, err := link.transceive(ctx, data); err == nil {
+			if answer, err := exchange(ctx, data); err == nil {
 				c.sendData(answer)
 			} else if ctx.Err() == nil {
 				const connection = 0
 				c.send(interfaceErrorNotice, nciTimeout, connection)
 			}
 		case <-ctx.Done():
-			return true
+			return
 		}
 	}
 }
