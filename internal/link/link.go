@@ -56,6 +56,10 @@ type Info struct {
 	// FrameSize is how much more of a PDU each further frame carries. Zero means FramePDU.
 	FrameSize int
 
+	// ChainsFrames says that the controller splits a PDU into frames by itself, and that the host
+	// pays for each PDU. Long PDUs are then the fastest even while data flows both ways.
+	ChainsFrames bool
+
 	// Unsendable are lengths of PDU that can stall the controller. A PDU of
 	// such a length can grow by up to MaxPadding bytes and still fit MaxPDU.
 	Unsendable Lengths

@@ -74,7 +74,7 @@ func (e *endpoint) describe(info nfcsec.Info, overhead int) SCH {
 	sch := SCH{
 		Info: info, Adapter: e.link.Adapter, Sender: e.opening.sender, Name: e.opening.name, Secrets: e.opening.secrets,
 		FrameData: e.link.FramePDU - overhead, MaxData: e.link.MaxPDU - overhead, FrameSize: cmp.Or(e.link.FrameSize, e.link.FramePDU),
-		Unsendable: e.link.Unsendable.Less(overhead),
+		ChainsFrames: e.link.ChainsFrames, Unsendable: e.link.Unsendable.Less(overhead),
 	}
 	for sch.FrameData < minFrameData { // Count several tiny frames as one.
 		sch.FrameData += sch.FrameSize

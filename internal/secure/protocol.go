@@ -20,6 +20,8 @@ type SCH struct {
 	// MaxData the longest that may be sent at all. Each further frame carries FrameSize.
 	FrameData, MaxData, FrameSize int
 
+	ChainsFrames bool // see link.Info
+
 	// Unsendable are the lengths that a packet must not have; see link.Info.
 	Unsendable link.Lengths
 }

@@ -168,7 +168,7 @@ func (c *conn) planAck(now time.Time, size int, frames []frame) {
 	for _, f := range frames {
 		switch f.typ {
 		case frameData:
-			c.pacer.packetsUntilBulk = bulkAfter
+			c.pacer.gotData()
 		case frameFin:
 			if !c.session.Peer().Can.Delivery { // The peer's program is waiting for this acknowledgement.
 				c.ackAt = now

@@ -106,6 +106,13 @@ func (p *pacer) full(acknowledging bool) bool {
 	return used >= minWindow && p.inFlight() >= limit
 }
 
+// gotData notes that the peer has sent data; see bulkAfter.
+func (p *pacer) gotData() {
+	if !p.sch.ChainsFrames {
+		p.packetsUntilBulk = bulkAfter
+	}
+}
+
 // ranDry notes that there was room for a packet, and nothing to send. The peer may be next to
 // speak, and on a slow link a window of long packets would keep it waiting. So the next
 // window has short ones.

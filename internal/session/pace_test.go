@@ -5,6 +5,8 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/nfcsecd/nfcsecd/internal/secure"
 )
 
 // The kernel's timer for a lost link is 900 ms, and spans a packet each way.
@@ -52,4 +54,14 @@ func TestPacketsAreShortAgainAfterAPause(t *testing.T) {
 			t.Errorf("the longest PDU had %d bytes in bulk, and %d after it", bulk, next)
 		}
 	})
+}
+
+func TestPacketsStayLongBothWaysOnlyIfTheControllerChainsFrames(t *testing.T) {
+	for _, chains := range []bool{false, true} {
+		p := pacer{sch: &secure.SCH{ChainsFrames: chains}, timePerFrame: 8 * time.Millisecond}
+		p.gotData()
+		if got := p.linkFramesPerPacket(); (got > 1) != chains {
+			t.Errorf("with chaining %v, a packet fills %d frames", chains, got)
+		}
+	}
 }

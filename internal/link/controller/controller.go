@@ -55,6 +55,9 @@ type Profile struct {
 	// RawFrames says that the native transport may work.
 	RawFrames bool
 
+	// ChainsFrames is that of link.Info.
+	ChainsFrames bool
+
 	// ReadsCards says that the firmware runs ISO-DEP well enough for a phone: it chains
 	// frames, and grants a card more time.
 	ReadsCards bool

@@ -48,7 +48,7 @@ var byDriver = []struct {
 	}},
 	{[]string{"nxp-nci_i2c"}, "", Profile{
 		Name: "nci", CanInitiate: true, CanBeTarget: true, PollsForTags: true, Refresh: nciRefresh, Activation: slowActivation,
-		ReadsCards: true,
+		ChainsFrames: true, ReadsCards: true,
 	}},
 }
 

@@ -110,7 +110,7 @@ func (a *adapter) lookUp(ctx context.Context, events events, conn packetConn, mo
 	miu = unsendable.Limit(miu)
 	return &llcpLink{conn: conn, peer: sap, buf: make([]byte, nfcsec.DefaultMaxPDU), info: link.Info{
 		Adapter: a.device.Name, Initiator: initiator, FramePDU: min(miu, controller.OneFramePDU), MaxPDU: min(miu, maxPDU),
-		FrameSize: link.DEPFrame, Unsendable: unsendable,
+		FrameSize: link.DEPFrame, ChainsFrames: a.controller.ChainsFrames, Unsendable: unsendable,
 	}}, nil
 }
 
