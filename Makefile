@@ -127,13 +127,15 @@ demo-reader: build
 
 test: test-unit test-vm
 
+# These repeat one job very many times, and other tests watch that job for races.
+WITHOUT_RACE := ^(TestSearchOfOwners|TestAnAppOutsideTheCheckoutSetsBoardsUp)$$
 # Big-number arithmetic shares no memory, and is ten times slower when watched.
 test-unit:
 	@vm/need gcc libc6-dev git socat python3 python3-dbus python3-gi dbus-daemon dbus-bin tshark curl openssh-client cryptsetup-bin \
 		libsystemd-dev xdg-dbus-proxy man-db librsvg2-bin zbar-tools $(FOR_PCSCD)
 	CGO_ENABLED=1 go test -race -timeout 45m -gcflags=filippo.io/bigmod=-race=false -gcflags=math/big=-race=false \
-		-gcflags=./nfcsec/internal/p192=-race=false -skip '^TestSearchOfOwners$$' ./...
-	go test -run '^TestSearchOfOwners$$' ./internal/apps/provision/board
+		-gcflags=./nfcsec/internal/p192=-race=false -skip '$(WITHOUT_RACE)' ./...
+	go test -run '$(WITHOUT_RACE)' ./internal/apps/provision/board ./integration
 
 # The race detector is too slow under emulation.
 test-vm:
