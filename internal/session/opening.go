@@ -177,13 +177,13 @@ func (c *conn) chooseSession(d decision, theirs greeting) error {
 	if d.verdict != beginNew {
 		c.dropProposal(errPassedOver)
 	}
-	switch {
-	case d.verdict == resumeChosen:
+	switch d.verdict {
+	case resumeChosen:
 		return d.chosen.session.link(c, resume, d.chosen.epoch, d.peerReceived, theirs)
-	case d.verdict == releaseChosen:
+	case releaseChosen:
 		d.chosen.session.suspend(d.chosen.epoch, errRestartHandshake)
 		return errRestartHandshake
-	case d.verdict == awaitRelease:
+	case awaitRelease:
 		return errRestartHandshake
 	}
 	s := c.proposal

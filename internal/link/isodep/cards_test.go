@@ -51,9 +51,9 @@ func TestAPhoneIsAskedUntilItsAppIsReady(t *testing.T) {
 			}
 			uid[3]++
 			cards.Present(uid)
-			time.Sleep(pause*time.Millisecond - 1)
+			time.Sleep(pause*time.Millisecond - time.Nanosecond)
 			tooSoon := cards.MayAsk(uid)
-			time.Sleep(1)
+			time.Sleep(time.Nanosecond)
 			if tooSoon || !cards.MayAsk(uid) {
 				t.Errorf("the pause is not %d ms", pause)
 			}
