@@ -44,7 +44,7 @@ SOURCE_DATE_EPOCH := $(shell [ -e .git ] && git log -1 --format=%ct 2>/dev/null 
 endif
 export SOURCE_DATE_EPOCH
 
-.PHONY: build build-windows test-windows bench-device tools install install-provision demo-provision package check-packages demo demo-pn532 demo-reader test test-arm test-images test-unit test-vm lint fuzz search bench bench-pn532 bench-reader bench-files bench-calls bench-fleet soak clean
+.PHONY: build build-windows test-windows bench-device tools install install-provision demo-provision package check-packages demo demo-pn532 demo-reader test test-arm test-images test-unit test-vm lint fuzz search bench bench-pn532 bench-phone bench-reader bench-files bench-calls bench-fleet soak clean
 
 build:
 	$(BUILD) -o $(BIN)/ ./cmd/...
@@ -185,9 +185,9 @@ search:
 bench: tools
 	@vm/need gcc libc6-dev
 	@$(IN_VM) $(WITH_NCI) -processors 2 -timeout 90m -- bin/tools/bench $(ARGS)
-	@[ -n "$(ARGS)" ] || $(MAKE) -s bench-pn532 bench-reader bench-files bench-calls bench-fleet bench-device
+	@[ -n "$(ARGS)" ] || $(MAKE) -s bench-pn532 bench-phone bench-reader bench-files bench-calls bench-fleet bench-device
 
-bench-pn532 bench-reader bench-files bench-calls: bench-%: tools
+bench-pn532 bench-phone bench-reader bench-files bench-calls: bench-%: tools
 	@PATH="$(CURDIR)/bin:$$PATH" bin/tools/bench -parts $* $(ARGS)
 
 bench-fleet:
@@ -200,6 +200,7 @@ bench-device:
 soak: tools
 	@vm/need $(FOR_VM_TESTS)
 	go test -run LossyAir ./internal/link/pn532 -lossy-bytes 1000000
+	go test -timeout 30m -run PhoneOnAPN532 ./integration -lift-stride 1
 	@vm/test -run '^TestVMLong' -skip '^TestVMLongImage'
 	@$(IN_VM) -timeout 60m -- bin/tools/soak $(ARGS)
 	@$(IN_VM) -timeout 60m -- bin/tools/soak -medium pn533 -links 200 -plugs 50 $(ARGS)

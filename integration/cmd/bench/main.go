@@ -17,7 +17,7 @@ import (
 
 var (
 	rounds = flag.Int("rounds", 5, "how often to run baseline and product in turn")
-	parts  = flag.String("parts", "polls,streams,links,memory,rcs380,rcs380-106,pn533,pn533-taps,nci,nci-taps,trace", "what to measure; there are also trace-rcs380, trace-pn533 and, on the host, pn532, reader, files or calls")
+	parts  = flag.String("parts", "polls,streams,links,memory,rcs380,rcs380-106,pn533,pn533-taps,nci,nci-taps,nci-phone,trace", "what to measure; there are also trace-rcs380, trace-pn533 and, on the host, pn532, phone, reader, files or calls")
 	plot   = flag.Bool("plot", false, "measure nothing; turn this program's output on stdin into an SVG")
 )
 
@@ -38,7 +38,7 @@ func main() {
 }
 
 func run(ctx context.Context) error {
-	if !slices.Contains([]string{"pn532", "reader", "files", "calls"}, *parts) { // Those run on the host.
+	if !slices.Contains([]string{"pn532", "phone", "reader", "files", "calls"}, *parts) { // Those run on the host.
 		if err := keepAirProcessor(); err != nil {
 			return err
 		}
@@ -50,6 +50,7 @@ func run(ctx context.Context) error {
 			"rcs380": readers(424), "rcs380-106": readers(106), "pn532": boards, "reader": cardReader, "files": files, "calls": calls,
 			"pn533": controllerStreams(emu.PN533), "pn533-taps": controllerTaps(emu.PN533),
 			"nci": controllerStreams(emu.NCI), "nci-taps": controllerTaps(emu.NCI),
+			"phone": phoneOnPN532, "nci-phone": phoneOnNCI,
 		}[name]
 		if measure == nil {
 			return fmt.Errorf("unknown part %q; see -help", name)

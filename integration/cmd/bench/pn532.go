@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -19,6 +20,8 @@ const (
 	boardBytes = 100_000
 	boardBaud  = 921600
 )
+
+var fixedRoles, defaultRoles = [2]string{"initiator", "target"}, [2]string{"auto", "auto"}
 
 // boards measures goodput between two emulated PN532s. Its baseline is bare NFC-DEP by
 // package dep, on the same driver. It needs no virtual machine.
@@ -41,8 +44,8 @@ func boards(ctx context.Context, t *table) error {
 		for from, side := range []string{"initiator", "target"} {
 			bare, bareErr := bareDEP(ctx, ports, from == 0)
 			var secured float64
-			err := withDaemonsOnBoards(ctx, dir, ports, func(d [2]*testrig.Device) (err error) {
-				secured, err = goodput(ctx, d[from], d[1-from])
+			err := withDaemonsOnBoards(ctx, dir, ports, fixedRoles, func(d [2]*testrig.Device) (err error) {
+				secured, err = goodput(ctx, d[from], d[1-from], boardBytes)
 				return err
 			})
 			if err := errors.Join(bareErr, err); err != nil {
@@ -53,9 +56,13 @@ func boards(ctx context.Context, t *table) error {
 			t.add(r, product, secured)
 		}
 	}
-	return withDaemonsOnBoards(ctx, dir, ports, func(d [2]*testrig.Device) error {
-		return errors.Join(tapProfile{name: "PN532", air: &air, client: d[0], server: d[1]}.run(ctx), tapProfile{name: "PN532", air: &air, client: d[1], server: d[0]}.run(ctx))
-	})
+	profile := func(client, server *testrig.Device) error {
+		return tapProfile{name: "PN532", air: &air, client: client, server: server}.run(ctx)
+	}
+	return errors.Join(
+		withDaemonsOnBoards(ctx, dir, ports, fixedRoles, func(d [2]*testrig.Device) error { return errors.Join(profile(d[0], d[1]), profile(d[1], d[0])) }),
+		withDaemonsOnBoards(ctx, dir, ports, defaultRoles, func(d [2]*testrig.Device) error { return profile(d[0], d[1]) }),
+	)
 }
 
 // bareDEP sends messages of eight full frames, which are answered with empty ones.
@@ -93,10 +100,10 @@ func bareDEP(ctx context.Context, ports [2]string, fromInitiator bool) (kBPerSec
 	return float64(moved) / milliseconds(start), err
 }
 
-func withDaemonsOnBoards(ctx context.Context, dir string, ports [2]string, measure func([2]*testrig.Device) error) (err error) {
+func withDaemonsOnBoards(ctx context.Context, dir string, ports, roles [2]string, measure func([2]*testrig.Device) error) (err error) {
 	var devices [2]*testrig.Device
-	for i, role := range []string{"initiator", "target"} {
-		devices[i] = testrig.NewDevice(dir, role, append([]string{"--transport", "pn532:" + ports[i], "--role", role}, noWaiting...)...)
+	for i, role := range roles {
+		devices[i] = testrig.NewDevice(dir, fmt.Sprint(role, i), "--transport", "pn532:"+ports[i], "--role", role)
 		if err := devices[i].Start(ctx); err != nil {
 			return err
 		}
@@ -108,14 +115,14 @@ func withDaemonsOnBoards(ctx context.Context, dir string, ports [2]string, measu
 	return measure(devices)
 }
 
-func goodput(ctx context.Context, from, to *testrig.Device) (kBPerSecond float64, err error) {
+func goodput(ctx context.Context, from, to *testrig.Device, size int) (kBPerSecond float64, err error) {
 	writer, reader, err := testrig.Open(ctx, from.Client(), to.Client(), "bench")
 	if err != nil {
 		return 0, err
 	}
 	defer func() { _, _ = writer.Abort(), reader.Abort() }()
-	data, start := testrig.Pattern(1, boardBytes), time.Now()
+	data, start := testrig.Pattern(1, size), time.Now()
 	written := testrig.Background(func() error { _, err := writer.Write(data); return err })
-	err = errors.Join(testrig.Expect(io.LimitReader(reader, boardBytes), data), written())
-	return boardBytes / milliseconds(start), err
+	err = errors.Join(testrig.Expect(io.LimitReader(reader, int64(size)), data), written())
+	return float64(size) / milliseconds(start), err
 }

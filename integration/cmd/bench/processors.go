@@ -17,7 +17,7 @@ import (
 // the first, and the kernel's NFC work follows it there.
 const airProcessor, daemonProcessor = 0, 1
 
-var twoProcessors = runtime.NumCPU() >= 2
+var keepsAirProcessor bool
 
 func pin(thread, processor int) error {
 	var set unix.CPUSet
@@ -27,9 +27,10 @@ func pin(thread, processor int) error {
 
 // keepAirProcessor moves every thread of this program there.
 func keepAirProcessor() error {
-	if !twoProcessors {
+	if runtime.NumCPU() < 2 {
 		return nil
 	}
+	keepsAirProcessor = true
 	runtime.GOMAXPROCS(1)
 	threads, err := os.ReadDir("/proc/self/task")
 	for _, thread := range threads {
@@ -41,7 +42,7 @@ func keepAirProcessor() error {
 
 // startDaemon starts d on the daemons' processor, which it inherits from this thread.
 func startDaemon(ctx context.Context, d *testrig.Device) error {
-	if !twoProcessors {
+	if !keepsAirProcessor {
 		return d.Start(ctx)
 	}
 	runtime.LockOSThread()

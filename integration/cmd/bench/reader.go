@@ -47,7 +47,7 @@ func cardReader(ctx context.Context, t *table) (err error) {
 			}
 			t.add(r, baseline, bare)
 			if err := b.withDaemons(func(d [2]*testrig.Device) error {
-				secured, err := goodput(ctx, d[from], d[1-from])
+				secured, err := goodput(ctx, d[from], d[1-from], boardBytes)
 				t.add(r, product, secured)
 				return err
 			}); err != nil {
@@ -63,7 +63,7 @@ func cardReader(ctx context.Context, t *table) (err error) {
 func (b readerBench) withDaemons(measure func([2]*testrig.Device) error) (err error) {
 	devices := [2]*testrig.Device{testrig.NewDevice(b.dir, "reader", "--transport", "pcsc"), testrig.NewDevice(b.dir, "card", "--transport", "pn532:"+b.Port+",role=card")}
 	for _, d := range devices {
-		d.Env, d.Args = []string{b.Env()}, append(d.Args, noWaiting...)
+		d.Env = []string{b.Env()}
 		if err := d.Start(b.ctx); err != nil {
 			return err
 		}
@@ -75,7 +75,28 @@ func (b readerBench) withDaemons(measure func([2]*testrig.Device) error) (err er
 	return measure(devices)
 }
 
-// bareAPDUs sends APDUs of the binding's greatest length one way, and the shortest the other.
+// An apduLoad has APDUs of the binding's greatest length one way, and the shortest the other.
+type apduLoad struct {
+	command, answer []byte
+	data            int // bytes in each exchange
+}
+
+func bareLoad(fromReader bool) apduLoad {
+	if fromReader {
+		command := slices.Concat([]byte{0x80, 0x01, 0, 0, isodep.CommandData}, make([]byte, isodep.CommandData+1))
+		return apduLoad{command, []byte{0x90, 0}, isodep.CommandData}
+	}
+	return apduLoad{[]byte{0x80, 0x01, 0, 0, 0}, append(make([]byte, isodep.AnswerData), 0x90, 0), isodep.AnswerData}
+}
+
+func (l apduLoad) measure(transmit func([]byte) ([]byte, error), size int) (kBPerSecond float64, err error) {
+	start, moved := time.Now(), 0
+	for ; err == nil && moved < size; moved += l.data {
+		_, err = transmit(l.command)
+	}
+	return float64(moved) / milliseconds(start), err
+}
+
 func (b readerBench) bareAPDUs(fromReader bool) (kBPerSecond float64, err error) {
 	ctx, stop := context.WithTimeout(b.ctx, time.Minute)
 	board, err := pn532.Open(ctx, pn532.Line{Path: b.Port, Baud: boardBaud})
@@ -84,31 +105,24 @@ func (b readerBench) bareAPDUs(fromReader bool) (kBPerSecond float64, err error)
 		return 0, err
 	}
 	defer board.Close(ctx)
-	command, answer, each := []byte{0x80, 0x01, 0, 0, 0}, append(make([]byte, isodep.AnswerData), 0x90, 0), isodep.AnswerData
-	if fromReader {
-		command, answer, each = slices.Concat([]byte{0x80, 0x01, 0, 0, isodep.CommandData}, make([]byte, isodep.CommandData+1)), []byte{0x90, 0}, isodep.CommandData
-	}
+	load := bareLoad(fromReader)
 	answered := testrig.Background(func() error {
 		for ctx.Err() == nil {
 			for radio, err := board.AcceptReader(ctx, time.Minute); err == nil; {
 				if _, err = radio.Receive(); err == nil {
-					err = radio.Send(answer)
+					err = radio.Send(load.answer)
 				}
 			}
 		}
 		return nil
 	})
 	defer func() { stop(); _ = answered() }() // It ends by being stopped.
-	card, err := b.awaitCard(ctx, command)
+	card, err := b.awaitCard(ctx, load.command)
 	if err != nil {
 		return 0, err
 	}
 	defer card.Leave()
-	start, moved := time.Now(), 0
-	for ; err == nil && moved < boardBytes; moved += each {
-		_, err = card.Transmit(command)
-	}
-	return float64(moved) / milliseconds(start), err
+	return load.measure(card.Transmit, boardBytes)
 }
 
 // awaitCard returns the card once it has answered a command.

@@ -38,7 +38,9 @@ func pairUp(ctx context.Context, a, b *testrig.Device) error {
 	return errors.Join(err, testrig.Both(client, server, 1, 1))
 }
 
-func adapterLinked(s report.Status) bool { return s.Adapters[0].State == string(link.Linked) }
+func adapterLinked(s report.Status) bool {
+	return len(s.Adapters) > 0 && s.Adapters[0].State == string(link.Linked)
+}
 
 // partAndWait waits for the adapters too, since they show a lost link a moment after the peers do.
 func partAndWait(ctx context.Context, air *emu.Air, devices ...*testrig.Device) error {
@@ -81,6 +83,7 @@ func (p tapProfile) run(ctx context.Context) error {
 // tap returns the times of the touch, the link, the request and the reply.
 func (p tapProfile) tap(ctx context.Context, l *socket.Listener) (times [4]time.Time, _ error) {
 	request, reply := testrig.Pattern(1, requestSize), testrig.Pattern(2, requestSize)
+	time.Sleep(300 * time.Millisecond) // The last channel closes, and leaves a session with no streams.
 	if err := partAndWait(ctx, p.air, p.client, p.server); err != nil {
 		return times, err
 	}
