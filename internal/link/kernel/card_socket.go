@@ -15,7 +15,7 @@ const cardWait = 5 * time.Second
 
 // A cardSocket is the kernel's raw NFC socket, connected to a card that speaks ISO-DEP.
 // The kernel shuts it for good after any error.
-type cardSocket struct{ *socket.Conn }
+type cardSocket struct{ conn *socket.Conn }
 
 func dialCardSocket(dev, target uint32) (cardConn, error) {
 	fd, err := unix.Socket(unix.AF_NFC, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, unix.NFC_SOCKPROTO_RAW)
@@ -40,11 +40,11 @@ func (s cardSocket) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer time.AfterFunc(cardWait, cancel).Stop()
-	if _, err := s.WriteContext(ctx, apdu); err != nil {
+	if _, err := s.conn.WriteContext(ctx, apdu); err != nil {
 		return nil, err
 	}
 	buf := make([]byte, header+longestAnswer)
-	n, err := s.ReadContext(ctx, buf)
+	n, err := s.conn.ReadContext(ctx, buf)
 	if err != nil {
 		return nil, err
 	}
@@ -53,3 +53,5 @@ func (s cardSocket) Transmit(ctx context.Context, apdu []byte) ([]byte, error) {
 	}
 	return buf[header:n], nil
 }
+
+func (s cardSocket) Close() error { return s.conn.Close() }
