@@ -105,6 +105,21 @@ func TestARadioThatTheDaemonHoldsIsAnError(t *testing.T) {
 	port.fails("if that program is nfcsecd, leave --transport out")
 }
 
+func TestDoctorWithAnOwnDevice(t *testing.T) {
+	testrig.Slow(t)
+	w := newWorld(t)
+	board := w.plugBoard(new(emu.Air), 0, emu.PN532Options{}, "board")
+	findings, _, _ := w.launch(w.alone("nfcsec", "--transport", board, "doctor")).wait()
+	if !strings.Contains(findings, "a PN532 answers on ") || strings.Contains(findings, "nfcsec (process") {
+		t.Errorf("for a board that works it printed:\n%s", findings)
+	}
+
+	silent := w.plugBoard(new(emu.Air), 0, emu.PN532Options{FastestBaud: 1}, "silent")
+	doctor := w.launch(w.alone("nfcsec", "--transport", silent, "doctor"))
+	doctor.prints("the PN532 does not answer")
+	doctor.fails("there are problems")
+}
+
 // bySim starts nfcsec with a device of its own, on a link as slow as a real one.
 func (w *world) bySim(role string, args ...string) *program {
 	own := []string{"--transport", "sim:air,rate=10000,delay=25ms,role=" + role, "--state-dir", role}

@@ -13,12 +13,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/control"
+	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/apps/doctor"
 	"github.com/nfcsecd/nfcsecd/internal/link/pcscd"
 	"github.com/nfcsecd/nfcsecd/nfcnl"
 )
 
-// doctorTimeout bounds the wait for a daemon that hangs.
+// doctorTimeout bounds the wait for a daemon that hangs, and for its transports to start.
 const doctorTimeout = 10 * time.Second
 
 func (a *app) doctorCommand() *cobra.Command {
@@ -26,15 +27,11 @@ func (a *app) doctorCommand() *cobra.Command {
 		Use: "doctor", Short: "Find what keeps NFC from working, and say how to cure it", Args: exactly(0),
 		Long: "Checks the kernel module, blacklists, adapters and their drivers, rfkill, rival\ndaemons and permissions, pcscd and its readers, and the serial port of each PN532.\nIt changes nothing, and exits 1 if it finds a problem.",
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			ctx, cancel := context.WithTimeout(cmd.Context(), doctorTimeout)
-			defer cancel()
-			status, statusErr := control.Status(ctx, a.client.Path)
+			status, statusErr := a.statusOnceStarted(cmd.Context())
 			findings := doctor.Examine(doctor.Machine{
 				Root: os.DirFS("/"), Devices: kernelAdapters(), Readers: pcscReaders(cmd.Context()), Status: status, StatusErr: statusErr,
+				OwnDevice: a.own.IsWanted(),
 			})
-			if a.own.IsWanted() { // What has answered is the command's own device.
-				findings = slices.DeleteFunc(findings, func(f doctor.Finding) bool { return f.Check == "daemon" && f.OK })
-			}
 			if a.json {
 				err = jsonEncoder().Encode(findings)
 			} else {
@@ -46,6 +43,23 @@ func (a *app) doctorCommand() *cobra.Command {
 			return err
 		},
 	})
+}
+
+// statusOnceStarted waits for transports that are still starting. At the time limit it returns the latest status.
+func (a *app) statusOnceStarted(ctx context.Context) (report.Status, error) {
+	const period = 100 * time.Millisecond
+	ctx, cancel := context.WithTimeout(ctx, doctorTimeout)
+	defer cancel()
+	status, err := control.Status(ctx, a.client.Path)
+	for err == nil && doctor.IsStarting(status) {
+		time.Sleep(period) // An older daemon cannot be watched.
+		next, nextErr := control.Status(ctx, a.client.Path)
+		if ctx.Err() != nil {
+			break
+		}
+		status, err = next, nextErr
+	}
+	return status, err
 }
 
 // kernelAdapters returns none if they cannot be listed in time: a stuck driver

@@ -86,7 +86,8 @@ func (e *examination) checkReaders() {
 		case e.lacks(want):
 			e.noteLacking("module", fmt.Sprintf("the USB reader %s needs the module %s, which this kernel lacks", id, want))
 		case id == acr122u && (holder == "pcscd" || holder == "" && r.driver == "usbfs" && e.running("pcscd")):
-			e.note("rival", "the kernel and pcscd both claim the ACR122U, and pcscd has it; to touch a PN532 board, "+e.addTransport("pcsc")+", and otherwise give it to the kernel", stopPCSC+"; "+rebind)
+			advice, _ := e.addTransport("pcsc")
+			e.note("rival", "the kernel and pcscd both claim the ACR122U, and pcscd has it; to touch a PN532 board, "+advice+", and otherwise give it to the kernel", stopPCSC+"; "+rebind)
 		case holder == "pcscd":
 			e.note("rival", "pcscd holds the USB reader "+id, stopPCSC+"; "+rebind)
 		case holder != "":
@@ -99,14 +100,18 @@ func (e *examination) checkReaders() {
 	}
 }
 
-// holder finds a process, other than the daemon, that has a device node open.
+// holder finds a process that has a device node open, other than the process that is meant to.
 func (e *examination) holder(node string) (name, pid string) {
+	ownPID, _ := fs.ReadLink(e.Root, "proc/self") // Without /proc there are no holders either.
 	for _, fd := range e.glob("proc/[0-9]*/fd/*") {
-		if target, _ := fs.ReadLink(e.Root, fd); target == node {
-			dir := path.Dir(path.Dir(fd))
-			if name := e.read(dir + "/comm"); name != "nfcsecd" {
-				return name, path.Base(dir)
-			}
+		if target, _ := fs.ReadLink(e.Root, fd); target != node {
+			continue
+		}
+		dir := path.Dir(path.Dir(fd))
+		name, pid := e.read(dir+"/comm"), path.Base(dir)
+		isMeant := pid == ownPID || name == "nfcsecd" && !e.OwnDevice
+		if !isMeant {
+			return name, pid
 		}
 	}
 	return "", ""

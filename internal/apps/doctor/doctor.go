@@ -38,6 +38,9 @@ type Machine struct {
 	// Status is the daemon's, unless asking for it gave StatusErr.
 	Status    report.Status
 	StatusErr error
+
+	// OwnDevice says that Status is that of the command's own device, which has the user's rights and no config.
+	OwnDevice bool
 }
 
 type examination struct {
@@ -48,6 +51,9 @@ type examination struct {
 // Examine runs every check that bears on the machine.
 func Examine(m Machine) []Finding {
 	e := &examination{Machine: m}
+	if IsStarting(m.Status) {
+		e.note("adapter", "a transport has not yet said whether its PN532 or pcscd answers; run the same command again", "nfcsec doctor")
+	}
 	for _, a := range m.Status.Adapters {
 		if a.Port != "" {
 			e.checkSerialPort(a)
@@ -154,7 +160,7 @@ func (e *examination) checkDaemon(status report.Status, err error) {
 		e.note("permissions", "this user may not use the daemon's socket; join the group, then log in again", `sudo usermod -aG `+control.Group+` "$USER"`)
 	case err != nil:
 		e.note("daemon", "the daemon does not answer: "+err.Error(), "sudo systemctl start nfcsecd")
-	default:
+	case !e.OwnDevice:
 		e.note("daemon", "nfcsecd answers, and this user may use it", "")
 	}
 	for _, warning := range status.Warnings {
@@ -165,6 +171,10 @@ func (e *examination) checkDaemon(status report.Status, err error) {
 		switch {
 		case a.Port != "" && (a.State == "absent" || a.State == "down"): // checkSerialPort has reported it.
 		case a.Profile == "pcsc" && (a.State == "absent" || isDenied(a)): // So has checkPCSC.
+		case isDenied(a) && e.OwnDevice:
+			e.note("permissions", "this user may not control "+a.Name+", which needs CAP_NET_ADMIN; leave --transport out, and use the daemon", "sudo systemctl start nfcsecd")
+		case a.Error != "" && a.State != "blocked" && e.OwnDevice:
+			e.note("adapter", fmt.Sprintf("%s is %s: %s", a.Name, a.State, a.Error), readHardwareDoc)
 		case isDenied(a):
 			e.note("permissions", "the daemon may not control "+a.Name+"; run it as the service, which has CAP_NET_ADMIN", "sudo systemctl restart nfcsecd")
 		case a.State == "off":

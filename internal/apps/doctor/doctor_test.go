@@ -205,3 +205,41 @@ func TestPCSCFindings(t *testing.T) {
 		}
 	}
 }
+
+func TestCuresForACommandsOwnDevice(t *testing.T) {
+	type files = map[string]string
+	port := files{"dev/ttyUSB0": "", "proc/self": "-> 5", "proc/5/comm": "nfcsec\n", "proc/5/fd/9": "-> /dev/ttyUSB0"}
+	daemon := files{"proc/9/comm": "nfcsecd\n", "proc/9/fd/3": "-> /dev/ttyUSB0"}
+	pi5 := files{"sys/firmware/devicetree/base/model": "Raspberry Pi 5 Model B Rev 1.0\x00", "dev/serial0": "-> ttyAMA10", "dev/ttyAMA10": "", "dev/ttyAMA0": ""}
+	device := func(transport, state string, problem report.Problem, hardware report.Hardware) report.Status {
+		return report.Status{Transports: []string{transport}, Adapters: []report.Adapter{{Name: "own", State: state, Problem: problem, Hardware: hardware}}}
+	}
+	usb, reader := report.Hardware{Port: "/dev/ttyUSB0"}, []pcscd.Reader{{Name: "ACS ACR1252 PICC 00 00"}}
+	for want, m := range map[string]Machine{
+		"":                                     {Root: machine(port), Status: device("pn532", "polling", "", usb)},
+		`=> sudo usermod -aG dialout "$USER"`:  {Root: machine(port), Status: device("pn532", "down", report.Denied, usb)},
+		"the daemon has /dev/ttyUSB0 open":     {Root: machine(port, daemon), Status: device("pn532", "polling", "", usb)},
+		"--transport 'pn532:/dev/ttyAMA0'":     {Root: machine(pi5), Status: device("pn532", "down", "", report.Hardware{Port: "/dev/serial0"})},
+		`subject.user == "'"$USER"'"`:          {Root: machine(), Status: device("pcsc", "down", report.Denied, report.Hardware{Profile: "pcsc"})},
+		"=> nfcsec doctor --transport 'pcsc'":  {Root: machine(), Status: device("sim", "down", "", report.Hardware{}), Readers: reader},
+		"leave --transport out, and use the d": {Root: machine(files{"sys/class/nfc/nfc0/name": ""}), Status: device("llcp", "down", report.Denied, report.Hardware{})},
+	} {
+		m.OwnDevice = true
+		got := problems(Examine(m))
+		if !strings.Contains(got, want) || (got == "") != (want == "") {
+			t.Errorf("want %q in:\n%s", want, got)
+		}
+		if strings.Contains(got, "restart nfcsecd") || strings.Contains(got, "config") {
+			t.Errorf("a cure is the daemon's:\n%s", got)
+		}
+	}
+}
+
+func TestATransportThatIsStillStartingIsNoSuccess(t *testing.T) {
+	for _, kind := range []string{"pn532", "pcsc"} {
+		got := problems(Examine(Machine{Root: machine(), Status: report.Status{Transports: []string{kind}}}))
+		if !strings.Contains(got, "has not yet said") {
+			t.Errorf("for %s the problems are %q", kind, got)
+		}
+	}
+}

@@ -3,21 +3,19 @@ package doctor
 import (
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/nfcsecd/nfcsecd/internal/api/report"
 	"github.com/nfcsecd/nfcsecd/internal/link/pcscd"
 )
 
-const (
-	editConfig = "sudoedit /etc/nfcsec/nfcsecd.toml && sudo systemctl restart nfcsecd"
-
-	// allowPCSC writes what the package ships in dbus/org.nfcsec.pcscd.rules, ahead of any rule that refuses.
-	allowPCSC = `echo 'polkit.addRule(function(action, subject) { if (subject.user == "nfcsec" && ` +
+// allowPCSC writes what the package ships in dbus/org.nfcsec.pcscd.rules, ahead of any rule that refuses.
+// The shell expands user.
+func allowPCSC(user string) string {
+	return `echo 'polkit.addRule(function(action, subject) { if (subject.user == "'` + user + `'" && ` +
 		`(action.id == "org.debian.pcsc-lite.access_pcsc" || action.id == "org.debian.pcsc-lite.access_card")) return polkit.Result.YES; });' | ` +
-		`sudo tee /etc/polkit-1/rules.d/00-nfcsecd-pcscd.rules && sudo systemctl restart nfcsecd`
-)
+		`sudo tee /etc/polkit-1/rules.d/00-` + user + `-pcscd.rules`
+}
 
 func isDenied(a report.Adapter) bool { return a.Problem == report.Denied }
 
@@ -25,7 +23,8 @@ func isDenied(a report.Adapter) bool { return a.Problem == report.Denied }
 func (e *examination) checkPCSC() (hasReader bool) {
 	needsInstall := !e.uses("pcsc") && len(e.contactlessCCIDs()) > 0 && !e.hasPCSCD()
 	if needsInstall {
-		e.noteUnused("pcscd", "a contactless reader is plugged in, and pcscd, which drives it, is not installed; install it, and "+e.addTransport("pcsc"), e.installPCSC())
+		advice, _ := e.addTransport("pcsc")
+		e.noteUnused("pcscd", "a contactless reader is plugged in, and pcscd, which drives it, is not installed; install it, and "+advice, e.installPCSC())
 	}
 	lacksDriver := e.checkCCIDDrivers()
 	for _, a := range e.Status.Adapters {
@@ -40,11 +39,14 @@ func (e *examination) checkPCSC() (hasReader bool) {
 		switch hasReader = hasReader || kind == pcscd.Contactless; {
 		case isKernels, slices.ContainsFunc(e.Status.Adapters, func(a report.Adapter) bool { return a.Reader == r.Name || a.Profile == "pcsc" && isDenied(a) }):
 		case kind == pcscd.Contactless && !e.uses("pcsc"):
-			e.noteUnused("reader", fmt.Sprintf("pcscd has the reader %q, and the config lacks it; %s", r.Name, e.addTransport("pcsc")), editConfig)
+			advice, cure := e.addTransport("pcsc")
+			e.noteUnused("reader", fmt.Sprintf("pcscd has the reader %q, and %s lacks it; %s", r.Name, e.settings(), advice), cure)
 		case kind == pcscd.Contactless:
-			e.noteUnused("reader", fmt.Sprintf("pcscd has the reader %q, and the config names others; %s", r.Name, e.addTransport("pcsc:"+r.Name)), editConfig)
+			advice, cure := e.addTransport("pcsc:" + r.Name)
+			e.noteUnused("reader", fmt.Sprintf("pcscd has the reader %q, and %s names others; %s", r.Name, e.settings(), advice), cure)
 		case kind == pcscd.Unknown && !e.anyAdapterWorks():
-			e.note("reader", fmt.Sprintf("pcscd has the reader %q; if that is contactless, %s", r.Name, e.addTransport("pcsc:"+r.Name)), "")
+			advice, _ := e.addTransport("pcsc:" + r.Name)
+			e.note("reader", fmt.Sprintf("pcscd has the reader %q; if that is contactless, %s", r.Name, advice), "")
 		}
 	}
 	return hasReader || needsInstall || lacksDriver
@@ -60,8 +62,10 @@ func (e *examination) noteUnused(check, what, cure string) {
 
 func (e *examination) checkPCSCAdapter(a report.Adapter) {
 	switch {
+	case isDenied(a) && e.OwnDevice:
+		e.note("permissions", "pcscd refuses this user; log in at the machine itself, or add a polkit rule", allowPCSC(`"$USER"`))
 	case isDenied(a):
-		e.note("permissions", "pcscd refuses the daemon; run it as the service, whose user nfcsec needs a polkit rule", allowPCSC)
+		e.note("permissions", "pcscd refuses the daemon; run it as the service, whose user nfcsec needs a polkit rule", allowPCSC("nfcsec")+" && sudo systemctl restart nfcsecd")
 	case a.State != "absent":
 		if a.Reader != "" {
 			e.note("reader", fmt.Sprintf("%s is pcscd's reader %q", a.Name, a.Reader), "")
@@ -73,14 +77,6 @@ func (e *examination) checkPCSCAdapter(a report.Adapter) {
 	default:
 		e.note("pcscd", "the transport pcsc needs pcscd, which is not installed", e.installPCSC())
 	}
-}
-
-// addTransport says how to add one to the config.
-func (e *examination) addTransport(setting string) string {
-	if kinds := e.Status.Transports; len(kinds) == 0 || slices.Equal(kinds, []string{"llcp"}) {
-		return `put the line transport = ["llcp", ` + strconv.Quote(setting) + `] at the top of the config`
-	}
-	return "add " + strconv.Quote(setting) + " to the config's list transport = [...]"
 }
 
 func (e *examination) hasPCSCD() bool {

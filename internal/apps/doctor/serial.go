@@ -18,7 +18,8 @@ func (e *examination) checkSerialPort(a report.Adapter) {
 	node, exists := controller.ResolvePort(e.Root, a.Port)
 	pi := controller.FindRaspberryPi(e.Root)
 	if header := pi.HeaderPortInstead(e.Root, a.Port); header != "" && (a.State == "absent" || a.State == "down") {
-		e.note("port", fmt.Sprintf(`on a %s, pins 8 and 10 are %s and not %s; set transport = "pn532:%[2]s"`, pi, header, a.Port), editConfig)
+		advice, cure := e.replaceTransport("pn532:" + header)
+		e.note("port", fmt.Sprintf("on a %s, pins 8 and 10 are %s and not %s; %s", pi, header, a.Port, advice), cure)
 		return
 	}
 	if !exists {
@@ -30,6 +31,8 @@ func (e *examination) checkSerialPort(a report.Adapter) {
 	}
 	e.checkPortUsers(node)
 	switch {
+	case isDenied(a) && e.OwnDevice:
+		e.note("permissions", "this user may not open "+a.Port+"; join the group dialout, then log in again", `sudo usermod -aG dialout "$USER"`)
 	// The service's sandbox hides the port, so that the daemon takes it to be absent.
 	case a.State == "absent", a.State == "down" && isDenied(a):
 		e.note("permissions", "the daemon may not open "+a.Port+"; it needs the group dialout, and as a service also access to serial ports", allowSerialPorts)
@@ -51,6 +54,8 @@ func (e *examination) checkPortUsers(node string) {
 		e.note("console", "a login prompt runs on "+node, "sudo systemctl mask --now "+quote("serial-getty@"+name+".service"))
 	case holder == "ModemManager" || e.running("ModemManager") && e.probedByModemManager(name):
 		e.note("rival", "ModemManager probes "+node+" for a modem", "sudo systemctl disable --now ModemManager")
+	case holder == "nfcsecd":
+		e.note("rival", "the daemon has "+node+" open; leave --transport out, and use the daemon", "nfcsec doctor")
 	case holder != "":
 		e.note("rival", fmt.Sprintf("%s (process %s) has %s open", holder, pid, node), "sudo kill "+pid)
 	default:

@@ -95,7 +95,7 @@ func (d *Device) ReportProblems(ctx context.Context, say func(string)) (stop fun
 			}
 			for _, a := range status.Adapters {
 				if a.Error != "" && a.Error != said[a.Name] {
-					say(a.Name + ": " + a.Error)
+					say(describeError(a))
 				}
 				said[a.Name] = a.Error
 			}
@@ -105,4 +105,12 @@ func (d *Device) ReportProblems(ctx context.Context, say func(string)) (stop fun
 		cancel()
 		watcher.Wait()
 	}
+}
+
+// describeError replaces a transport's own words for a missing right, since those are about the daemon's user.
+func describeError(a report.Adapter) string {
+	if a.Problem == report.Denied {
+		return a.Name + ": this user may not use it; run nfcsec doctor with the same --transport"
+	}
+	return a.Name + ": " + a.Error
 }
