@@ -37,11 +37,11 @@ func calls(ctx context.Context, t *table) error {
 			return err
 		}
 		for range *rounds {
-			if err := errors.Join(r.tripsOfACall(ctx, t), r.journalCost(ctx, t), r.callMemory(ctx, t)); err != nil {
+			if err := errors.Join(r.tripsOfACall(ctx, t), r.journalCost(ctx, t)); err != nil {
 				return err
 			}
 		}
-		return nil
+		return r.callMemory(ctx, t) // One round takes minutes.
 	})
 }
 

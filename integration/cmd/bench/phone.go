@@ -195,12 +195,14 @@ func (b phoneBench) profile(ctx context.Context, client, server *testrig.Device)
 		}
 		return emu.Arrives
 	}
-	var counts samples
+	var counts, busyCounts samples
 	count := func() {
 		b.air.SetFilter(nil)
 		mu.Lock()
 		defer mu.Unlock()
-		counts = append(counts, float64(untilReply(exchanges, client.Name == "board")))
+		used := untilReply(exchanges, client.Name == "board")
+		counts = append(counts, float64(used))
+		busyCounts = append(busyCounts, float64(busyAnswers(exchanges[:used])))
 		exchanges = nil
 	}
 	p := tapProfile{name: b.name, air: b.air, client: client, server: server, before: func() { b.air.SetFilter(record) }, after: count}
@@ -210,6 +212,16 @@ func (b phoneBench) profile(ctx context.Context, client, server *testrig.Device)
 	if slices.Contains(counts, 0) {
 		return errors.New("the reply is in none of the APDUs")
 	}
-	fmt.Printf("APDUs for a request from the %s and its reply, SELECT included: %v\n", client.Name, counts)
+	fmt.Printf("APDUs for a request from the %s and its reply, SELECT included: %v, of which the phone was too busy for %v\n", client.Name, counts, busyCounts)
 	return nil
+}
+
+// busyAnswers counts the exchanges in which the card said that its PDU was not ready.
+func busyAnswers(exchanges []pcsctest.Exchange) (count int) {
+	for _, e := range exchanges {
+		if slices.Equal(e.Answer, []byte{0x91, 0x00}) {
+			count++
+		}
+	}
+	return count
 }
