@@ -29,7 +29,7 @@ func drawPlot(in io.Reader, out io.Writer) error {
 		fmt.Fprintf(&b, `<rect x="%d" y="%d" width="%.0f" height="%d" fill="%s"/><text x="%.0f" y="%d">%s</text>`+"\n",
 			x, y, width, barHeight, colours[c], float64(x)+width+5, y+barHeight-2, label)
 	}
-	bar(left, 11, barHeight, 0, "kernel stream, unencrypted")
+	bar(left, 11, barHeight, 0, "baseline, unencrypted")
 	bar(left+220, 11, barHeight, 1, "nfcsecd")
 	for i, r := range rows {
 		y := top + i*rowHeight
