@@ -88,6 +88,7 @@ step_logs_are_small_and_hold_no_secret() {
 }
 
 step_token() {
+	mount --make-shared /run # LoadCredential needs this. systemd does it at a boot, but not in a container.
 	for token in first second; do
 		recipe 'the service token'
 		offers token
